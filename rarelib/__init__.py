@@ -1,0 +1,1 @@
+"""Rare-event Monte Carlo with error bars that can be trusted."""
