@@ -1,0 +1,66 @@
+"""Find notebooks by name, number or path, and read them."""
+
+import difflib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+SUFFIXES = (".py", ".ipynb")
+
+
+def notebook_folder() -> Path:
+    """The compendium's notebooks: inside an installed package, or beside it in a checkout."""
+    here = Path(__file__).resolve().parent
+    return here / "notebooks" if (here / "notebooks").is_dir() else here.parents[1] / "notebooks"
+
+
+def all_notebooks() -> list[Path]:
+    """The source file of every notebook of the compendium, in reading order."""
+    return sorted(notebook_folder().glob("[0-9][0-9]_*.py"))
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The end of a message about an unknown ``word``: its nearest match, or else every choice."""
+    choices = list(choices)
+    nearest = difflib.get_close_matches(word.lower(), choices, n=1)
+    if nearest:
+        return f"did you mean {nearest[0]!r}?"
+    return f"the choices are {', '.join(choices)}" if choices else "there are none to choose from"
+
+
+def find_notebook(name: str, folder: Path = Path()) -> Path:
+    """The source of the notebook called ``name``.
+
+    ``4``, ``04``, ``sln_cdf`` and ``04_sln_cdf`` name the same notebook of the compendium. A path, relative
+    to ``folder``, names any notebook; the ``.py`` of a Jupytext pair is preferred to its ``.ipynb``.
+
+    >>> find_notebook("4").name
+    '04_sln_cdf.py'
+    """
+    path = folder / Path(name).expanduser()
+    if path.suffix in SUFFIXES:
+        script = path.with_suffix(".py")
+        if script.is_file() and b"jupytext" in script.read_bytes():
+            return script.resolve()
+        if path.is_file():
+            return path.resolve()
+        if len(Path(name).parts) > 1:
+            raise ValueError(f"there is no notebook at {path}")
+        name = path.stem
+    known = all_notebooks()
+    for source in known:
+        number, _, title = source.stem.partition("_")
+        if name in (source.stem, title) or name.zfill(2) == number and name:
+            return source
+    raise ValueError(f"unknown notebook {name!r}; {suggestion(name, (source.stem for source in known))}")
+
+
+def read_notebook(path: Path) -> Any:
+    """The notebook in a ``.py`` or ``.ipynb`` file, as an nbformat node."""
+    import jupytext
+
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+        return jupytext.reads(text, fmt="ipynb" if path.suffix == ".ipynb" else "py:percent")
+    except Exception as error:  # Jupytext passes on the errors of its JSON, YAML and schema readers.
+        raise ValueError(f"cannot read {path} as a notebook: {error}") from None

@@ -1,0 +1,172 @@
+"""Notebook parameters: their defaults, and what an override typed by a person means."""
+
+import ast
+import math
+import numbers
+import os
+from collections.abc import Mapping
+from decimal import Decimal, InvalidOperation
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from rarelib.compendium.catalogue import find_notebook, read_notebook, suggestion
+
+PROFILES = ("quick", "paper")
+TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+NOTHING = ("none", "null", "~", "")
+
+
+def defaults(notebook: str | Path) -> dict[str, Any]:
+    """The values in the ``parameters`` cell of a notebook, given by name, number or path.
+
+    A default that is not a plain literal is reported as None, so that it can still be overridden.
+
+    >>> defaults("04_sln_cdf")["profile"]
+    'quick'
+    """
+    path = notebook if isinstance(notebook, Path) else find_notebook(notebook)
+    cells = [cell for cell in read_notebook(path).cells if "parameters" in cell.metadata.get("tags", ())]
+    try:
+        statements = ast.parse(cells[0].source).body if cells else []
+    except SyntaxError as error:
+        raise ValueError(f"the parameters cell of {path.stem} is not valid Python: {error}") from None
+    found = {}
+    for statement in statements:
+        match statement:
+            case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(ast.Name(name), _, ast.expr() as value):
+                try:
+                    found[name] = ast.literal_eval(value)
+                except ValueError:
+                    found[name] = None
+    return found
+
+
+def check(overrides: Mapping[str, Any], known: Mapping[str, Any], notebook: str) -> dict[str, Any]:
+    """Coerce ``overrides`` against the defaults ``known``; an unknown name gets its nearest match."""
+    for name in overrides:
+        if name not in known:
+            raise ValueError(f"unknown parameter {name!r} for {notebook}; {suggestion(name, known)}")
+    return {name: coerce(name, value, known[name]) for name, value in overrides.items()}
+
+
+def coerce(name: str, value: Any, default: Any) -> Any:
+    """Read ``value`` as the kind of thing that ``default`` is. Nothing is ever evaluated as code.
+
+    A default of None stands for an optional number, list or text. The parameters that all notebooks share
+    (``profile``, ``seed``, ``workers``, ``n`` and ``*_n``) also have their range checked.
+
+    Examples
+    --------
+    >>> coerce("n", "1e6", None), coerce("d", "1_000", 20), coerce("plot", "false", True)
+    (1000000, 1000, False)
+    >>> coerce("gammas", "[1, 2]", [12.0]), coerce("gammas", 3, [12.0])
+    ([1.0, 2.0], [3.0])
+    """
+    try:
+        result = _convert(value, default)
+        _check_range(name, result)
+    except ValueError as error:
+        raise ValueError(f"parameter {name!r} must be {error}, not {value!r}") from None
+    return result
+
+
+def _check_range(name: str, value: Any) -> None:
+    if name == "profile" and value not in PROFILES:
+        raise ValueError(" or ".join(map(repr, PROFILES)))
+    least = 2 if name.endswith("_n") else {"n": 2, "seed": 0, "workers": 1}.get(name)
+    is_executor = name == "workers" and hasattr(value, "submit")
+    if least is None or value is None or is_executor:
+        return
+    counts = value if isinstance(value, list) and name.endswith("_n") else [value]
+    if any(type(count) is not int or count < least for count in counts):
+        raise ValueError(f"a whole number of at least {least}")
+
+
+def _convert(value: Any, default: Any) -> Any:
+    """Convert, or raise a ValueError whose text is what was expected."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if default is None:
+        return _guess(value)
+    if isinstance(default, str):
+        if not isinstance(value, str | numbers.Real):
+            raise ValueError("text")
+        return str(value)
+    if isinstance(default, bool):
+        truth = (TRUTH | {"1": True, "0": False}).get(str(value).strip().lower())
+        if truth is None:
+            raise ValueError("true or false")
+        return truth
+    if isinstance(default, int | float):
+        number = _number(value)
+        if isinstance(default, int) and not isinstance(number, int):
+            raise ValueError("a whole number")
+        if number is None:
+            raise ValueError("a number")
+        return number if isinstance(default, int) else float(number)
+    value = _unpack(value)
+    if isinstance(default, dict):
+        if not isinstance(value, dict):
+            raise ValueError("a mapping such as {a: 1}")
+        return {key: _convert(item, default.get(key)) for key, item in value.items()}
+    items = value if isinstance(value, list | tuple | range) else [value]
+    try:
+        return [_convert(item, _typical(default)) for item in items]
+    except ValueError as error:
+        raise ValueError(f"a list in square brackets, each item {error}") from None
+
+
+def _typical(items: Any) -> Any:
+    """An item that has the type of all ``items``, or None if they are mixed."""
+    kinds = {type(item) for item in items}
+    if kinds == {int, float}:
+        return 0.0
+    if kinds and kinds <= {list, tuple}:
+        return [inner for item in items for inner in item]
+    return next(iter(items)) if len(kinds) == 1 else None
+
+
+def _guess(value: Any) -> Any:
+    value = _unpack(value)
+    if isinstance(value, list | tuple):
+        return [_guess(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _guess(item) for key, item in value.items()}
+    if not isinstance(value, str | float):
+        return value
+    word = str(value).strip().lower()
+    if word in ("nan", ".nan"):
+        raise ValueError("a number or text")
+    if word in NOTHING:
+        return None
+    if word in ("true", "false"):
+        return TRUTH[word]
+    number = _number(value)
+    return value if number is None else number
+
+
+def _number(value: Any) -> int | float | None:
+    """An exact int if the value is whole, else a float; None if it is no number."""
+    try:
+        number = Decimal(str(value).lower().replace(".inf", "inf"))
+    except InvalidOperation:
+        return None
+    if number.is_nan():
+        return None
+    if isinstance(value, int) and abs(value) < 1e300 or math.fabs(number) < 2**128 and number == int(number):
+        return int(number)
+    return float(number)
+
+
+def _unpack(value: Any) -> Any:
+    """Turn the text of a list or mapping into one whose items are still text."""
+    if not isinstance(value, str) or not value.lstrip().startswith(("[", "{")):
+        return value
+    try:
+        return yaml.load(value, yaml.BaseLoader)
+    except yaml.YAMLError:
+        return value
