@@ -1,0 +1,61 @@
+"""The numbers that the papers print, and reference values for the same problems (see data/README.md)."""
+
+from decimal import Decimal
+from importlib.resources import files
+
+import pandas as pd
+
+from rarelib.compendium.tables import read_csv
+
+#: The draws behind each printed estimate. That of sln_table9 is inferred from its relative errors.
+SAMPLE_SIZES = {
+    "mest_table1": 500_000,
+    "mest_table2": 5_000_000,
+    "mest_table3": 5_000_000,
+    "sln_table1": 1_000_000,
+    "sln_table5": 1_000_000,
+    "sln_table6": 1_000_000,
+    "sln_table7": 10_000_000,
+    "sln_table9": 2_000_000,
+    "sln_table11": 1_000_000,
+    "mvn_table1": 1_000_000,
+}
+
+
+def published(table_id: str | None = None) -> pd.DataFrame:
+    """Return the printed numbers of one table, or of all.
+
+    Returns
+    -------
+    DataFrame
+        A row per number. `field` is ``estimate``, ``rel_error_pct``, ``ci95_half_width`` or ``wnrv``.
+        `printed` is the text, `value` its number, and `unit` the worth of its last digit.
+        It is empty for a table of which no number is on record.
+
+    Examples
+    --------
+    >>> published("mvn_table1")[["field", "printed", "unit"]]
+                 field   printed          unit
+    0         estimate   1.88e-6  1.000000e-08
+    1  ci95_half_width  0.014e-6  1.000000e-09
+    """
+    rows = _load("published.csv", table_id)
+    units = [10.0 ** int(Decimal(text).as_tuple().exponent) for text in rows["printed"]]
+    return rows.assign(value=rows["printed"].astype(float), unit=units)
+
+
+def reference(table_id: str | None = None) -> pd.DataFrame:
+    """Return values computed by other means, each good to its `rel_tolerance`, for one table or all.
+
+    Examples
+    --------
+    >>> reference("mvn_table1")["value"].item()
+    1.901631e-06
+    """
+    return _load("reference.csv", table_id)
+
+
+def _load(name: str, table_id: str | None) -> pd.DataFrame:
+    with (files("rarelib.compendium") / "data" / name).open("rb") as file:
+        rows = read_csv(file, dtype={"printed": str})
+    return rows if table_id is None else rows[rows["table"] == table_id].reset_index(drop=True)

@@ -1,0 +1,74 @@
+"""What a notebook run saved and claimed, kept as ``records/<notebook>.json`` beside its results."""
+
+import json
+import re
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from rarelib.compendium.atomic import write_atomic
+
+FORMAT = 1
+NAME = r"\w[\w.-]*"
+
+
+@dataclass(frozen=True)
+class Item:
+    """A table or a figure."""
+
+    caption: str
+    assumed: bool
+    files: list[str]
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A statement in words, and whether a computation bore it out."""
+
+    kind: str
+    statement: str
+    holds: bool
+    evidence: str
+
+
+@dataclass
+class Record:
+    """One run of one notebook. `changed` has the parameters that differ from their defaults."""
+
+    notebook: str
+    profile: str
+    seed: int
+    changed: dict[str, Any]
+    items: dict[str, Item] = field(default_factory=dict)
+    claims: dict[str, Claim] = field(default_factory=dict)
+
+    @property
+    def changed_settings(self) -> list[str]:
+        """The changed parameters other than sample sizes: with any, the experiments are not the papers'."""
+        return [name for name in self.changed if name != "n" and not name.endswith("_n")]
+
+    def save(self, out: Path) -> None:
+        """Write the record into the output folder `out`."""
+        text = json.dumps({"format": FORMAT, **asdict(self)}, indent=1, ensure_ascii=False, default=str)
+        write_atomic(out / "records" / f"{self.notebook}.json", text + "\n")
+
+
+def load(folder: Path) -> list[Record]:
+    """Read the records in ``folder/records``, in the order of the notebooks."""
+    return [_read(path) for path in sorted((folder / "records").glob("*.json"))]
+
+
+def _read(path: Path) -> Record:
+    try:
+        fields = json.loads(path.read_text(encoding="utf-8"))
+        if (version := fields.pop("format")) != FORMAT:
+            raise ValueError(f"its format is {version}, and this version of rarelib reads {FORMAT}")
+        items = {id: Item(**item) for id, item in fields.pop("items").items()}
+        claims = {id: Claim(**claim) for id, claim in fields.pop("claims").items()}
+        record = Record(**fields, items=items, claims=claims)
+        for name in (record.notebook, *items, *(file for item in items.values() for file in item.files)):
+            if not re.fullmatch(NAME, name):
+                raise ValueError(f"{name!r} is not a plain file name")
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"cannot read the record {path} ({error}); run its notebook again") from None
+    return record
