@@ -1,0 +1,22 @@
+"""Start an IPython kernel that cannot outlive the process that started it. Run as a script, by path.
+
+ipykernel polls for its parent, but not before it has finished starting, and not while compiled code holds
+the GIL. Linux can do better, and kill the kernel the moment that the parent goes.
+"""
+
+import ctypes
+import os
+import signal
+import sys
+
+PR_SET_PDEATHSIG = 1
+
+if __name__ == "__main__":
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+        if os.getppid() != int(os.environ["JPY_PARENT_PID"]):
+            sys.exit("the parent process has already gone")
+
+    from ipykernel.kernelapp import launch_new_instance
+
+    launch_new_instance()

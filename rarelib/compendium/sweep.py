@@ -1,0 +1,148 @@
+"""`rarelib sweep`: run a notebook over a grid of parameters and seeds, and gather one tidy table."""
+
+import itertools
+import json
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from rarelib.compendium.batch import Options, list_failures, run_batch
+from rarelib.compendium.catalogue import find_notebook, suggestion
+from rarelib.compendium.job import Job, Source, digest, is_file
+from rarelib.compendium.manifest import Manifest, claim
+from rarelib.compendium.parameters import check, defaults
+
+SECTIONS = ("notebook", "parameters", "grid", "seeds")
+MOST_RUNS = 10_000
+
+
+def sweep(file: Path, out: Path, overrides: Mapping[str, Any], options: Options) -> int:
+    """Run the sweep that ``file`` describes into ``out``, and return the exit code."""
+    jobs = plan(file, overrides)
+    with claim(out) as manifest:
+        failed = run_batch(jobs, manifest, options)
+        lost = {job.key for job in failed}
+        try:
+            gather([job for job in jobs if job.key not in lost], manifest)
+        finally:
+            list_failures(failed, manifest)
+    return 1 if failed else 0
+
+
+def plan(file: Path, overrides: Mapping[str, Any]) -> list[Job]:
+    """Check the whole sweep and make its jobs. ``overrides`` pin parameters, those of the grid too."""
+    content = read_sweep(file)
+    path = find_notebook(content["notebook"], file.parent)
+    known = defaults(path)
+    axes = {name: [value] for name, value in content["parameters"].items()}
+    seeds = {"seed": content["seeds"]} if "seeds" in content else {}
+    for name, values in [*content["grid"].items(), *seeds.items()]:
+        if name in axes:
+            raise ValueError(f"{file}: {name!r} is set in two sections")
+        if not isinstance(values, list) or not values:
+            raise ValueError(
+                f"{file}: {name!r} needs a list of values to sweep, such as [1, 2], not {values!r}"
+            )
+        axes[name] = values
+    for name, value in overrides.items():
+        # A path typed in the shell starts from the current folder, and one in the file from the file's.
+        is_path = isinstance(value, str) and is_file(Path(), value)
+        axes[name] = [str(Path(value).expanduser().resolve()) if is_path else value]
+    if "out" in axes:
+        raise ValueError("set the output folder with --out, not as a parameter")
+    axes = {name: [check({name: v}, known, path.stem)[name] for v in values] for name, values in axes.items()}
+    for name, values in axes.items():
+        if len(set(map(repr, values))) < len(values):
+            raise ValueError(f"{file}: {name!r} has the same value twice in {values}")
+    if (count := math.prod(map(len, axes.values()))) > MOST_RUNS:
+        raise ValueError(f"{file} asks for {count:,} runs; the limit is {MOST_RUNS:,}")
+    source = Source(path, known, file.parent)
+    jobs = []
+    for values in itertools.product(*axes.values()):
+        parameters = dict(zip(axes, values, strict=True))
+        key = f"{path.stem}-{digest(json.dumps(parameters, sort_keys=True).encode())[:10]}"
+        jobs.append(source.job(key, parameters, f"runs/{key}"))
+    return jobs
+
+
+class TextLoader(yaml.BaseLoader):
+    """Leaves every scalar as text, since YAML's guesses (no, 1e6, 010) are not people's. Refuses repeats."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        keys = [key.value for key, _ in node.value]
+        for place, (key, _) in enumerate(node.value):
+            if key.value in keys[:place]:
+                raise yaml.MarkedYAMLError(
+                    problem=f"{key.value!r} appears twice", problem_mark=key.start_mark
+                )
+        return super().construct_mapping(node, deep)
+
+
+def read_sweep(file: Path) -> dict[str, Any]:
+    """The sections of a sweep file, checked for their shape."""
+    if not file.is_file():
+        raise ValueError(f"there is no sweep file at {file}")
+    try:
+        content = yaml.load(file.read_bytes(), TextLoader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise ValueError(f"{file}{line}: {error.problem}") from None
+    except yaml.YAMLError:
+        raise ValueError(f"{file} is not text in UTF-8 or UTF-16") from None
+    content = content if isinstance(content, dict) else {}
+    for section in content:
+        if section not in SECTIONS:
+            raise ValueError(f"{file}: unknown section {section!r}; {suggestion(section, SECTIONS)}")
+    if not content.get("notebook") or not isinstance(content["notebook"], str):
+        raise ValueError(f"{file} must name one notebook, as in 'notebook: 04_sln_cdf'")
+    for section in ("parameters", "grid"):
+        content[section] = content.get(section) or {}
+        if not isinstance(content[section], dict):
+            raise ValueError(f"{file}: the section {section!r} must hold lines of the form 'name: value'")
+    return content
+
+
+def gather(jobs: Sequence[Job], manifest: Manifest) -> None:
+    """Stack every table of every job into ``results.csv``, led by the run, its parameters and the table's id.
+
+    Cells are copied as text, so no digit changes. A parameter called like a column gets the prefix ``param_``.
+    """
+    import pandas as pd
+
+    from rarelib.compendium.tables import write_csv
+
+    results = manifest.out / "results.csv"
+    tables = []
+    for job in jobs:
+        for name in manifest.runs[job.key]["files"]:
+            if name.endswith(".csv"):
+                try:
+                    table = pd.read_csv(manifest.out / name, dtype=str, keep_default_na=False)
+                except ValueError as error:
+                    print(f"left {name} out of the results: {error}", file=sys.stderr)
+                else:
+                    tables.append((job, Path(name).stem, table))
+    if not tables:
+        results.unlink(missing_ok=True)
+        print("No run saved a table in its `out` folder, so there are no results to gather.")
+        return
+    taken = {"run", "table"}.union(*(table.columns for _, _, table in tables))
+    frames = []
+    for job, name, table in tables:
+        seed = {"seed": job.defaults["seed"]} if "seed" in job.defaults else {}
+        values = job.parameters | {key: value for key, value in seed.items() if key not in job.parameters}
+        labels = {f"param_{key}" if key in taken else key: _text(value) for key, value in values.items()}
+        front = pd.DataFrame({"run": job.key, **labels, "table": name}, index=table.index)
+        frames.append(front.join(table, rsuffix="_own"))
+    write_csv(pd.concat(frames, ignore_index=True), results)
+    print(f"Results: {results} ({sum(map(len, frames)):,} rows from {len(jobs):,} runs)")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | dict):
+        return json.dumps(value, ensure_ascii=False)
+    return "" if value is None else str(value)
