@@ -1,0 +1,105 @@
+"""Input checks and the library's stated limits. Each failure is one ValueError that names its cause."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+MAX_DRAWS = 10**10
+MAX_BYTES = 2**32
+
+
+def real_array(name: str, values: ArrayLike, *, finite: bool = True) -> np.ndarray:
+    """Return a float copy of `values`, with no NaN and, unless allowed, no infinity."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it holds complex numbers")
+        array = np.array(values, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a real number or a regular array of them: {error}") from None
+    bad = ~np.isfinite(array) if finite else np.isnan(array)
+    if bad.any():
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        where = f"{name}{list(index)}" if index else name
+        found = "NaN" if np.isnan(array[index]) else "infinite"
+        raise ValueError(f"{where} is {found}; it must be a {'finite ' * finite}number")
+    return array
+
+
+def positive(name: str, value: Any) -> float:
+    """Return a single finite number above 0."""
+    number = real_array(name, value)
+    if number.ndim or number <= 0:
+        raise ValueError(f"{name} must be a single positive number; got {value!r}")
+    return float(number)
+
+
+def count(name: str, value: Any, least: int = 1, most: int = MAX_DRAWS) -> int:
+    """Return a whole number within limits. A float such as 1e6 is accepted."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value).is_integer():
+        raise ValueError(f"{name} must be a whole number; got {value!r}")
+    number = int(float(value))
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}; got {number}")
+    if number > most:
+        raise ValueError(f"{name} = {number:,} is above the limit of {most:,}")
+    return number
+
+
+def choice(name: str, value: Any, options: Iterable[str]) -> str:
+    """Return `value` if it is one of the options, and otherwise name the nearest."""
+    options = list(options)
+    if isinstance(value, str) and value in options:
+        return value
+    nearest = difflib.get_close_matches(str(value), options, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(options)}.{hint}")
+
+
+def fits_in_memory(what: str, *shape: int) -> None:
+    """Refuse a float array of this shape if it would pass the memory limit."""
+    size = 8 * math.prod(shape)
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{what} would take {size / 2**30:,.1f} GiB of memory, above the limit of {MAX_BYTES // 2**30} GiB; "
+            "ask for less at a time"
+        )
+
+
+def mean_and_cov(mean: ArrayLike, cov: ArrayLike, max_dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a mean vector and a symmetric positive definite covariance of the same size."""
+    mean = np.atleast_1d(real_array("mean", mean))
+    if mean.ndim != 1 or mean.size == 0:
+        raise ValueError(f"mean must be a vector with at least one entry; got shape {mean.shape}")
+    d = mean.size
+    if d > max_dim:
+        raise ValueError(f"the dimension {d:,} is above the limit of {max_dim:,}")
+    cov = np.atleast_2d(real_array("cov", cov))
+    if cov.shape != (d, d):
+        raise ValueError(f"shapes differ: mean has {d} entries, so cov must be ({d}, {d}); got {cov.shape}")
+    variances = np.diag(cov)
+    if variances.min() <= 0:
+        i = variances.argmin()
+        raise ValueError(f"cov is not positive definite: the variance cov[{i}, {i}] is {variances[i]:g}")
+    scale = np.outer(np.sqrt(variances), np.sqrt(variances))
+    asymmetry = np.abs(cov - cov.T) / scale
+    if asymmetry.max() > 1e-10:
+        i, j = divmod(int(asymmetry.argmax()), d)
+        raise ValueError(f"cov is not symmetric: cov[{i}, {j}] = {cov[i, j]} but cov[{j}, {i}] = {cov[j, i]}")
+    cov = (cov + cov.T) / 2
+    try:
+        definite = np.min(np.diag(np.linalg.cholesky(cov)) ** 2 / variances) > 1e-14
+    except np.linalg.LinAlgError:
+        definite = False
+    if not definite:
+        smallest = np.linalg.eigvalsh(cov / scale)[0]
+        raise ValueError(
+            f"cov is not positive definite: the smallest eigenvalue of its correlation matrix is {smallest:.2g}"
+        )
+    return mean, cov

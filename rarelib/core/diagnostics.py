@@ -1,0 +1,110 @@
+"""From tallies to an estimate, and the checks that decide whether its error bar can be trusted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rarelib.core.estimate import Estimate, annotate, doubt
+from rarelib.core.tally import KEPT, Tally
+
+MIN_ESS = 50  # draws that carry the estimate
+MIN_VARIANCE_ESS = 6  # draws that carry its variance
+MAX_TAIL_INDEX = 0.7  # weights with P(W > w) ~ w^(-1/k) have no variance from k = 1/2, and no mean from 1
+MIN_CHAIN_ESS = 400  # states of a chain, over its autocorrelation time
+
+ADVICE = "Raise n, or use method='auto' or another method made for this event."
+
+
+def rounding_error(log_value: float) -> float:
+    """Return the relative error that rounding alone may leave in a value computed through its logarithm."""
+    return 1e-14 * (10 + abs(log_value))
+
+
+def summarise(tallies: Sequence[Tally]) -> Estimate:
+    """Add up the means of independent strata, and judge the sum."""
+    n, hits = sum(t.n for t in tallies), sum(t.hits for t in tallies)
+    if hits == 0:
+        nothing = Estimate(-math.inf, math.inf, n, diagnostics={"hits": 0, "ess": 0.0})
+        return doubt(nothing, f"None of the {n:,} draws hit the event, so 0 says little. {ADVICE}")
+
+    # A draw adds weight / (its stratum's size) to the estimate. All sums below are of those contributions.
+    sizes = np.array([t.n for t in tallies], dtype=float)
+    log_units = np.array([t.scale for t in tallies]) - np.log(sizes)
+    units = np.exp(log_units - (scale := log_units.max()))
+    sums, central = np.array([t.sums for t in tallies]), np.array([t.central for t in tallies])
+    replicates = units @ sums
+    total, m2, m4 = float(replicates.sum()), units**2 @ central[:, 0], units**4 @ central[:, 2]
+    if total <= 0:
+        nothing = Estimate(-math.inf, math.inf, n, diagnostics={"hits": hits, "ess": 0.0})
+        return doubt(nothing, f"Weights of both signs left a negative average. {ADVICE}")
+
+    log_value = float(scale + math.log(total))
+    ess = total**2 / (m2 + units**2 @ (sums.sum(axis=1) ** 2 / sizes))
+    constant = math.sqrt(m2) / total < rounding_error(log_value)
+    variance_ess = float(n) if constant else m2**2 / m4
+    if len(replicates) > 1:
+        variance, dof = replicates.var(ddof=1) * len(replicates), len(replicates) - 1.0
+    else:  # Satterthwaite's degrees of freedom, from the fourth moment
+        variance, dof = units**2 @ (central[:, 0] * sizes / (sizes - 1)), min(2 * variance_ess, n - 1.0)
+    rel_error = max(math.sqrt(variance) / total, rounding_error(log_value))
+    index = tail_index(np.concatenate([t.largest - math.log(t.n) for t in tallies]), hits)
+    found = {"hits": hits, "ess": float(ess), "variance_ess": float(variance_ess), "tail_index": index}
+    return _judge(Estimate(log_value, rel_error, n, dof=float(dof), diagnostics=found))
+
+
+def _judge(estimate: Estimate) -> Estimate:
+    ess, variance_ess, index = (estimate.diagnostics[name] for name in ("ess", "variance_ess", "tail_index"))
+    if ess < MIN_ESS:
+        return doubt(estimate, f"Its effective sample size is only {ess:.3g}. {ADVICE}")
+    if variance_ess < MIN_VARIANCE_ESS:
+        return doubt(estimate, f"Its error bar rests on about {variance_ess:.0f} extreme draws. {ADVICE}")
+    if index > MAX_TAIL_INDEX:
+        return doubt(estimate, f"Its weights have a heavy tail, with index {index:.2f}. {ADVICE}")
+    return estimate
+
+
+def tail_index(log_weights: np.ndarray, hits: int) -> float:
+    """Return Hill's estimate of the tail index from the largest weights, at most a twentieth of them."""
+    top = np.sort(log_weights)[-min(KEPT, max(hits // 20, 2), hits) :]
+    return float(np.mean(top[1:] - top[0])) if len(top) > 1 else math.inf
+
+
+def check_bounds(estimate: Estimate, log_lower: float, log_upper: float) -> Estimate:
+    """Doubt an estimate that lies more than four standard errors outside bounds that the truth must obey."""
+    estimate = annotate(estimate, log_lower_bound=log_lower, log_upper_bound=log_upper)
+    if not math.isfinite(estimate.log_value) or math.isnan(estimate.rel_error):
+        return estimate
+    slack = 4 * estimate.rel_error + 100 * rounding_error(estimate.log_value)
+    if estimate.log_value + math.log1p(slack) < log_lower:
+        return doubt(estimate, f"It lies below a proven lower bound: part of the event was missed. {ADVICE}")
+    if slack < 1 and estimate.log_value + math.log1p(-slack) > log_upper:
+        return doubt(estimate, f"It lies above a proven upper bound. {ADVICE}")
+    return estimate
+
+
+def check_mixing(estimate: Estimate, autocorrelation_time: float, states: int) -> Estimate:
+    """Doubt an estimate whose chains, of `states` states in all, are too short for their memory."""
+    estimate = annotate(estimate, autocorrelation_time=float(autocorrelation_time))
+    if states >= MIN_CHAIN_ESS * autocorrelation_time:
+        return estimate
+    reason = f"Its chains mix slowly: {states:,} states with an autocorrelation time of {autocorrelation_time:.3g}."
+    return doubt(estimate, f"{reason} {ADVICE}")
+
+
+def autocorrelation(series: np.ndarray) -> np.ndarray:
+    """Return the autocorrelation at every lag, of one chain or of several, a row each, about their common mean."""
+    centred = np.atleast_2d(series) - np.mean(series)
+    length = centred.shape[1]
+    padded = 1 << (2 * length - 1).bit_length()
+    covariance = np.fft.irfft((np.abs(np.fft.rfft(centred, padded)) ** 2).sum(axis=0))[:length]
+    return covariance / covariance[0] if covariance[0] > 0 else np.ones(length)
+
+
+def autocorrelation_time(series: np.ndarray) -> float:
+    """Return the integrated autocorrelation time, summed over Geyer's (1992) initial positive sequence."""
+    correlation = autocorrelation(series)
+    pairs = correlation[: len(correlation) // 2 * 2].reshape(-1, 2).sum(axis=1)
+    return max(2 * float(pairs[np.logical_and.accumulate(pairs > 0)].sum()) - 1, 1.0)

@@ -1,0 +1,86 @@
+"""Cholesky factors, and products with them that cost O(d) a draw where the covariance allows."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rarelib.core.jit import compiled
+
+
+class Factor(NamedTuple):
+    """A lower triangular L with LLᵀ = Σ.
+
+    For diagonal, one-factor, Brownian and autoregressive covariances, L[j, k] = row[j] * column[k] below
+    the diagonal. Then `structured` is true, and one running sum replaces each inner product.
+    """
+
+    lower: np.ndarray
+    row: np.ndarray
+    column: np.ndarray
+    structured: bool
+
+
+def factorise(cov: np.ndarray) -> Factor:
+    """Return the Cholesky factor of a positive definite matrix, with its structure detected."""
+    return as_factor(np.linalg.cholesky(cov))
+
+
+def as_factor(lower: np.ndarray) -> Factor:
+    """Detect the structure of a lower triangular matrix."""
+    lower = np.ascontiguousarray(lower)
+    strict = np.tril(lower, -1)
+    row = strict[:, 0].copy()
+    with np.errstate(over="ignore", invalid="ignore"):
+        column = strict[-1] / row[-1] if row[-1] else np.zeros(len(row))
+        misfit = np.abs(np.tril(np.outer(row, column), -1) - strict)
+    return Factor(lower, row, column, bool(np.all(misfit <= 1e-12 * np.diag(lower)[:, None])))
+
+
+@compiled
+def offset(factor: Factor, j: int, z: np.ndarray, running: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` with Σ_{k<j} L[j, k] z[k] for a (d, m) array z whose first j rows are known.
+
+    Call it for j = 0, 1, 2, … in turn with the same work row `running`.
+    """
+    m = out.size
+    if j == 0 or not factor.structured:
+        for i in range(m):
+            running[i] = out[i] = 0.0
+    if j > 0 and factor.structured:
+        a, b = factor.row[j], factor.column[j - 1]
+        for i in range(m):
+            running[i] += b * z[j - 1, i]
+            out[i] = a * running[i]
+        return
+    weights = factor.lower[j]
+    for k in range(0, j - 3, 4):
+        a, b, c, e = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
+        for i in range(m):
+            out[i] += (a * z[k, i] + b * z[k + 1, i]) + (c * z[k + 2, i] + e * z[k + 3, i])
+    for k in range(j - j % 4, j):
+        a = weights[k]
+        for i in range(m):
+            out[i] += a * z[k, i]
+
+
+@compiled
+def _correlate_structured(factor: Factor, mean: np.ndarray, z: np.ndarray) -> None:
+    running = np.zeros(z.shape[1])
+    for j in range(z.shape[0]):
+        centre, a, b, diagonal = mean[j], factor.row[j], factor.column[j], factor.lower[j, j]
+        for i in range(running.size):
+            normal = z[j, i]
+            z[j, i] = centre + a * running[i] + diagonal * normal
+            running[i] += b * normal
+
+
+def correlate(factor: Factor, mean: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Return mean + Lz for a (d, m) array z, which may be overwritten."""
+    if factor.structured:
+        _correlate_structured(factor, np.array(mean, dtype=float), z)
+        return z
+    y = factor.lower @ z
+    y += mean[:, None]
+    return y

@@ -1,0 +1,54 @@
+"""How the library's loops are compiled, and where the compiled code is kept."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Without NumPy's error model every division carries a branch, which stops vectorisation.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+
+
+def _cache_folder() -> str | None:
+    """Return a writable folder named after the state of `core`, or None if there is none.
+
+    numba notices an edit to a function's own file but not to a function that it calls. Compiled code calls
+    across files only into `core`, so a new folder for each state of `core` keeps the cache fresh.
+    """
+    core = Path(__file__).parent
+    sources = (path.read_bytes() for path in sorted(core.glob("*.py")))
+    digest = hashlib.sha256(b"".join(s for s in sources if b"@compiled" in s or b"@inlined" in s)).hexdigest()
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for base in (numba.config.CACHE_DIR, core.parent / "__pycache__", Path(home, "rarelib")):
+        if base:
+            folder = Path(base, f"compiled-{digest[:12]}")
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=folder).close()
+            except OSError:
+                continue
+            return str(folder)
+    return None
+
+
+_CACHE = _cache_folder()
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile a function on first use, release the GIL while it runs, and cache it on disk."""
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
+    try:
+        return numba.njit(function, cache=_CACHE is not None, **_OPTIONS)
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a scalar function into the loops that call it, so that those loops can be vectorised."""
+    return numba.njit(function, forceinline=True, **_OPTIONS)

@@ -1,0 +1,166 @@
+"""The options of one estimating call: its sample size, stopping rule, random streams and workers."""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the thread controller looks for it)
+from threadpoolctl import ThreadpoolController
+
+from rarelib.core import checks
+from rarelib.core.estimate import Estimate, ReliabilityWarning, stack
+
+T = TypeVar("T")
+Seed = int | Sequence[int] | np.random.Generator | np.random.BitGenerator | np.random.SeedSequence | None
+Workers = int | Executor | None
+
+DEFAULT_RTOL = 1e-3
+
+
+@dataclass(frozen=True)
+class Run:
+    """Checked options. With an `rtol`, `n` is the budget; without one, it is the sample size."""
+
+    n: int | None
+    rtol: float | None
+    key: tuple[int, ...]
+    workers: int | Executor
+    sobol: bool | None = None
+    remote_seconds: list[float] = field(default_factory=lambda: [0.0])
+
+    @classmethod
+    def create(
+        cls,
+        n: float | None = None,
+        rtol: float | None = None,
+        rng: Seed = None,
+        workers: Workers = None,
+        points: str | None = None,
+    ) -> Run:
+        """Check a caller's options. With neither `n` nor `rtol`, the default `rtol` applies."""
+        size = None if n is None else checks.count("n", n, least=2)
+        if rtol is not None and (rtol := checks.positive("rtol", rtol)) >= 1:
+            raise ValueError(f"rtol is a relative error and must be below 1; got {rtol:g}")
+        sobol = None if points is None else checks.choice("points", points, ["random", "sobol"]) == "sobol"
+        try:
+            key = np.random.default_rng(rng).integers(2**32, size=4)
+        except (TypeError, ValueError):
+            raise ValueError(f"rng must be None, an integer from 0 or a Generator; got {rng!r}") from None
+        rtol = DEFAULT_RTOL if size is None and rtol is None else rtol
+        return cls(size, rtol, tuple(key.tolist()), _workers(workers), sobol)
+
+    def child(self, *key: int, **changes: Any) -> Run:
+        """Return a run with random streams of its own, and any other fields changed."""
+        return replace(self, key=(*self.key, *key), **changes)
+
+    def generator(self, *key: int) -> np.random.Generator:
+        """Return the random stream of this name."""
+        return stream((*self.key, *key))
+
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """Apply a picklable function to each item on the workers, and return the results in order."""
+        if not isinstance(self.workers, int):
+            futures = [self.workers.submit(_remote, function, item) for item in items]
+            replies = [future.result() for future in futures]
+            self.remote_seconds[0] += sum(seconds for _, seconds, pid in replies if pid != os.getpid())
+            return [result for result, _, _ in replies]
+        with one_blas_thread():
+            if self.workers == 1 or len(items) < 2:
+                return [function(item) for item in items]
+            pool = ThreadPoolExecutor(self.workers)
+            try:
+                return list(pool.map(function, items))
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    def cpu_seconds(self) -> float:
+        """Return the CPU clock of this process plus the time spent in other processes for this run."""
+        return time.process_time() + self.remote_seconds[0]
+
+
+def stream(key: tuple[int, ...]) -> np.random.Generator:
+    """Return the generator named by a run's key and any further indices."""
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(key[:4], spawn_key=key[4:])))
+
+
+def _workers(workers: Any) -> int | Executor:
+    if hasattr(workers, "get_executor"):  # a Dask client
+        return workers.get_executor()
+    if hasattr(workers, "submit"):
+        return workers
+    if workers is None and (setting := os.environ.get("RARELIB_WORKERS")):
+        return checks.count("RARELIB_WORKERS", int(setting) if setting.isdigit() else setting, most=1024)
+    if workers is None or (isinstance(workers, int) and workers == -1):
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return checks.count("workers", workers, most=1024)
+
+
+def _remote(function: Callable[[Any], T], item: Any) -> tuple[T, float, int]:
+    start = time.thread_time()
+    with one_blas_thread():
+        return function(item), time.thread_time() - start, os.getpid()
+
+
+_controller = cache(ThreadpoolController)
+_lock = threading.Lock()
+_holders: list[Any] = []
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS on one thread: the workers fill the cores, and sums must not depend on a thread count."""
+    with _lock:
+        _holders.append(_holders[0] if _holders else _controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            limiter = _holders.pop()
+            if not _holders:
+                limiter.restore_original_limits()
+
+
+def estimate_each(
+    function: Callable[[Any, Run], Estimate], inputs: Any, method: str, run: Run, stacklevel: int = 3
+) -> Estimate:
+    """Finish a public call: estimate at each input with streams of its own, name and time it, and warn.
+
+    `inputs` is a checked array of thresholds, or None for a call that has none.
+    """
+    values = [None] if inputs is None else inputs.ravel().tolist()
+    estimates = []
+    for index, value in enumerate(values):
+        start = run.cpu_seconds()
+        with one_blas_thread():
+            estimate = function(value, run.child(index))
+        estimates.append(replace(estimate, method=method, seconds=run.cpu_seconds() - start))
+    _warn(estimates, values, run.rtol, stacklevel + 1)
+    return estimates[0] if np.ndim(inputs) == 0 else stack(estimates, inputs.shape)
+
+
+def _warn(estimates: list[Estimate], values: list[Any], rtol: float | None, stacklevel: int) -> None:
+    troubles = []
+    for estimate, value in zip(estimates, values, strict=True):
+        name = f"The {estimate.method} estimate" + ("" if value is None else f" at {value:g}")
+        if np.isnan(estimate.rel_error):  # an asymptotic formula: the caller asked for no error bar
+            continue
+        if not estimate.reliable:
+            troubles.append(f"{name} is not reliable. {estimate.doubts}")
+        elif rtol is not None and estimate.rel_error > rtol:
+            troubles.append(
+                f"{name} fell short of rtol = {rtol:g}: its budget ran out after {estimate.n:,} draws, at a "
+                f"relative error of {estimate.rel_error:.2g}. Pass a larger n beside rtol to go on."
+            )
+    if troubles:
+        others = f" {len(troubles) - 1} more of the {len(values)} have a warning too." * (len(troubles) > 1)
+        warnings.warn(troubles[0] + others, ReliabilityWarning, stacklevel=stacklevel)

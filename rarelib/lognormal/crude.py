@@ -1,0 +1,26 @@
+"""Crude Monte Carlo: draw the sum, and count."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from rarelib.core.draws import Draws
+from rarelib.core.estimate import Estimate
+from rarelib.core.factor import correlate
+from rarelib.core.run import Run
+from rarelib.core.sampling import sample
+from rarelib.core.special import log_sum_exp
+from rarelib.lognormal.terms import Terms
+
+
+def crude(terms: Terms, gamma: float, run: Run, quantity: str) -> Estimate:
+    """Estimate the "cdf" or the "sf" at gamma by the share of draws in the event."""
+    return sample(partial(_hits, terms, math.log(gamma), quantity == "sf"), terms.dim, run)
+
+
+def _hits(terms: Terms, level: float, above: bool, draws: Draws) -> np.ndarray:
+    log_sum = log_sum_exp(correlate(terms.factor, terms.mean, draws.normal()))
+    return np.where((log_sum > level) == above, 0.0, -np.inf)
