@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_SHARED = {"profile": "quick", "seed": 1, "out": "output", "workers": None, "n": None}
+_SHARED: dict[str, Any] = {"profile": "quick", "seed": 1, "out": "output", "workers": None, "n": None}
 
 
 class Lab:
@@ -101,7 +101,7 @@ class Lab:
         """
         table = _joined(frames)
         tables.write_csv(table, self.out / "figures" / f"{_checked(id)}.csv")
-        self._record.items[id] = records.Item(caption, assumed, [f"{id}.csv"])
+        self._record.items[id] = records.Item(caption, assumed, [f"{id}.csv"], len(table))
         self._record.save(self.out)
         table.attrs["id"] = id
         return table

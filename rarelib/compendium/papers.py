@@ -7,6 +7,26 @@ import pandas as pd
 
 from rarelib.compendium.tables import read_csv
 
+#: The papers' tables and figures, and the notebook that makes each.
+RESULTS = {
+    id: notebook
+    for notebook, ids in {
+        "01_m_estimator": "mest_table1 mest_table2 mest_table3 mest_fig1",
+        "02_splitting": "split_table1 split_fig1",
+        "03_heavy_tail_mcmc": "walk_fig1 walk_fig2 walk_fig3 walk_table1",
+        "04_sln_cdf": "sln_table1 sln_table2 sln_table3 sln_table4 sln_fig1",
+        "05_sln_pdf": "sln_table5 sln_table6 sln_fig2 sln_fig3",
+        "06_sln_paths": "sln_fig4",
+        "07_sln_right_tail": "sln_table7 sln_table8 sln_table9 sln_table10 sln_table11 sln_fig5",
+        "08_mvn_tail": "mvn_table1 mvn_table2 mvn_table3",
+        "09_le_mcmc": "mvn_fig1 mvn_fig2 mvn_fig3 mvn_fig4",
+    }.items()
+    for id in ids.split()
+}
+
+#: Tables of a density. The reference has their cdf too, which a run need not repeat.
+DENSITY_TABLES = ("sln_table5", "sln_table6")
+
 #: The draws behind each printed estimate. That of sln_table9 is inferred from its relative errors.
 SAMPLE_SIZES = {
     "mest_table1": 500_000,

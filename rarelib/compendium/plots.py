@@ -170,7 +170,7 @@ def plot_estimates(ax: Axes, table: pd.DataFrame, x: str = "gamma", y: str = "es
         hollow = look | {"linestyle": "", "label": None, "markerfacecolor": "white", "zorder": 3}
         ax.plot(rows[x][doubtful], values[doubtful], **hollow)
     if not table["reliable"].all():
-        key = {"color": GREY, "marker": "o", "markerfacecolor": "white", "linestyle": ""}
+        key: dict[str, Any] = {"color": GREY, "marker": "o", "markerfacecolor": "white", "linestyle": ""}
         handles += ax.plot([], [], label="hollow: not reliable", **key)
 
     if y != "ratio":

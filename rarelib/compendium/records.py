@@ -14,11 +14,12 @@ NAME = r"\w[\w.-]*"
 
 @dataclass(frozen=True)
 class Item:
-    """A table or a figure."""
+    """A table or a figure. `rows` is the length of a table."""
 
     caption: str
     assumed: bool
     files: list[str]
+    rows: int | None = None
 
 
 @dataclass(frozen=True)

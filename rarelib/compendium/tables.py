@@ -110,7 +110,7 @@ def write_csv(frame: pd.DataFrame, path: Path | str) -> None:
 
 def read_csv(source: Path | IO[bytes], **options: Any) -> pd.DataFrame:
     """Read a table that `write_csv` wrote. Only an empty cell counts as missing."""
-    return pd.read_csv(source, keep_default_na=False, na_values=[""], float_precision="round_trip", **options)
+    return pd.read_csv(source, keep_default_na=False, na_values=[""], **options)
 
 
 def _plain(cell: Any) -> Any:

@@ -60,7 +60,7 @@ def wide(
     >>> from rarelib.core.estimate import Estimate
     >>> view = wide(tidy(Estimate(-1000.0, 0.02, method="tilted"), "cdf", gamma=0.1))
     >>> view["tilted"].to_numpy().tolist()
-    [['5.1e-435', '2.0']]
+    [['5.08e-435', '2.0']]
     """
     index = _index(table, index, by)
     table_id = table.attrs.get("id") if published is True else published
