@@ -1,0 +1,104 @@
+"""Exact draws of the terms given S ≤ γ, by rejection: section 2.2 of Botev, Salomone and Mackinlay (2019)."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rarelib.core import checks
+from rarelib.core.draws import Draws
+from rarelib.core.factor import correlate
+from rarelib.core.progress import progress
+from rarelib.core.run import Run, one_blas_thread, stream
+from rarelib.lognormal.left import average, propose
+from rarelib.lognormal.left_saddle import Saddle, saddle_point
+from rarelib.lognormal.left_tilt import half_space
+from rarelib.lognormal.terms import Terms
+
+MAX_WORK = 4e9  # coordinates that a call may expect to propose: a minute or two of CPU time
+_PILOT = 2**22  # the most coordinates spent on estimating the acceptance rate
+_BLOCK = 512  # proposals made at once
+
+
+class _Proposal(NamedTuple):
+    """The terms in the order in which they are drawn, with their tilt and its bound."""
+
+    order: np.ndarray
+    terms: Terms
+    gamma: float
+    saddle: Saddle
+
+
+def sample_below(terms: Terms, gamma: float, size: int, run: Run) -> tuple[np.ndarray, float]:
+    """Return `size` independent draws of the terms given S ≤ gamma, a row each, and the acceptance rate.
+
+    A request that would take too many proposals is refused before sampling starts.
+    """
+    size = checks.count("size", size, least=0)
+    checks.fits_in_memory(f"{size:,} draws of {terms.dim} terms", size, terms.dim)
+    with one_blas_thread():
+        proposal = _best_proposal(terms, gamma)
+    pilot = run.child(0, n=_PILOT // terms.dim, rtol=0.2, sobol=False)
+    log_rate = (
+        average(proposal.terms, gamma, proposal.saddle.tilt, pilot).log_value - proposal.saddle.log_bound
+    )
+    rate, limit = min(math.exp(log_rate), 1.0), MAX_WORK / terms.dim
+    if size > rate * limit:
+        raise _hopeless(size, gamma, rate, limit)
+
+    draws, filled, proposed, accepted = np.empty((size, terms.dim)), 0, 0, 0
+    with progress() as show:
+        while filled < size:
+            if proposed > 4 * limit:
+                raise _hopeless(size, gamma, accepted / proposed, limit)
+            blocks = math.ceil(1.1 * (size - filled) / rate / _BLOCK)
+            each = min(blocks, max(2**19 // (_BLOCK * terms.dim), 4))
+            keys = [(*run.key, 1, proposed // _BLOCK, task) for task in range(min(-(-blocks // each), 32))]
+            for kept in run.map(partial(_accepted, proposal, each), keys):
+                draws[filled : filled + len(kept), proposal.order] = kept[: size - filled]
+                filled, accepted = min(filled + len(kept), size), accepted + len(kept)
+            proposed += len(keys) * each * _BLOCK
+            show(filled, size)
+    return draws, accepted / proposed if proposed else rate
+
+
+def _best_proposal(terms: Terms, gamma: float) -> _Proposal:
+    """Try a few orders of the terms. The rate is P(S ≤ gamma)/exp(bound), so the least bound is the best."""
+    given = np.arange(terms.dim)
+    by_share = np.argsort(np.round(half_space(terms, gamma).weights, 9), kind="stable")
+    best = _Proposal(given, terms, gamma, saddle_point(terms, gamma))
+    for order in (by_share, by_share[::-1]):
+        if not np.array_equal(order, given):
+            reordered = terms.reordered(order)
+            saddle = saddle_point(reordered, gamma)
+            if saddle.log_bound < best.saddle.log_bound - 0.1:
+                best = _Proposal(order, reordered, gamma, saddle)
+    return best
+
+
+def _accepted(proposal: _Proposal, blocks: int, key: tuple[int, ...]) -> np.ndarray:
+    """Make some blocks of proposals, and return the terms of those that are accepted."""
+    _, terms, gamma, (tilt, log_bound, _) = proposal
+    rng, kept = stream(key), []
+    for _ in range(blocks):
+        z, psi = propose(terms, gamma, tilt, Draws(terms.dim, _BLOCK, rng))
+        if not psi.max() <= log_bound + 1e-8 + 1e-12 * abs(log_bound):
+            raise FloatingPointError(
+                f"a proposal's log-weight, {psi.max():.12g}, exceeds its bound, {log_bound:.12g}, so the "
+                "draws would not be exact"
+            )
+        kept.append(z[:, rng.standard_exponential(_BLOCK) > log_bound - psi])
+    return np.exp(correlate(terms.factor, terms.mean, np.ascontiguousarray(np.hstack(kept)))).T
+
+
+def _hopeless(size: int, gamma: float, rate: float, limit: float) -> ValueError:
+    most = int(rate * limit / 2)
+    advice = f"Ask for at most about {most:,} at a time" if most else "Raise the threshold or use fewer terms"
+    found = f"about {rate:.1g}" if rate > 1e-12 else "below 1e-12"
+    return ValueError(
+        f"the acceptance rate of exact draws given S ≤ {gamma:g} is {found}, too low for size = {size:,} "
+        f"within the limit of {limit:.1g} proposals. {advice}."
+    )
