@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,8 +24,12 @@ def rounding_error(log_value: float) -> float:
     return 1e-14 * (10 + abs(log_value))
 
 
-def summarise(tallies: Sequence[Tally]) -> Estimate:
-    """Add up the means of independent strata, and judge the sum."""
+def summarise(tallies: Sequence[Tally], smooth: bool = False) -> Estimate:
+    """Add up the means of independent strata, and judge the sum.
+
+    `smooth` promises weights without jumps. If those are nearly constant, a variance that rests on a few
+    draws calls for a wider error bar and not for a doubt.
+    """
     n, hits = sum(t.n for t in tallies), sum(t.hits for t in tallies)
     if hits == 0:
         nothing = Estimate(-math.inf, math.inf, n, diagnostics={"hits": 0, "ess": 0.0})
@@ -46,13 +51,19 @@ def summarise(tallies: Sequence[Tally]) -> Estimate:
     constant = math.sqrt(m2) / total < rounding_error(log_value)
     variance_ess = float(n) if constant else m2**2 / m4
     if len(replicates) > 1:
-        variance, dof = replicates.var(ddof=1) * len(replicates), len(replicates) - 1.0
+        # Sobol points leave an error that comes from rare corners, which the replicates may all have missed.
+        # The fourth moment stands in for the one further extreme draw that would have shown it.
+        variance = replicates.var(ddof=1) * len(replicates) + m4 / m2 if not constant else 0.0
+        dof = len(replicates) - 1.0
     else:  # Satterthwaite's degrees of freedom, from the fourth moment
         variance, dof = units**2 @ (central[:, 0] * sizes / (sizes - 1)), min(2 * variance_ess, n - 1.0)
     rel_error = max(math.sqrt(variance) / total, rounding_error(log_value))
     index = tail_index(np.concatenate([t.largest - math.log(t.n) for t in tallies]), hits)
     found = {"hits": hits, "ess": float(ess), "variance_ess": float(variance_ess), "tail_index": index}
-    return _judge(Estimate(log_value, rel_error, n, dof=float(dof), diagnostics=found))
+    estimate = Estimate(log_value, rel_error, n, dof=float(dof), diagnostics=found)
+    if smooth and variance_ess < 5 * MIN_VARIANCE_ESS and rel_error < 1e-5:
+        return replace(estimate, rel_error=rel_error * (1 + 20 / variance_ess))
+    return _judge(estimate)
 
 
 def _judge(estimate: Estimate) -> Estimate:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import hashlib
 import os
+import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 
 # Without NumPy's error model every division carries a branch, which stops vectorisation.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
@@ -40,11 +43,40 @@ def _cache_folder() -> str | None:
 _CACHE = _cache_folder()
 
 
+@contextmanager
+def _lock() -> Iterator[None]:
+    with open(Path(str(_CACHE), "lock"), "a") as file:
+        if sys.platform != "win32":
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX)
+        yield
+
+
+class _LockedCache(FunctionCache):
+    """numba's disk cache under a lock, since notebooks that run side by side fill it at the same time.
+
+    A cache that cannot be read or written only costs a compilation.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(OSError), _lock():
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError), _lock():
+            super().save_overload(sig, data)
+
+
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function on first use, release the GIL while it runs, and cache it on disk."""
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
     try:
-        return numba.njit(function, cache=_CACHE is not None, **_OPTIONS)
+        dispatcher = numba.njit(function, **_OPTIONS)
+        if _CACHE is not None and not numba.config.DISABLE_JIT:
+            dispatcher._cache = _LockedCache(function)
+        return dispatcher
     finally:
         numba.config.CACHE_DIR = previous
 

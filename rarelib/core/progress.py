@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+import math
 import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-PATIENCE = 3.0  # seconds
+PATIENCE = 2.0  # seconds
 
 
 @contextmanager
 def progress() -> Iterator[Callable[[int, int], None]]:
     """Yield a function to call with the draws done and the draws planned so far."""
-    start = time.monotonic()
+    start = math.inf  # the clock starts at the first report, so that compiling does not count
     bar: Any = None
 
     def show(done: int, planned: int) -> None:
-        nonlocal bar
+        nonlocal bar, start
+        start = min(start, time.monotonic())
         if bar is not None:
             bar.total = planned
             bar.update(done - bar.n)

@@ -52,7 +52,7 @@ class _Span(NamedTuple):
 
 def default_budget(dim: int) -> int:
     """Return the most draws spent on reaching an `rtol` when the caller gives no `n`."""
-    return min(2**24, 2 ** int(math.log2(2**30 / dim)))
+    return min(2**23, 2 ** int(math.log2(2**29 / dim)))
 
 
 def sample(kernel: Kernel, dim: int, run: Run, *, sobol: bool = False) -> Estimate:
@@ -60,8 +60,17 @@ def sample(kernel: Kernel, dim: int, run: Run, *, sobol: bool = False) -> Estima
     return sample_strata([Stratum(kernel, dim)], run, sobol=sobol)
 
 
-def sample_strata(strata: Sequence[Stratum], run: Run, *, sobol: bool = False) -> Estimate:
-    """Estimate the sum of the mean weights of several kernels. Each is sampled, however small its share."""
+def sample_strata(
+    strata: Sequence[Stratum],
+    run: Run,
+    *,
+    sobol: bool = False,
+    conclude: Callable[[list[Tally]], Estimate] = summarise,
+) -> Estimate:
+    """Estimate the sum of the mean weights of several kernels. Each is sampled, however small its share.
+
+    `conclude` turns the tallies into the estimate that the stopping rule sees.
+    """
     replicates = REPLICATES if (sobol if run.sobol is None else run.sobol) else 1
     shares = np.array([stratum.share for stratum in strata], dtype=float)
     budget = run.n or default_budget(max(stratum.dim for stratum in strata))
@@ -70,7 +79,7 @@ def sample_strata(strata: Sequence[Stratum], run: Run, *, sobol: bool = False) -
     with progress() as show:
         while True:
             extend(tallies, strata, allocate(shares, n, replicates), replicates, run, show)
-            estimate = summarise(list(tallies.values()))
+            estimate = conclude(list(tallies.values()))
             n = _next_size(estimate, n, budget, run.rtol, sobol=replicates > 1)
             if n == 0:
                 return _finished(estimate, run)

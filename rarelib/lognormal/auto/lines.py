@@ -1,0 +1,141 @@
+"""Line sampling: draw Y across a route, and integrate along it exactly.
+
+With several routes, a smooth partition of unity gives each its own part of the event. The parts add up to
+the whole for any routes, so a poor choice costs variance and never bias.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from rarelib.core.draws import Draws, to_normal
+from rarelib.core.factor import Factor, correlate
+from rarelib.core.jit import compiled
+from rarelib.core.sampling import Stratum
+from rarelib.core.special import log_sum_exp
+from rarelib.lognormal.auto.routes import Routes
+from rarelib.lognormal.line import integrate
+from rarelib.lognormal.terms import Terms
+
+_WIDEST = 0.6  # the most precision that the Laplace approximation may take from a direction
+_SHARPEST = 2.0  # the partition's least slope, so that it still tells routes apart in the body
+
+
+class _Line(NamedTuple):
+    shares: np.ndarray
+    velocity: np.ndarray
+    slope: float
+    distance: float
+    across: np.ndarray | Factor  # Y across the route from d − 1 normals; or the plain factor, to be projected
+    curvature: np.ndarray  # the proposal is the prior times exp(½ Σ curvature·y²), normalised
+    log_scale: float
+
+
+class _Partition(NamedTuple):
+    """The softmax of these affine functions of Y − mean."""
+
+    gradients: np.ndarray
+    offsets: np.ndarray
+
+
+def line_strata(terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0) -> list[Stratum]:
+    """Return a stratum for each route. `fitting` scales the curvature of the Laplace approximations."""
+    call = quantity == "call"
+    log_mass, centre = routes.log_mass(call), routes.centre(call)
+    mass = np.exp(log_mass - log_mass.max())
+    partition = None
+    if len(mass) > 1:
+        sharpness = np.maximum(centre, _SHARPEST)
+        offsets = log_mass + centre**2 / 2 - sharpness * centre
+        partition = _Partition(routes.shares * (sharpness / routes.slope)[:, None], offsets)
+    affordable = max(4, 2e7 / terms.dim**3)
+    strata = []
+    for k, (shares, velocity, slope, distance) in enumerate(zip(*routes, strict=True)):
+        if k < affordable and mass[k] > 1e-4:
+            fit = _laplace(terms.cov, shares, velocity, fitting * centre[k] / slope)
+            dim = terms.dim - 1
+        else:
+            fit, dim = (terms.factor, np.empty(0), 0.0), terms.dim
+        line = _Line(shares, velocity, slope, distance, *fit)
+        dim += partition is not None or quantity in ("call", "put") or dim == 0
+        strata.append(Stratum(partial(_log_weights, terms.mean, line, partition, k, quantity), dim, mass[k]))
+    return strata
+
+
+def _laplace(
+    cov: np.ndarray, shares: np.ndarray, velocity: np.ndarray, pull: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Fit a normal law across a route to the prior times S^pull: wider on the right, narrower on the left."""
+    if len(shares) == 1:
+        return np.zeros((1, 0)), np.zeros(1), 0.0
+    prior = _pivoted_factor(cov - np.outer(velocity, velocity), shares + 1e-3 / len(shares))
+    hessian = pull * (prior.T * shares) @ prior
+    damping = 1.0
+    if pull > 0 and np.trace(hessian) > _WIDEST:
+        damping = min(1.0, _WIDEST / np.linalg.eigvalsh(hessian)[-1])
+    # An upper triangular root of the precision keeps the directions in their order of importance.
+    root = np.linalg.cholesky((np.eye(len(hessian)) - damping * hessian)[::-1, ::-1])[::-1, ::-1]
+    across = np.ascontiguousarray(linalg.solve_triangular(root, prior.T, check_finite=False).T)
+    return across, damping * pull * shares, -float(np.log(np.diag(root)).sum())
+
+
+@compiled
+def _pivoted_factor(cov: np.ndarray, importance: np.ndarray) -> np.ndarray:
+    """Factor a covariance of rank d − 1, which is used up, taking first the terms that explain the most.
+
+    Sobol's first coordinates are its best. For a Brownian motion this order is nearly the Brownian bridge.
+    """
+    d = len(importance)
+    factor, explained, floor, column = np.zeros((d, d - 1)), np.empty(d), np.empty(d), np.empty(d)
+    for j in range(d):
+        floor[j] = max(1e-12 * cov[j, j], 1e-300)
+    for step in range(d - 1):
+        for j in range(d):
+            explained[j] = 0.0
+        for i in range(d):
+            for j in range(d):
+                explained[j] += importance[i] * cov[i, j] * cov[i, j]
+        pivot, best = -1, 0.0
+        for j in range(d):
+            if cov[j, j] > floor[j] and explained[j] / cov[j, j] > best * (1.0 + 1e-6):
+                pivot, best = j, explained[j] / cov[j, j]
+        if pivot < 0:
+            break
+        scale = 1.0 / math.sqrt(cov[pivot, pivot])
+        for j in range(d):
+            factor[j, step] = column[j] = cov[pivot, j] * scale
+        for i in range(d):
+            for j in range(d):
+                cov[i, j] -= column[i] * column[j]
+        floor[pivot] = math.inf
+    return factor
+
+
+def _log_weights(
+    mean: np.ndarray, line: _Line, partition: _Partition | None, index: int, quantity: str, draws: Draws
+) -> np.ndarray:
+    u = draws.uniform()
+    if isinstance(line.across, Factor):
+        y = correlate(line.across, np.zeros(len(mean)), to_normal(u[-len(mean) :]))
+        y -= np.outer(line.velocity, line.shares @ y / line.slope)
+        log_ratio = 0.0
+    else:
+        y = line.across @ to_normal(u[len(u) - line.across.shape[1] :])
+        log_ratio = line.log_scale - 0.5 * (line.curvature @ (y * y))
+    log_share = None
+    if partition is not None:
+        logits = partition.gradients @ y + partition.offsets[:, None]
+        log_share = partial(_log_share, logits, partition.gradients @ line.velocity, index)
+    y += mean[:, None]
+    along = u[0] if partition or quantity in ("call", "put") else np.full(draws.size, 0.5)
+    return log_ratio + integrate(y, line.velocity, line.distance, quantity, along, log_share, line.slope)
+
+
+def _log_share(logits: np.ndarray, rates: np.ndarray, index: int, r: np.ndarray) -> np.ndarray:
+    logits = logits + np.outer(rates, r)
+    return logits[index] - log_sum_exp(logits)

@@ -1,0 +1,91 @@
+"""Which estimators there are for each quantity of a log-normal sum, and one way to call them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from rarelib.core import checks
+from rarelib.core.diagnostics import check_bounds
+from rarelib.core.estimate import Estimate
+from rarelib.core.run import Run
+from rarelib.lognormal import (
+    asmussen_kroese,
+    asymptotics,
+    boosted,
+    density,
+    left,
+    left_rivals,
+    m_estimator,
+    right,
+)
+from rarelib.lognormal.auto import auto
+from rarelib.lognormal.bounds import log_bounds
+from rarelib.lognormal.crude import crude
+from rarelib.lognormal.terms import Terms
+
+METHODS: dict[str, dict[str, Callable[..., Estimate]]] = {
+    "cdf": {
+        "auto": partial(auto, quantity="cdf"),
+        "crude": partial(crude, quantity="cdf"),
+        "sequential": left.sequential,
+        "tilted": left.tilted,
+        "gulisashvili_tankov": left_rivals.gulisashvili_tankov,
+    },
+    "pdf": {
+        "auto": partial(auto, quantity="pdf"),
+        "push_out": density.push_out,
+        "conditional": density.conditional,
+    },
+    "sf": {
+        "auto": partial(auto, quantity="sf"),
+        "crude": partial(crude, quantity="sf"),
+        "tilted": right.tilted,
+        "single_shift": right.single_shift,
+        "variance_boosted": boosted.variance_boosted,
+        "isve": boosted.isve,
+        "asmussen_kroese": asmussen_kroese.asmussen_kroese,
+        "modified_asmussen_kroese": asmussen_kroese.modified_asmussen_kroese,
+        "m_estimator": m_estimator.m_estimator,
+        "m_estimator_line": m_estimator.m_estimator_line,
+        "asymptotic": asymptotics.asymptotic,
+        "second_order": asymptotics.second_order,
+    },
+}
+
+
+def estimator(
+    terms: Terms, quantity: str, method: str, gammas: np.ndarray, theta: float | None = None
+) -> Callable[[float, Run], Estimate]:
+    """Return the function that estimates a quantity at any one of `gammas`."""
+    names = [*METHODS[quantity], "exact"]
+    others = [other for other, known in METHODS.items() if isinstance(method, str) and method in known]
+    if others and method not in names:
+        raise ValueError(
+            f"method {method!r} estimates the {others[0]}, not the {quantity}; choose from {', '.join(names)}"
+        )
+    checks.choice("method", method, names)
+    if theta is not None and method not in ("variance_boosted", "isve"):
+        raise ValueError(f"theta applies to the methods variance_boosted and isve, not to {method!r}")
+    options = {} if theta is None else {"theta": theta}
+    inside = sorted({g for g in gammas.ravel().tolist() if 0 < g < math.inf})
+    known: dict[float, Estimate] = {}
+
+    def at(gamma: float, run: Run) -> Estimate:
+        if not 0 < gamma < math.inf:
+            return Estimate(0.0 if quantity == ("cdf" if gamma > 0 else "sf") else -math.inf)
+        if method == "exact":  # one convolution serves every threshold
+            from rarelib.lognormal.exact import exact
+
+            if not known:
+                known.update(
+                    zip(inside, exact(terms.mean, terms.cov, np.array(inside), quantity), strict=True)
+                )
+            return known[gamma]
+        estimate = METHODS[quantity][method](terms, gamma, run, **options)
+        return estimate if quantity == "pdf" else check_bounds(estimate, *log_bounds(terms, gamma, quantity))
+
+    return at
