@@ -66,11 +66,14 @@ def sample_below(terms: Terms, gamma: float, size: int, run: Run) -> tuple[np.nd
 
 
 def _best_proposal(terms: Terms, gamma: float) -> _Proposal:
-    """Try a few orders of the terms. The rate is P(S ≤ gamma)/exp(bound), so the least bound is the best."""
+    """Try the given order, and two that leave the terms that move the sum most for last.
+
+    The acceptance rate is P(S ≤ gamma)/exp(bound), so the order with the least bound is the best.
+    """
     given = np.arange(terms.dim)
-    by_share = np.argsort(np.round(half_space(terms, gamma).weights, 9), kind="stable")
     best = _Proposal(given, terms, gamma, saddle_point(terms, gamma))
-    for order in (by_share, by_share[::-1]):
+    for influence in (half_space(terms, gamma).weights * terms.sd, terms.sd):
+        order = np.argsort(np.round(influence, 9), kind="stable")
         if not np.array_equal(order, given):
             reordered = terms.reordered(order)
             saddle = saddle_point(reordered, gamma)
