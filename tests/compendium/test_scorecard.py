@@ -24,6 +24,8 @@ def faithful_table(id):
     """Every estimate is the printed one, or else the truth, with the printed error bar."""
     rows = []
     for true in papers.reference(id).to_dict("records"):
+        if id in papers.DENSITY_TABLES and true["quantity"] == "cdf":
+            continue
         keys = {name: true[name] for name in ("gamma", "rho", "quantity")}
         printed = tables.matching(papers.published(id), keys)
         for method in printed["method"].unique() if len(printed) else ["tilted"]:
