@@ -1,0 +1,125 @@
+"""The probability of a box, and exact draws from it, by minimax tilting (Botev 2017; see `saddle`)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from rarelib.core.draws import Draws
+from rarelib.core.estimate import Estimate, annotate
+from rarelib.core.factor import Factor, correlate, offset
+from rarelib.core.jit import compiled
+from rarelib.core.progress import progress
+from rarelib.core.run import Run
+from rarelib.core.sampling import default_budget, sample, until_precise
+from rarelib.core.truncated import draw_below, draw_between
+from rarelib.gaussian.box import Box
+from rarelib.gaussian.saddle import Tilt, minimax_tilt
+
+MAX_WORK = 2**30  # coordinates of rejected proposals that one call to `exact_draws` may expect to make
+_TRIAL = 2**22  # coordinates proposed before the acceptance rate is judged
+_FLAT = 1e-8  # across an interval this narrow the density is constant
+
+
+def tilted(box: Box, run: Run, *, reorder: bool = True) -> Estimate:
+    """Estimate the probability of a box that is not empty."""
+    tilt = minimax_tilt(box, reorder=reorder)
+
+    def attempt(n: int, run: Run) -> Estimate:
+        estimate = sample(partial(_log_weights, tilt), box.dim, replace(run, n=n, rtol=None), sobol=True)
+        estimate = allow_for_unseen(estimate, tilt.log_bound)
+        return replace(estimate, rel_error=max(estimate.rel_error, tilt.rounding))
+
+    return until_precise(attempt, run, first=2048, budget=default_budget(box.dim))
+
+
+def allow_for_unseen(estimate: Estimate, log_bound: float) -> Estimate:
+    """Widen the error bar of an average of bounded weights by what a region that no draw reached can hold.
+
+    Such a region has a probability of about 1/n. The weights can be nearly constant except there, and then
+    their spread says nothing. The bound also settles any doubt about a few extreme weights.
+    """
+    acceptance = math.exp(min(estimate.log_value - log_bound, 0.0))
+    estimate = annotate(estimate, acceptance=acceptance, log_upper_bound=log_bound)
+    unseen = 1 / estimate.n
+    if not estimate.reliable and acceptance * estimate.n >= 200:
+        estimate, unseen = replace(estimate, doubts=""), 2 / (acceptance * estimate.n)
+    return replace(estimate, rel_error=math.hypot(estimate.rel_error, unseen))
+
+
+def _log_weights(tilt: Tilt, draws: Draws) -> np.ndarray:
+    return _propose(tilt.factor, tilt.bounds, tilt.shift, draws.uniform())
+
+
+@compiled
+def _propose(factor: Factor, bounds: np.ndarray, shift: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Overwrite a (d, m) array of uniform numbers with proposals Z, and return their log-weights ψ."""
+    m = z.shape[1]
+    psi, running, centre = np.zeros(m), np.empty(m), np.empty(m)
+    low, high, step, log_p = np.empty(m), np.empty(m), np.empty(m), np.empty(m)
+    for j in range(z.shape[0]):
+        offset(factor, j, z, running, centre)
+        mu, sign = shift[j], 1.0
+        lower, upper = bounds[0, j] - mu, bounds[1, j] - mu
+        if upper == math.inf:
+            sign, lower, upper = -1.0, -upper, -lower
+        for i in range(m):
+            low[i], high[i] = lower - sign * centre[i], upper - sign * centre[i]
+        if lower == -math.inf:
+            draw_below(high, z[j], step, log_p)
+        else:
+            draw_between(low, high, bounds[2, j], z[j], step, log_p)
+        for i in range(m):
+            z[j, i] = mu + sign * step[i]
+            psi[i] += log_p[i] - mu * (0.5 * mu + sign * step[i])
+    return psi
+
+
+def exact_draws(box: Box, size: int, run: Run) -> np.ndarray:
+    """Return `size` independent rows of Y given the box: a proposal is kept with probability exp(ψ − bound)."""
+    tilt = minimax_tilt(box)
+    if tilt.rounding > 0.01:
+        raise ValueError(
+            "the box is so far out, or the covariance so nearly singular, that rounding swamps the acceptance "
+            "rate of exact draws"
+        )
+    block = min(max(2**16 // box.dim, 256), 4096)
+    out, filled, blocks, chances = np.empty((size, box.dim)), 0, 0, 0.0
+    with progress() as show:
+        while filled < size:
+            wanted = (size - filled) * blocks / max(chances, 1.0)
+            wave = range(blocks, blocks + min(int(1.1 * wanted) + 1, 32))
+            for rows, chance in run.map(partial(_accepted, box, tilt, block), [run.generator(i) for i in wave]):
+                rows = rows[: size - filled]
+                out[filled : filled + len(rows)] = rows
+                filled, blocks, chances = filled + len(rows), blocks + 1, chances + chance
+            rate = chances / (blocks * block)
+            judged = filled < size and blocks * block * box.dim >= _TRIAL
+            if judged and rate < 0.01 and size * box.dim > MAX_WORK * rate:
+                possible = int(MAX_WORK * rate / box.dim)
+                advice = f"ask for at most {possible:,} at a time" if possible else "they are out of reach"
+                raise ValueError(
+                    f"the acceptance rate of exact draws from this box is about {rate:.1g}, too low for "
+                    f"{size:,} of them: {advice}"
+                )
+            show(filled, size)
+    return out
+
+
+def _accepted(box: Box, tilt: Tilt, block: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+    """Return the accepted rows of a block of proposals, and their expected number."""
+    z = Draws(box.dim, block, rng).uniform()
+    log_chance = _propose(tilt.factor, tilt.bounds, tilt.shift, z) - tilt.log_bound
+    if not log_chance.max() <= 1e-9 + 10 * tilt.rounding:
+        raise FloatingPointError("a proposal's weight exceeded its bound, so the draws would not be exact")
+    kept = np.ascontiguousarray(z[:, rng.standard_exponential(block) > -log_chance])
+    x = np.empty(kept.shape[::-1])
+    x[:, tilt.order] = correlate(tilt.factor, np.zeros(box.dim), kept).T * tilt.scale
+    y = box.restore(x)
+    # Adding up the terms of such a coordinate rounds it to an end of its interval.
+    flat = tilt.order[tilt.bounds[2] < _FLAT / (1 + np.abs(tilt.slope))]
+    y[:, flat] = rng.uniform(*box.ends[:, flat], size=(len(y), len(flat)))
+    return y, float(np.exp(log_chance).sum())
