@@ -4,7 +4,7 @@ import argparse
 import re
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -31,10 +31,11 @@ EXAMPLES = {
 }
 SWEEP_FILE = """
 a sweep file:
-  notebook: 04_sln_cdf
-  parameters: {n: 1e4}            # the same in every run
-  grid: {table1_rho: [0, 0.5]}    # every combination is run
+  notebook: 05_sln_pdf
+  parameters: {n: 1e4}               # the same in every run
+  grid: {table5_rho: [0.2, 0.8]}     # every combination is run
   seeds: [1, 2, 3]
+  tables: [sln_table5]               # those to gather (default: all)
 """
 
 
@@ -146,10 +147,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "handler" not in args:
         parser.print_help()
         return 2
+    return guarded(args.handler, args)
+
+
+def guarded(command: Callable[[argparse.Namespace], int], args: argparse.Namespace) -> int:
+    """Run a command, turning bad input and interruptions into one line and an exit code."""
     # Batch systems stop a job with SIGTERM; treat it like Ctrl-C, so that scratch folders are removed.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        return args.handler(args)
+        return command(args)
     except (ValueError, OSError) as error:
         print("rarelib:", *str(error).split("\n"), file=sys.stderr)
         return 2

@@ -127,7 +127,7 @@ def digest(data: bytes) -> str:
 def library_digest() -> str:
     """A digest of the library's code and data, the same for a checkout and for a wheel built from it."""
     notebooks = LIBRARY / "compendium" / "notebooks"
-    paths = [*LIBRARY.rglob("*.py"), *LIBRARY.rglob("*.csv")]
+    paths = [path for suffix in ("py", "csv", "npz") for path in LIBRARY.rglob(f"*.{suffix}")]
     contents = {
         path.relative_to(LIBRARY).as_posix(): digest(path.read_bytes().replace(b"\r\n", b"\n"))
         for path in paths

@@ -4,9 +4,10 @@ import contextlib
 import os
 import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
@@ -38,6 +39,7 @@ def kernel_manager(scratch: Path, threads: int, cancelled: Callable[[], bool]) -
     launcher = str(Path(__file__).with_name("launcher.py"))
     spec = KernelSpec(argv=[sys.executable, "-P", launcher, "-f", "{connection_file}"], language="python")
     processes: list[Any] = []
+    over = threading.Event()
 
     def kill() -> None:
         for process in processes:
@@ -51,7 +53,7 @@ def kernel_manager(scratch: Path, threads: int, cancelled: Callable[[], bool]) -
         def kernel_spec(self) -> KernelSpec:
             return spec
 
-        async def start_kernel(self, **options: Any) -> None:
+        async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
             self.connection_file = str(scratch / "kernel.json")
             # Kernels that start together can be handed the same free TCP port; socket files cannot clash.
             if os.name == "posix" and len(bytes(scratch)) <= LONGEST_SOCKET_FOLDER:
@@ -59,14 +61,16 @@ def kernel_manager(scratch: Path, threads: int, cancelled: Callable[[], bool]) -
             with (scratch / LOG).open("wb") as log:
                 options |= {"env": environment(threads, scratch), "stdout": log, "stderr": log}
                 await super().start_kernel(**options)
-            processes.append(getattr(self.provisioner, "process"))  # noqa: B009
+            processes.append(cast(Any, self.provisioner).process)
 
-        async def is_alive(self) -> bool:
+    def watch() -> None:
+        while not over.wait(0.2):
             if cancelled():
                 kill()
-            return await super().is_alive()
 
+    threading.Thread(target=watch, daemon=True).start()
     try:
         yield Manager
     finally:
+        over.set()
         kill()

@@ -19,4 +19,6 @@ if __name__ == "__main__":
 
     from ipykernel.kernelapp import launch_new_instance
 
+    # Modules in the working folder can be imported, as in Jupyter, but cannot shadow an installed package.
+    sys.path.append(os.getcwd())
     launch_new_instance()

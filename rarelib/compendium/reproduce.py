@@ -22,7 +22,7 @@ def reproduce(
     with claim(out) as manifest:
         failed = run_batch(jobs, manifest, options)
         try:
-            if manifest.runs and Path(__file__).with_name("report.py").exists():
+            if manifest.runs:
                 from rarelib.compendium.report import build
 
                 print(f"Report: {build(out)}", flush=True)

@@ -63,7 +63,7 @@ def _run(
 
     def start_cell(cell: Any, cell_index: int) -> None:
         reached[1:] = [cell]
-        if not _is_injected(cell):
+        if not is_injected(cell):
             on_cell()
 
     try:
@@ -120,7 +120,8 @@ def _unpack(job: Job, folder: Path) -> tuple[str, dict[str, Any]]:
     return str(folder), job.parameters | changed
 
 
-def _is_injected(cell: Any) -> bool:
+def is_injected(cell: Any) -> bool:
+    """Whether papermill added this cell to override parameters."""
     return "injected-parameters" in cell.metadata.get("tags", ())
 
 
@@ -135,7 +136,7 @@ def _describe(cell: Any, notebook: Any) -> str:
 
 def _serialise(notebook: Any, job: Job) -> bytes:
     """The executed notebook, showing the parameters as they were given and not the scratch paths."""
-    for cell in filter(_is_injected, notebook.cells):
+    for cell in filter(is_injected, notebook.cells):
         cell.source = PythonTranslator.codify(job.parameters).rstrip()
     notebook.metadata.papermill.update(parameters=job.parameters, input_path=None, output_path=None)
     # Otherwise saving this copy in Jupyter would write a second source file beside it.

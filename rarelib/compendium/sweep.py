@@ -16,18 +16,18 @@ from rarelib.compendium.job import Job, Source, digest, is_file
 from rarelib.compendium.manifest import Manifest, claim
 from rarelib.compendium.parameters import check, defaults
 
-SECTIONS = ("notebook", "parameters", "grid", "seeds")
+SECTIONS = ("notebook", "parameters", "grid", "seeds", "tables")
 MOST_RUNS = 10_000
 
 
 def sweep(file: Path, out: Path, overrides: Mapping[str, Any], options: Options) -> int:
     """Run the sweep that ``file`` describes into ``out``, and return the exit code."""
-    jobs = plan(file, overrides)
+    jobs, tables = plan(file, overrides), read_sweep(file)["tables"]
     with claim(out) as manifest:
         failed = run_batch(jobs, manifest, options)
         lost = {job.key for job in failed}
         try:
-            gather([job for job in jobs if job.key not in lost], manifest)
+            gather([job for job in jobs if job.key not in lost], manifest, tables)
         finally:
             list_failures(failed, manifest)
     return 1 if failed else 0
@@ -103,29 +103,36 @@ def read_sweep(file: Path) -> dict[str, Any]:
         content[section] = content.get(section) or {}
         if not isinstance(content[section], dict):
             raise ValueError(f"{file}: the section {section!r} must hold lines of the form 'name: value'")
+    tables = content.get("tables") or []
+    content["tables"] = tables if isinstance(tables, list) else [tables]
+    if not all(isinstance(name, str) for name in content["tables"]):
+        raise ValueError(f"{file}: the section 'tables' must be a list of names, such as [sln_table1]")
     return content
 
 
-def gather(jobs: Sequence[Job], manifest: Manifest) -> None:
-    """Stack every table of every job into ``results.csv``, led by the run, its parameters and the table's id.
+def gather(jobs: Sequence[Job], manifest: Manifest, wanted: Sequence[str] = ()) -> None:
+    """Stack the jobs' tables (all, or those ``wanted``) into ``results.csv``, with the parameters in front.
 
-    Cells are copied as text, so no digit changes. A parameter called like a column gets the prefix ``param_``.
+    Cells are copied as text, so no digit changes. A parameter named like a column is prefixed ``param_``.
     """
     import pandas as pd
 
     from rarelib.compendium.tables import write_csv
 
     results = manifest.out / "results.csv"
+    saved = [(job, manifest.out / name) for job in jobs for name in manifest.runs[job.key]["files"]]
+    saved = [(job, path) for job, path in saved if path.suffix == ".csv"]
+    names = sorted({path.stem for _, path in saved})
+    for name in wanted:
+        if jobs and name not in names:
+            raise ValueError(f"no run saved a table {name!r}; {suggestion(name, names)}")
     tables = []
-    for job in jobs:
-        for name in manifest.runs[job.key]["files"]:
-            if name.endswith(".csv"):
-                try:
-                    table = pd.read_csv(manifest.out / name, dtype=str, keep_default_na=False)
-                except ValueError as error:
-                    print(f"left {name} out of the results: {error}", file=sys.stderr)
-                else:
-                    tables.append((job, Path(name).stem, table))
+    for job, path in saved:
+        if not wanted or path.stem in wanted:
+            try:
+                tables.append((job, path.stem, pd.read_csv(path, dtype=str, keep_default_na=False)))
+            except ValueError as error:
+                print(f"left {path} out of the results: {error}", file=sys.stderr)
     if not tables:
         results.unlink(missing_ok=True)
         print("No run saved a table in its `out` folder, so there are no results to gather.")
@@ -137,9 +144,10 @@ def gather(jobs: Sequence[Job], manifest: Manifest) -> None:
         values = job.parameters | {key: value for key, value in seed.items() if key not in job.parameters}
         labels = {f"param_{key}" if key in taken else key: _text(value) for key, value in values.items()}
         front = pd.DataFrame({"run": job.key, **labels, "table": name}, index=table.index)
-        frames.append(front.join(table, rsuffix="_own"))
+        own = table.rename(columns={"run": "own_run", "table": "own_table"})
+        frames.append(pd.concat([front, own], axis="columns"))
     write_csv(pd.concat(frames, ignore_index=True), results)
-    print(f"Results: {results} ({sum(map(len, frames)):,} rows from {len(jobs):,} runs)")
+    print(f"Results: {results} (runs: {len(jobs):,}, rows: {sum(map(len, frames)):,})")
 
 
 def _text(value: Any) -> str:

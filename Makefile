@@ -1,0 +1,53 @@
+# Every target sets up what it needs in $(VENV), at the versions pinned in constraints.txt.
+
+PYTHON ?= python3
+VENV ?= .venv
+PROFILE ?= quick
+OUT ?= output
+BIN = $(VENV)/bin
+
+.DEFAULT_GOAL := help
+.PHONY: help reproduce test refresh bench lint
+.NOTPARALLEL:
+
+help:
+	@echo "make reproduce   make every table and figure in $(OUT)/ (PROFILE=paper for the papers' sample sizes)"
+	@echo "make test        run the tests, then rerun the notebooks and compare their numbers"
+	@echo "make refresh     rewrite the committed notebooks and figures/"
+	@echo "make bench       measure rarelib beside NumPy, SciPy, pymbar and OpenTURNS"
+	@echo "make lint        check style and types"
+	@echo "ARGS='...' passes options on to reproduce, refresh and bench; try ARGS=--help."
+
+reproduce: $(VENV)/.has-library
+	$(BIN)/rarelib reproduce --profile $(PROFILE) --out "$(OUT)" $(ARGS)
+
+# Test processes share the cores, so each keeps to one thread. A notebook's cells stay in one process.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+test: $(VENV)/.has-test
+	$(PYTEST) --dist worksteal
+	RARELIB_WORKERS=1 $(PYTEST) --dist loadfile --nbval --nbval-current-env notebooks/*.ipynb
+
+refresh: $(VENV)/.has-library
+	$(BIN)/python -m rarelib.compendium.refresh $(ARGS)
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rarelib needs Python 3.11 or later; name one, as in: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+
+EXTRAS_test = [test,cluster]
+EXTRAS_bench = [bench]
+EXTRAS_lint = [lint,cluster]
+
+$(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing the pinned packages in $(VENV) ..."
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable ".$(EXTRAS_$*)"
+	@touch $@

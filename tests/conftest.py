@@ -1,0 +1,163 @@
+"""Fixtures for running the command line on tiny notebooks, in this process or in one that can be killed."""
+
+import contextlib
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import psutil
+import pytest
+
+os.environ["MPLBACKEND"] = "agg"
+ROOT = Path(__file__).parents[1]
+PATIENCE = 90
+
+HEADER = """\
+# ---
+# jupyter:
+#   jupytext:
+#     formats: ipynb,py:percent
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # A tiny notebook
+"""
+
+# Leaves a trace of each start, then waits, fails or dies as the files in $CONTROL tell it to.
+OBEDIENT = """\
+import os, random, time
+from pathlib import Path
+
+control = Path(os.environ["CONTROL"])
+Path(out, "half.txt").write_text("written before the end")
+(control / f"started-{x}-{os.getpid()}").touch()
+for _ in range(6000):
+    if (control / f"hold-{x}").exists():
+        time.sleep(0.05)
+if (control / f"fail-{x}").exists():
+    raise ArithmeticError("told to fail")
+if (control / f"die-{x}").exists():
+    os.kill(os.getpid(), 9)
+scale = float(Path(data).read_text()) if data else 1.0
+Path(out, "table.csv").write_text(f"value\\n{scale * x + random.Random(seed).random()!r}\\n")
+"""
+
+
+@pytest.fixture(scope="session")
+def root():
+    """The checkout."""
+    return ROOT
+
+
+@pytest.fixture
+def write_notebook(tmp_path):
+    """Write a notebook from the text of its parameters cell and of its other cells."""
+
+    def write(name, parameters, *cells):
+        path = tmp_path / f"{name}.py"
+        parts = [HEADER, f'# %% tags=["parameters"]\n{parameters}\n']
+        parts += [f"{cell}\n" if cell.startswith("# %%") else f"# %%\n{cell}\n" for cell in cells]
+        path.write_text("\n".join(parts), encoding="utf-8")
+        return path
+
+    return write
+
+
+@pytest.fixture
+def obedient(write_notebook, tmp_path, monkeypatch):
+    """The notebook `obedient.py`, with the means to steer its runs and to see which have started."""
+    control = tmp_path / "control"
+    control.mkdir()
+    monkeypatch.setenv("CONTROL", str(control))
+    path = write_notebook("obedient", 'x = 1\nseed = 1\nout = "output"\ndata = ""', OBEDIENT)
+
+    def kernels(x):
+        return [int(trace.name.rpartition("-")[2]) for trace in control.glob(f"started-{x}-*")]
+
+    def tell(order, x):
+        (control / f"{order}-{x}").touch()
+        return control / f"{order}-{x}"
+
+    return SimpleNamespace(path=path, kernels=kernels, tell=tell)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run `rarelib` in this process, in a new folder."""
+    from rarelib.compendium.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        try:
+            code = main(list(map(str, arguments)))
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=code, out=out, err=err)
+
+    return run
+
+
+@pytest.fixture
+def library_copy(tmp_path, monkeypatch):
+    """A copy of the package that child processes import, and that a test may edit."""
+    copy = tmp_path / "site" / "rarelib"
+    shutil.copytree(ROOT / "rarelib", copy, ignore=shutil.ignore_patterns("__pycache__"))
+    monkeypatch.setenv("PYTHONPATH", str(copy.parent))
+    return copy
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """Start `python -m ...`, with its output in the file `.log`. Whatever is left is killed at the end."""
+    processes = []
+
+    def start(*arguments, cwd=tmp_path):
+        log = tmp_path / f"process-{len(processes)}.log"
+        with log.open("w") as file:
+            process = subprocess.Popen(
+                [sys.executable, "-m", *map(str, arguments)], cwd=cwd, stdout=file, stderr=file
+            )
+        process.log = log
+        processes.append(process)
+        return process
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture(scope="session")
+def wait_until():
+    """Wait for a condition, and return its value; fail if it never comes."""
+
+    def wait(condition):
+        deadline = time.monotonic() + PATIENCE
+        while not (value := condition()):
+            assert time.monotonic() < deadline, "gave up waiting"
+            time.sleep(0.05)
+        return value
+
+    return wait
+
+
+@pytest.fixture(scope="session")
+def is_running():
+    """Whether the process with a given id is alive."""
+
+    def check(pid):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        return False
+
+    return check

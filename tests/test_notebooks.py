@@ -1,0 +1,81 @@
+"""The committed notebooks are in step and executed, and the checks on their numbers can fail."""
+
+import csv
+import shutil
+
+import nbformat
+import pytest
+
+from rarelib.compendium import pairs
+from rarelib.compendium.catalogue import all_notebooks, find_notebook, read_notebook
+from rarelib.compendium.parameters import check, defaults
+
+each_notebook = pytest.mark.parametrize("source", all_notebooks(), ids=lambda path: path.stem)
+
+
+def test_every_notebook_is_there_as_a_pair(root):
+    assert [source.name[:2] for source in all_notebooks()] == [f"{number:02}" for number in range(13)]
+    assert [path.with_suffix(".py") for path in sorted(root.glob("notebooks/*.ipynb"))] == all_notebooks()
+
+
+@each_notebook
+def test_the_committed_notebook_is_its_source_executed(source):
+    assert pairs.problems(source) == [], "run `make refresh`"
+
+
+@each_notebook
+def test_the_parameters_cell_has_the_shared_parameters_and_valid_defaults(source):
+    values = defaults(source)
+    assert {"profile": "quick", "out": "output", "workers": None, "n": None}.items() <= values.items()
+    assert isinstance(values["seed"], int)
+    check(values, values, source.stem)
+
+
+@each_notebook
+def test_only_timings_are_hidden_from_nbval(source):
+    cells = pairs.code_cells(read_notebook(source))
+    assert {tag for cell in cells for tag in cell.metadata.get("tags", ()) if "nbval" in tag} <= {pairs.TIMED}
+    assert not any("NBVAL_" in cell.source for cell in cells)
+    assert sum(map(pairs.is_timed, cells)) < len(cells) / 2
+
+
+# Run by IPython as a kernel starts: every importance weight in the library comes out too large by a factor.
+PERTURBATION = """
+def perturb():
+    from rarelib.core.tally import Tally
+    honest = Tally.of
+    Tally.of = lambda log_weights, *rest: honest(log_weights + {bias}, *rest)
+perturb()
+"""
+
+
+@pytest.mark.parametrize("bias", [0.0, 0.02])
+def test_nbval_fails_exactly_when_an_estimator_is_perturbed(bias, spawn, tmp_path, monkeypatch):
+    startup = tmp_path / "ipython" / "profile_default" / "startup"
+    startup.mkdir(parents=True)
+    (startup / "perturb.py").write_text(PERTURBATION.format(bias=bias))
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    notebook = shutil.copy(find_notebook("00").with_suffix(".ipynb"), tmp_path)
+
+    nbval = spawn("pytest", "--nbval", "--nbval-current-env", notebook)
+
+    assert nbval.wait() == (1 if bias else 0), nbval.log.read_text()
+    assert ("Cell outputs differ" in nbval.log.read_text()) == bool(bias)
+    assert "Cell execution caused an exception" not in nbval.log.read_text()
+
+
+def test_plain_papermill_reads_parameters_as_people_mean_them_from_any_folder(spawn, tmp_path, monkeypatch):
+    monkeypatch.setenv("JUPYTER_DATA_DIR", str(tmp_path / "no-kernels-of-the-user"))
+    # The cells up to the first saved table are enough, and take a fraction of the time.
+    notebook = nbformat.read(find_notebook("04").with_suffix(".ipynb"), as_version=4)
+    last = next(i for i, cell in enumerate(notebook.cells) if "lab.save_table(" in cell.source)
+    del notebook.cells[last + 1 :]
+    nbformat.write(notebook, tmp_path / "in.ipynb")
+
+    overrides = ("-p", "n", "2e3", "-p", "table1_gammas", "[12, 8]", "-p", "table1_d", "1e1")
+    papermill = spawn("papermill", "in.ipynb", "out.ipynb", *overrides)
+
+    assert papermill.wait() == 0, papermill.log.read_text()
+    with (tmp_path / "output" / "figures" / "sln_table1.csv").open(encoding="utf-8") as file:
+        rows = [row for row in csv.DictReader(file) if row["method"] == "tilted"]
+    assert [(row["gamma"], row["n"]) for row in rows] == [("12", "2000"), ("8", "2000")]
