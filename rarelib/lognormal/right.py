@@ -20,7 +20,7 @@ from rarelib.core.run import Run
 from rarelib.core.sampling import Stratum, sample, sample_strata
 from rarelib.core.special import exp
 from rarelib.lognormal.asymptotics import exchangeable, term_shares
-from rarelib.lognormal.right_tilt import nearest_points, tilts
+from rarelib.lognormal.right_tilt import for_each_term, nearest_points, tilts
 from rarelib.lognormal.terms import Terms
 
 ANY = -1  # in place of the index of the term that must be largest
@@ -46,7 +46,7 @@ def single_shift(terms: Terms, gamma: float, run: Run) -> Estimate:
     best = _whitened(terms, shifts[[np.argmax(squares < squares.min() + 1e-6)]])[0]
     estimate = sample(partial(_log_weights, terms, level, ANY, best, None), d, run)
     if exchangeable(terms):
-        shifts = np.where(np.eye(d, dtype=bool), shifts[0, 0], shifts[0, -1])
+        shifts = for_each_term(shifts[0])
     return _scout(estimate, terms, level, np.tile(best, (d, 1)), _whitened(terms, shifts[:d]), run)
 
 

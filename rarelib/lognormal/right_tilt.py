@@ -2,14 +2,14 @@
 
 Botev, Salomone and Mackinlay, "Fast and accurate computation of the distribution of sums of dependent
 log-normals", equations (11) and (13). Neither program is convex: the sum can be large because one term is
-huge or because all are largish, and each way has a local minimum of its own. Any shift leaves the estimators
-unbiased, so a search that stops early costs variance only.
+huge or because all are largish, and each way has a local minimum of its own. Both are solved by replacing
+ln S with its tangent plane wᵀY − wᵀ ln w, again and again. The plane lies below ln S, so every step is feasible
+and lowers the cost. Any shift leaves the estimators unbiased: a search that stops early costs variance only.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, special
@@ -17,19 +17,19 @@ from scipy import linalg, special
 from rarelib.lognormal.asymptotics import exchangeable
 from rarelib.lognormal.terms import Terms
 
-_MAX_STEPS = 60
+_MAX_STEPS = 200
+_MAX_PIVOTS = 25
 
 
-def nearest_points(terms: Terms, level: float, steps: int = 300) -> tuple[np.ndarray, np.ndarray]:
+def nearest_points(terms: Terms, level: float) -> tuple[np.ndarray, np.ndarray]:
     """Return shifts, a row each, to locally most likely points of {ln S ≥ level}, and their squared lengths.
 
-    There is a start at each term and one between them all. A step replaces ln S by its tangent plane, which
-    lies below it, and goes to the nearest point beyond that plane.
+    There is a start at each term and one between them all. Exchangeable terms need only the first and last.
     """
     d = terms.dim
     weights = np.vstack([np.eye(1 if exchangeable(terms) else d, d), special.softmax(terms.mean)])
     shifts, squares, moving = np.zeros_like(weights), np.full(len(weights), np.inf), np.arange(len(weights))
-    for _ in range(steps):
+    for _ in range(_MAX_STEPS):
         w = weights[moving]
         direction = w @ terms.cov
         gap = np.maximum(level - w @ terms.mean - special.entr(w).sum(axis=1), 0)
@@ -44,86 +44,92 @@ def nearest_points(terms: Terms, level: float, steps: int = 300) -> tuple[np.nda
 
 def tilts(terms: Terms, level: float) -> tuple[np.ndarray, np.ndarray]:
     """Solve program (13) for each term k from two starts. Return the better and the other shifts, as rows."""
-    d = terms.dim
-    precision = linalg.cho_solve((terms.factor.lower, True), np.eye(d))
-    programs = [_Program(terms, precision, precision.sum(axis=1), level, k) for k in range(d)]
-    starts = nearest_points(replace(terms, mean=programs[0].log_means), level, steps=6)[0]
-    if not exchangeable(terms):
-        best, other = zip(*map(_Program.solve, programs, starts), strict=True)
-        return np.array(best), np.array(other)
-    first, second = (np.where(np.eye(d, dtype=bool), mu[0], mu[-1]) for mu in programs[0].solve(starts[0]))
-    return first, second
+    if exchangeable(terms):
+        best, other = _Program(terms, level, 0).solve()
+        return for_each_term(best), for_each_term(other)
+    solutions = np.array([_Program(terms, level, k).solve() for k in range(terms.dim)])
+    return solutions[:, 0], solutions[:, 1]
 
 
-@dataclass(frozen=True)
+def for_each_term(shift: np.ndarray) -> np.ndarray:
+    """Turn the shift for the first of exchangeable terms into a row for each."""
+    return np.where(np.eye(len(shift), dtype=bool), shift[0], shift[-1])
+
+
 class _Program:
-    """Program (13) for term k, in the gaps u_j = ln E X_k − ln E X_j ≥ 0 that hold after the shift.
+    """Program (13) for term k: minimise μᵀΣ⁻¹μ/2 given that the sum reaches γ and X_k has the largest mean.
 
-    Given the gaps, the best common height is a closed form, so that only the bounds u ≥ 0 remain.
+    With the sum linearised it is a quadratic program, solved in its dual by guessing the terms whose means
+    tie with that of X_k. The guess and its Cholesky factor carry over from step to step, so most steps cost
+    two products with Σ.
     """
 
-    terms: Terms
-    precision: np.ndarray
-    row_sums: np.ndarray
-    level: float
-    k: int
+    def __init__(self, terms: Terms, level: float, k: int) -> None:
+        self.cov, self.k = terms.cov, k
+        log_means = terms.mean + terms.sd**2 / 2
+        self.leads = log_means - log_means[k]  # μ_k − μ_j must be at least this
+        self.logs = log_means - level  # the sum is Σ exp(logs + μ), in units of γ
+        self.logs[k] = terms.mean[k] - level
+        self._tie(np.zeros(terms.dim, dtype=bool))
 
-    @property
-    def log_means(self) -> np.ndarray:
-        return self.terms.mean + self.terms.sd**2 / 2
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the shifts reached from X_k alone and from equal terms, the better first."""
+        d = len(self.logs)
+        first = self._descend(np.eye(1, d, self.k)[0], None)
+        second = self._descend(np.full(d, 1 / d), first)
+        return (second[1], first[1]) if second[0] < first[0] - 1e-3 else (first[1], second[1])
 
-    def solve(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the shifts reached from `start` and from equal terms, the better first."""
-        heights = self.log_means + start
-        first = self._descend(np.maximum(heights[self.k] - heights, 0), None)
-        second = self._descend(np.zeros(len(start)), first)
-        return (second[1], first[1]) if second[0] < first[0] - 1e-6 else (first[1], second[1])
-
-    def _at(self, gaps: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, float]:
-        """Return the cost, the shift, Σ⁻¹ shift, the height's gradient, and the sum's Lagrange multiplier."""
-        sizes = np.exp(-gaps)
-        sizes[self.k] = math.exp(-min(self.terms.cov[self.k, self.k] / 2, 700))
-        base, total = gaps + self.log_means, self.row_sums.sum()
-        needed, cheapest = self.level - math.log(sizes.sum()), self.row_sums @ base / total
-        shift = max(needed, cheapest) - base
-        pull = self.precision @ shift
-        slope = sizes / sizes.sum() if needed > cheapest else self.row_sums / total
-        return shift @ pull / 2, shift, pull, slope, max(needed - cheapest, 0) * total
-
-    def _descend(self, gaps: np.ndarray, known: tuple[float, np.ndarray] | None) -> tuple[float, np.ndarray]:
-        """Run Bertsekas's (1982) projected Newton method, or stop on coming near a `known` minimum."""
-        point, scale = self._at(gaps), np.diag(self.precision)
+    def _descend(self, w: np.ndarray, known: tuple[float, np.ndarray] | None) -> tuple[float, np.ndarray]:
+        """Return the cost and shift at a local minimum, or a `known` one on coming close to it."""
+        cost = math.inf
         for _ in range(_MAX_STEPS):
-            cost, shift, pull, slope, multiplier = point
-            if known and cost > known[0] - 1e-6 and cost + known[0] - pull @ known[1] < 0.5:
+            shift, pull = self._project(w)
+            previous, cost = cost, shift @ pull / 2
+            if known and cost > known[0] - 1e-3 and cost + known[0] - pull @ known[1] < 0.5:
                 return known
-            gradient = multiplier * slope - pull
-            step = gradient / scale
-            free = gaps > np.minimum(step, 1e-3)
-            free[self.k], step[self.k] = False, 0
-            if free.any():
-                step[free] = self._newton_step(np.flatnonzero(free), gradient[free], slope[free], multiplier)
-            for halvings in range(30):
-                trial = np.maximum(gaps - step / 2**halvings, 0)
-                if (point := self._at(trial))[0] <= cost + 1e-12 * (1 + cost):
-                    break
-            else:
-                return cost, shift
-            gaps = trial
-            if cost - point[0] < 1e-7:
+            if previous - cost < 1e-5 * (1 + cost):
                 break
-        return point[0], point[1]
+            logs = self.logs + shift
+            w = np.exp(logs - logs.max())
+            w /= w.sum()
+        return cost, shift
 
-    def _newton_step(
-        self, free: np.ndarray, gradient: np.ndarray, slope: np.ndarray, multiplier: float
-    ) -> np.ndarray:
-        """Solve with the Hessian, leaving out the sum's curvature where that makes it indefinite."""
-        for curvature in (multiplier, 0.0):
-            partner = (self.row_sums.sum() + curvature) / 2 * slope - self.row_sums[free]
-            hessian = self.precision.take(free, 0).take(free, 1).T
-            hessian = linalg.blas.dsyr2(1.0, slope, partner, a=hessian, lower=True, overwrite_a=True)
-            hessian[np.diag_indices(len(free))] -= curvature * slope
-            _, step, failed = linalg.lapack.dposv(hessian, gradient, lower=True, overwrite_a=True)
-            if not failed:
-                return step
-        return gradient / np.diag(self.precision)[free]
+    def _project(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cheapest shift μ that reaches the tangent plane with slopes w, and Σ⁻¹μ."""
+        k, along, gap = self.k, self.cov @ w, -(w @ self.logs) - special.entr(w).sum()
+        for pivots in range(_MAX_PIVOTS + 1):
+            tied = self.tied
+            overlap = along[k] - along[tied]
+            sides = np.array([self.leads[tied], overlap]).T
+            base, slope = (linalg.lapack.dpotrs(self.factor, sides)[0] if len(sides) else sides).T
+            push = max(gap - overlap @ base, 0) / (w @ along - overlap @ slope)
+            multipliers = base - push * slope
+            pull = push * w
+            pull[tied] -= multipliers
+            pull[k] += multipliers.sum()
+            shift = self.cov @ pull
+            wanted = shift[k] - shift < self.leads - 1e-9
+            wanted[tied] = multipliers > -1e-9
+            if pivots == _MAX_PIVOTS or np.array_equal(wanted, tied):
+                break
+            self._tie(wanted if pivots < _MAX_PIVOTS - 1 else self._exact_ties(w, gap))
+        return shift, pull
+
+    def _tie(self, tied: np.ndarray) -> None:
+        """Factorise the covariance of the differences Y_k − Y_j over the tied terms."""
+        index, row = np.flatnonzero(tied), self.cov[self.k]
+        gram = self.cov.take(index, 0).take(index, 1)
+        gram -= row[index] - row[self.k]
+        gram -= row[index, None]
+        self.tied, self.factor = tied, linalg.lapack.dpotrf(gram.T, overwrite_a=True, clean=False)[0]
+
+    def _exact_ties(self, w: np.ndarray, gap: float) -> np.ndarray:
+        """Find the ties by non-negative least squares, which is slower than guessing but cannot cycle."""
+        from scipy import optimize
+
+        d = len(w)
+        normals, bounds = np.eye(1, d, self.k) - np.eye(d), self.leads.copy()
+        normals[self.k], bounds[self.k] = w, gap
+        root = (normals @ np.linalg.cholesky(self.cov)).T
+        multipliers = optimize.nnls(root, np.linalg.solve(root.T, bounds), maxiter=50 * d)[0]
+        return (multipliers > 0) & (np.arange(d) != self.k)
