@@ -1,0 +1,106 @@
+"""A probability from a Markov chain that lives inside the event.
+
+Gudmundsson and Hult, "MCMC for computing probabilities of rare events". With S the sum of the steps and M the
+largest, P(S > b) = P(M > b) · P(S > b | M > b) / P(M > b | S > b). The first factor is known, and a Gibbs
+sampler gives the last. The poster takes the middle one as 1, which needs steps that are never negative.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from rarelib.core.diagnostics import MIN_ESS, check_mixing
+from rarelib.core.draws import Draws
+from rarelib.core.estimate import Estimate, annotate, doubt
+from rarelib.core.run import Run, stream
+from rarelib.core.sampling import sample, until_precise
+from rarelib.walk.loops import sweep
+from rarelib.walk.table import Table, logit_of
+
+CHAINS = 32
+BURN_IN = 100  # sweeps
+UNSEEN = 2  # exceptions to a near certainty that the error bar allows for, even if none was seen
+_TOGETHER = 8  # chains in a task
+_NOT_A_JUMP = "The event does not come about by one big step. Use method='auto'."
+
+
+def log_max_sf(table: Table, m: int, b: float) -> float:
+    """Return ln P(M > b) = ln(1 − F(b)ᵐ)."""
+    t = float(table.logit(b))
+    return math.log(m) - t if t > 100 else math.log(-math.expm1(m * special.log_expit(t)))
+
+
+def steps_given_a_jump(table: Table, b: float, u: np.ndarray) -> np.ndarray:
+    """Turn (m, size) uniforms into steps given that the largest exceeds b. The largest comes first."""
+    m = len(u)
+    log_cdf = np.log1p(-u[0] * math.exp(log_max_sf(table, m, b))) / m
+    largest = np.where(log_cdf < -1e-100, logit_of(log_cdf), table.logit(b) - np.log(u[0]))
+    return table.quantile(np.vstack([largest, logit_of(log_cdf + np.log(u[1:]))]))
+
+
+def chains(
+    table: Table, m: int, b: float, count: int, sweeps: int, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Run Gibbs samplers given S > b. Yield (chains, sweeps) blocks that say which states have M > b."""
+
+    def uniform(*shape: int) -> np.ndarray:
+        return np.maximum(rng.random(shape), 2.0**-54)
+
+    # No negative step is left to cancel the jump, so the chains start inside the event.
+    steps = np.maximum(steps_given_a_jump(table, b, uniform(m, count)), 0.0)
+    block = max(2**16 // (m * count), 1)
+    for length, kept in ((BURN_IN, False), (sweeps, True)):
+        for start in range(0, length, block):
+            big = sweep(table.curve, b, steps, uniform(min(block, length - start), m, count))
+            if kept:
+                yield big
+
+
+def jump_suffices(table: Table, b: float, draws: Draws) -> np.ndarray:
+    """Return the logarithm of the indicator of S > b, for independent draws given M > b."""
+    return np.where(steps_given_a_jump(table, b, draws.uniform()).sum(axis=0) > b, 0.0, -np.inf)
+
+
+def mcmc(table: Table, m: int, b: float, run: Run, corrected: bool = True) -> Estimate:
+    """Estimate P(S > b). If steps can be negative, half of the draws go to the middle factor."""
+    if b >= table.curve.upper:
+        raise ValueError(
+            "the MCMC methods need a threshold that one step can exceed, but these steps all fall short; "
+            "use method='auto'"
+        )
+    attempt = partial(_attempt, table, m, b, corrected and table.curve.lower < 0)
+    return until_precise(attempt, run, first=2**14, budget=2**26 // m)
+
+
+def _count(table: Table, m: int, b: float, sweeps: int, key: tuple[int, ...]) -> np.ndarray:
+    return np.sum([big.sum(axis=1) for big in chains(table, m, b, _TOGETHER, sweeps, stream(key))], axis=0)
+
+
+def _attempt(table: Table, m: int, b: float, with_middle: bool, n: int, run: Run) -> Estimate:
+    sweeps = max(n // (CHAINS * (1 + with_middle)), 1)
+    states, keys = sweeps * CHAINS, [(*run.key, i) for i in range(CHAINS // _TOGETHER)]
+    shares = np.concatenate(run.map(partial(_count, table, m, b, sweeps), keys)) / sweeps
+    share, variance = float(shares.mean()), float(shares.var(ddof=1)) / CHAINS
+    middle, draws = 1.0, max(n - states, 2) * with_middle
+    if with_middle:
+        middle = sample(partial(jump_suffices, table, b), m, run.child(CHAINS, n=draws, rtol=None)).value
+    if share == 0 or middle == 0:
+        reason = f"No draw had both its sum and its largest step above the threshold. {_NOT_A_JUMP}"
+        return doubt(Estimate(-math.inf, math.inf, states + draws), reason)
+
+    error = math.hypot(math.sqrt(variance), UNSEEN / states) / share
+    if with_middle:
+        error = math.hypot(error, math.sqrt((1 - middle) / (middle * draws)), UNSEEN / draws)
+    log_value = log_max_sf(table, m, b) + math.log(middle / share)
+    estimate = annotate(
+        Estimate(log_value, error, states + draws, dof=CHAINS - 1.0), share=share, middle=middle
+    )
+    if error**-2 < MIN_ESS:
+        return doubt(estimate, f"Few of its states have a step above the threshold. {_NOT_A_JUMP}")
+    memory = states * variance / (share * (1 - share)) if share < 1 else 1.0
+    return check_mixing(estimate, max(memory, 1.0), states)

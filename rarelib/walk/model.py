@@ -1,0 +1,200 @@
+"""The sum of independent, identically distributed steps, and the choice of a method for its tail."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from rarelib.core import checks
+from rarelib.core.diagnostics import MIN_ESS, rounding_error
+from rarelib.core.estimate import Estimate, doubt
+from rarelib.core.run import Run, Seed, Workers, estimate_each
+from rarelib.walk import exact, mcmc, rivals
+from rarelib.walk.loops import Curve
+from rarelib.walk.plan import Plan, make_plan
+from rarelib.walk.step import Step, quiet
+from rarelib.walk.table import MAX_LOGIT, Table, tabulate
+from rarelib.walk.tilted import tilted
+
+MAX_STEPS = 10_000
+MAX_GUESSWORK = 1e-3  # the share of an answer that may rest on a tail that SciPy does not deliver
+CHECK_DRAWS = 4096
+_CHECK = 2**32 - 2  # names the random stream of the check
+
+_SAMPLERS = {
+    "mcmc": mcmc.mcmc,
+    "mcmc_poster": partial(mcmc.mcmc, corrected=False),
+    "crude": rivals.crude,
+    "asmussen_kroese": rivals.asmussen_kroese,
+    "importance": rivals.importance,
+}
+
+
+class RandomWalk:
+    """The sum S of `n_steps` independent steps with one continuous law.
+
+    Parameters
+    ----------
+    step
+        A frozen SciPy distribution, such as ``stats.t(3, loc=-1)``, or a random variable such as
+        ``stats.Normal()``. Its tails may be heavy, light or bounded, on either side.
+    n_steps
+        The number of steps, up to 10,000.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> estimate = RandomWalk(stats.t(3), 20).sf(50, rng=1)
+    >>> f"{estimate.value:.1e}", estimate.reliable
+    ('2.0e-04', True)
+    """
+
+    def __init__(self, step: Any, n_steps: int) -> None:
+        self._step = Step.of(step)
+        self._m = checks.count("n_steps", n_steps, most=MAX_STEPS)
+
+    def __repr__(self) -> str:
+        return f"RandomWalk({self._step.name}, n_steps={self._m})"
+
+    @cached_property
+    def _table(self) -> Table:
+        return tabulate(self._step)
+
+    def sf(
+        self,
+        x: ArrayLike,
+        *,
+        method: str = "auto",
+        n: int | None = None,
+        rtol: float | None = None,
+        rng: Seed = None,
+        workers: Workers = None,
+    ) -> Estimate:
+        """Estimate P(S > x).
+
+        Parameters
+        ----------
+        x
+            A threshold, or an array of them.
+        method
+            ``"auto"``
+                ``"exact"`` where it applies, and otherwise ``"tilted"``.
+            ``"tilted"``
+                Integrates the largest step out and tilts the others, with Sobol points. For any tail.
+            ``"mcmc"``
+                Gudmundsson and Hult's Gibbs sampler, corrected for negative steps. For heavy tails.
+            ``"mcmc_poster"``
+                The same without the correction. Biased, and not `reliable`, if steps can be negative.
+            ``"asmussen_kroese"``, ``"importance"``, ``"crude"``
+                Its rivals. Like the chains, they are doubted if a short ``"tilted"`` run contradicts them.
+            ``"exact"``
+                A closed form, or numerical convolution for steps that are bounded below.
+        n
+            The number of draws, or of Gibbs sweeps. With `rtol`, it is the budget.
+        rtol
+            The relative standard error to stop at. With neither `n` nor `rtol` it is 1e-3.
+        rng
+            A seed or a generator.
+        workers
+            The number of threads, by default one for each core, or a ``concurrent.futures`` executor.
+
+        Raises
+        ------
+        ValueError
+            If the answer depends on steps so far out that the law's own ``sf`` fails there.
+        """
+        thresholds = checks.real_array("x", x, finite=False)
+        checks.choice("method", method, ["auto", "tilted", *_SAMPLERS, "exact"])
+        run = Run.create(n, rtol, rng, workers)
+        return estimate_each(partial(self._sf, method), thresholds, method, run)
+
+    def _sf(self, method: str, x: float, run: Run) -> Estimate:
+        step, m = self._step, self._m
+        b = (x - m * step.loc) / step.scale
+        if known := _settled(step, m, b):
+            return known
+        if m == 1:
+            return exact.closed_form(step, m, b) or _settled(self._table.curve, m, b) or self._one_step(b)
+        if method == "exact":
+            return exact.exact(step, m, b)
+        if method == "auto":
+            with suppress(ValueError):
+                if (known := exact.exact(step, m, b)).reliable:
+                    return known
+        return _settled(self._table.curve, m, b) or self._sample(method, b, run)
+
+    def _sample(self, method: str, b: float, run: Run) -> Estimate:
+        plan, complement = self._plan(b)
+        if complement and plan.log_bound < -40:  # certain, to the precision of a float
+            return Estimate(0.0, rounding_error(0.0))
+        if method in ("auto", "tilted"):
+            estimate = tilted(plan, run, complement)
+            part = math.expm1(-estimate.log_value) if complement else 1.0
+            return _widened(estimate, part * plan.table.error(plan.m, plan.b))
+        estimate = _widened(_SAMPLERS[method](self._table, self._m, b, run), self._table.error(self._m, b))
+        if method == "mcmc_poster" and self._table.curve.lower < 0:
+            reason = "The poster's formula is biased when steps can be negative. Use method='mcmc'."
+            return doubt(estimate, reason)
+        if not estimate.reliable:
+            return estimate
+        check = tilted(plan, run.child(_CHECK, n=CHECK_DRAWS, rtol=None), complement)
+        # The weights of these two are tame only while one jump is the likeliest route.
+        shaky = method in ("asmussen_kroese", "importance") and estimate.diagnostics["variance_ess"] < MIN_ESS
+        if shaky and check.log_value > mcmc.log_max_sf(self._table, self._m, b) + math.log(2):
+            return doubt(estimate, "The event seldom comes about by one big step. Use method='auto'.")
+        return _compared(estimate, check)
+
+    def _plan(self, b: float) -> tuple[Plan, bool]:
+        """Return the plan for the event or, if that is nearly certain, for its complement; and say which."""
+        plan = make_plan(self._table, self._m, b)
+        if plan.log_bound > -0.1:
+            other = make_plan(self._table.mirrored(), self._m, -b)
+            if other.log_bound < -1 and other.guesswork() * math.exp(other.log_bound) < 1e-9:
+                return other, True
+        if plan.guesswork() > MAX_GUESSWORK:
+            raise self._beyond_the_table(b)
+        return plan, False
+
+    def _one_step(self, b: float) -> Estimate:
+        with quiet():
+            log_value = float(self._step.logsf(b))
+        # Beyond the table, a logsf that is finite where the sf has underflowed must be a real one.
+        if not (-math.inf < log_value < -MAX_LOGIT or self._table.logit(b) <= self._table.nodes[-1]):
+            raise self._beyond_the_table(b)
+        tabulated = float(self._table.log_sf(b))
+        noise = abs(log_value - tabulated) if log_value > -MAX_LOGIT else 0.0
+        return Estimate(log_value, max(rounding_error(log_value), noise))
+
+    def _beyond_the_table(self, b: float) -> ValueError:
+        step, top = self._step, self._table.nodes[-1]
+        end, x = step.loc + step.scale * float(self._table.quantile(top)), self._m * step.loc + step.scale * b
+        cause = "underflows" if top > MAX_LOGIT - 90 else "returns 0 or stops agreeing with its pdf"
+        return ValueError(
+            f"P(S > {x:g}) depends on steps beyond {end:.6g}, where the sf of {step.name} {cause}. The "
+            f"probability is not 0, but the law gives no tail probability below {math.exp(-top):.1e}: use "
+            "one with an accurate sf, or a lower threshold"
+        )
+
+
+def _settled(support: Step | Curve, m: int, b: float) -> Estimate | None:
+    """Return 1 or 0 if the event is certain or impossible."""
+    if m * support.lower < b < m * support.upper:
+        return None
+    return Estimate(0.0 if b <= m * support.lower else -math.inf)
+
+
+def _compared(estimate: Estimate, check: Estimate) -> Estimate:
+    """Doubt an estimate that an independent one contradicts. Its draws cannot show a route they all miss."""
+    distance = abs(estimate.log_value - check.log_value) / math.hypot(estimate.rel_error, check.rel_error)
+    if check.reliable and distance > 3.5:
+        return doubt(estimate, f"A short run of method='tilted' gives {check}. Use method='auto'.")
+    return estimate
+
+
+def _widened(estimate: Estimate, table_error: float) -> Estimate:
+    return replace(estimate, rel_error=math.hypot(estimate.rel_error, table_error))

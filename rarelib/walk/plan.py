@@ -1,0 +1,146 @@
+"""How a walk passes a threshold, sorted by the size of its largest step.
+
+If the largest step lies in a bin with upper end c, the other m − 1 steps are below c and add up to more than
+b − c. Steps cut off at c have a moment generating function, whatever their tail, so Chernoff's bound applies:
+
+    P(S > b, largest step in the bin) ≤ m · P(Y in the bin) · E[exp(θY); Y < c]ᵐ⁻¹ · exp(−θ(b − c)), θ ≥ 0.
+
+One big jump shows as a bin with θ = 0, and many moderate steps as a bin with θ > 0. Nothing has to be known
+about the tail, and where both routes matter both appear. Expectations are sums over a few thousand cells.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from rarelib.core.jit import compiled
+from rarelib.core.special import exp
+from rarelib.walk.table import MAX_LOGIT, Table
+
+_BINS = 64
+_NEGLIGIBLE = 35.0  # bins whose bounds fall this far below the largest, in logarithms, are dropped
+
+
+class Bin(NamedTuple):
+    """A run of cells, its best tilt, ln E[exp(θY); Y < c], its bound, and what a split could save of that."""
+
+    start: int
+    stop: int
+    theta: float
+    cumulant: float
+    log_bound: float
+    log_excess: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The event that m steps from a table add up to more than b, and the bins that matter to it."""
+
+    table: Table
+    m: int
+    b: float
+    edges: np.ndarray  # logits of the cells' ends
+    marks: np.ndarray  # the step in the middle of each cell, which stands for the cell in a tilt
+    log_masses: np.ndarray
+    bins: list[Bin]
+
+    @cached_property
+    def log_bound(self) -> float:
+        """The logarithm of the bound on P(S > b), which holds up to the coarseness of the cells."""
+        return float(np.logaddexp.reduce([one.log_bound for one in self.bins], initial=-np.inf))
+
+    def guesswork(self) -> float:
+        """Return the share of the bound that depends on the shape of the tail beyond the end of the table."""
+        table, m, top = self.table, self.m, self.table.nodes[-1]
+        end, upper = float(table.quantile(top)), table.curve.upper
+        if not self.bins:
+            return 1.0
+        share, beyond = 0.0, self.edges[1:] > top
+        for start, stop, _, _, log_bound, _ in self.bins:
+            within = special.softmax(self.log_masses[start:stop])
+            share += math.exp(log_bound - self.log_bound) * float(within @ beyond[start:stop])
+        # Such a step's size matters little if it has hardly any room, or the others hardly ever cancel it.
+        if upper < math.inf:
+            share *= min(m * m * (upper - end) / (m * upper - self.b), 1.0)
+        cancelled = math.log(m - 1) + special.log_expit(table.logit((self.b - end) / (m - 1)))
+        unsettled = math.log(m) + special.log_expit(-top) + cancelled - self.log_bound
+        return min(share, math.exp(min(unsettled, 0.0))) if cancelled < 0 else share
+
+
+def make_plan(table: Table, m: int, b: float) -> Plan:
+    """Keep halving the bin whose bound has most to gain from it."""
+    edges = _edges(table, b)
+    ends, marks = table.quantile(edges), table.quantile((edges[1:] + edges[:-1]) / 2)
+    log_masses = (
+        special.log_expit(edges[1:]) + special.log_expit(-edges[:-1]) + np.log(-np.expm1(-np.diff(edges)))
+    )
+
+    @cache
+    def chernoff(stop: int) -> tuple[float, float, float]:
+        """Return θ, the cumulant and the log bound for the other steps, if they lie in the first cells."""
+        needed = (b - ends[stop]) / (m - 1)
+        if stop == 0 or marks[stop - 1] <= needed:
+            return 0.0, 0.0, -math.inf
+        gaps = marks[:stop] - needed
+        theta = _best_tilt(log_masses[:stop], gaps)
+        with np.errstate(over="ignore"):
+            each = float(np.logaddexp.reduce(log_masses[:stop] + theta * gaps))
+        return theta, each + theta * needed, (m - 1) * each
+
+    def make_bin(start: int, stop: int) -> Bin:
+        theta, cumulant, others = chernoff(stop)
+        log_bound = math.log(m) + np.logaddexp.reduce(log_masses[start:stop]) + others
+        slack = others - chernoff(start)[2] if stop > start + 1 and others > -math.inf else 0.0
+        excess = log_bound + math.log(-math.expm1(-slack)) if slack > 1e-3 else -math.inf
+        return Bin(start, stop, theta, cumulant, log_bound, excess)
+
+    bins = [make_bin(0, len(marks))]
+    while len(bins) < _BINS:
+        i = int(np.argmax(np.round([one.log_excess for one in bins], 6)))
+        if bins[i].log_excess <= max(one.log_bound for one in bins) - 6:
+            break
+        middle = (bins[i].start + bins[i].stop) // 2
+        bins[i : i + 1] = make_bin(bins[i].start, middle), make_bin(middle, bins[i].stop)
+    least = max(one.log_bound for one in bins) - _NEGLIGIBLE
+    return Plan(table, m, b, edges, marks, log_masses, [one for one in bins if one.log_bound > least])
+
+
+def _edges(table: Table, b: float) -> np.ndarray:
+    """Return cells that are narrow in probability and, on the way to b, narrow in size."""
+    far = 5 * MAX_LOGIT
+    body = np.arange(-400, 400) * 0.03
+    on_the_way = np.round(table.logit(np.linspace(table.quantile(0.0), b, 500)), 3)
+    parts = [-np.geomspace(12.5, MAX_LOGIT, 60), body, np.geomspace(12, far, 1400)]
+    return np.unique(np.round(np.concatenate([*parts, on_the_way[(on_the_way > 0) & (on_the_way < far)]]), 6))
+
+
+@compiled
+def _mean_is_positive(log_masses: np.ndarray, gaps: np.ndarray, theta: float, terms: np.ndarray) -> bool:
+    top, total = -math.inf, 0.0
+    for i in range(gaps.size):
+        terms[i] = log_masses[i] + theta * gaps[i]
+        top = terms[i] if terms[i] > top else top
+    for i in range(gaps.size):
+        terms[i] = gaps[i] * exp(terms[i] - top) if terms[i] - top > -700 else 0.0
+    for i in range(gaps.size):
+        total += terms[i]
+    return total >= 0
+
+
+def _best_tilt(log_masses: np.ndarray, gaps: np.ndarray) -> float:
+    """Return the θ ≥ 0 that minimises E exp(θ·gap), by bisection on ln θ. The last gap is the largest."""
+    terms, low, high = np.empty(len(gaps)), -700.0, min(30.0 - math.log(gaps[-1]), 700.0)
+    if _mean_is_positive(log_masses, gaps, 0.0, terms):
+        return 0.0
+    for _ in range(22):
+        middle = (low + high) / 2
+        low, high = (
+            (low, middle) if _mean_is_positive(log_masses, gaps, math.exp(middle), terms) else (middle, high)
+        )
+    return math.exp(low)
