@@ -2,8 +2,19 @@
 
 from rarelib import finance
 from rarelib.core.estimate import Estimate, ReliabilityWarning
-from rarelib.gaussian import Gaussian
+from rarelib.gaussian import Gaussian, smooth_probability
 from rarelib.lognormal.model import LognormalSum
 from rarelib.mestimation import m_estimate, splitting
+from rarelib.walk import RandomWalk
 
-__all__ = ["Estimate", "Gaussian", "LognormalSum", "ReliabilityWarning", "finance", "m_estimate", "splitting"]
+__all__ = [
+    "Estimate",
+    "Gaussian",
+    "LognormalSum",
+    "RandomWalk",
+    "ReliabilityWarning",
+    "finance",
+    "m_estimate",
+    "smooth_probability",
+    "splitting",
+]

@@ -56,7 +56,7 @@ class Estimate:
     Examples
     --------
     >>> print(Estimate(math.log(2.71828e-9), rel_error=0.002))
-    2.7183e-09 ± 0.2%
+    2.718e-09 ± 0.2%
     """
 
     log_value: Any
@@ -150,8 +150,7 @@ def format_log(log_value: float, rel_error: float) -> str:
         decimals = 3
     else:
         error = min(max(mantissa * rel_error, 1e-11), 10.0)
-        decimals = max(0, math.ceil(-math.log10(error / 3.55)) + (error < 1))
-        decimals -= decimals > 0 and error * 10**decimals >= 10
+        decimals = math.ceil(-math.log10(error / 3.55)) if error < 1 else 0  # two digits of a small error
     if round(mantissa, decimals) >= 10:
         mantissa, exponent = mantissa / 10, exponent + 1
         decimals += 1
@@ -196,4 +195,4 @@ def affine(estimate: Estimate, offset: float, sign: int = 1) -> Estimate:
     if math.isinf(estimate.rel_error):
         return replace(estimate, log_value=log_value)
     rel_error = estimate.rel_error * estimate.value / total
-    return replace(estimate, log_value=log_value, rel_error=max(rel_error, float(np.finfo(float).eps)))
+    return replace(estimate, log_value=log_value, rel_error=max(rel_error, 1e-14))

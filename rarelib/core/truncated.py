@@ -68,9 +68,29 @@ def draw_below(upper: np.ndarray, u: np.ndarray, z: np.ndarray, log_p: np.ndarra
         log_p[i] = log(log_p[i])
     ndtri_row(z, product)
     if far:
-        for i in range(z.size):
-            if not upper[i] > -_FAR:
-                z[i], log_p[i] = between(-math.inf, upper[i], upper[i] + math.inf, u[i])
+        _draw_far_below(upper, u, z, log_p)
+
+
+@compiled
+def _draw_far_below(upper: np.ndarray, u: np.ndarray, z: np.ndarray, log_p: np.ndarray) -> None:
+    """Redo the far entries of `draw_below`, gathered so that Newton's method on ln Φ is vectorised."""
+    where, x, target, n = np.empty(z.size, np.int64), np.empty(z.size), np.empty(z.size), 0
+    for i in range(z.size):
+        where[n], x[n], target[n] = i, -upper[i], u[i]
+        n += not upper[i] > -_FAR
+    t, log_scaled = np.empty(n), np.empty(n)
+    for k in range(n):
+        log_scaled[k], target[k] = log(scaled_tail(x[k])), log(target[k])
+        t[k] = x[k] * math.sqrt(1.0 - 2.0 * target[k] / (x[k] * x[k]))
+    for _ in range(2):
+        for k in range(n):
+            scaled = scaled_tail(t[k])
+            excess = log(scaled) - log_scaled[k] - 0.5 * (t[k] - x[k]) * (t[k] + x[k]) - target[k]
+            t[k] += excess * scaled * math.sqrt(2 * math.pi)
+    for k in range(n):
+        empty = not x[k] < math.inf
+        z[where[k]] = 0.0 if empty else -max(t[k], x[k])
+        log_p[where[k]] = -math.inf if empty else log_scaled[k] - 0.5 * x[k] * x[k]
 
 
 @compiled

@@ -43,7 +43,9 @@ def asymptotic(box: Box, run: Run) -> Estimate:
 def _corner(box: Box) -> Mode:
     mode = most_likely_point(box)
     if not len(mode.active):
-        raise ValueError("an asymptotic formula needs a tail, but the mean is inside the box; use method='auto'")
+        raise ValueError(
+            "an asymptotic formula needs a tail, but the mean is inside the box; use method='auto'"
+        )
     if np.isfinite(box.width[mode.active]).any():
         raise ValueError(
             "an asymptotic formula needs one-sided bounds on the active coordinates; use method='auto'"

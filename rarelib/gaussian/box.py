@@ -86,5 +86,7 @@ class Box:
 def _bound(name: str, values: ArrayLike, dim: int) -> np.ndarray:
     bound = checks.real_array(name, values, finite=False)
     if bound.shape not in ((), (dim,)):
-        raise ValueError(f"shapes differ: {name} must be one number or {dim} of them; got shape {bound.shape}")
+        raise ValueError(
+            f"shapes differ: {name} must be one number or {dim} of them; got shape {bound.shape}"
+        )
     return np.full(dim, bound)

@@ -37,7 +37,8 @@ def exact(box: Box, run: Run) -> Estimate:
         log_part, change = _group(box.take(np.flatnonzero(labels == label)))
         log_value, error = log_value + log_part, error + change
     estimate = Estimate(min(log_value, 0.0), error + rounding_error(log_value) + 1e-14 * box.dim)
-    return estimate if error < 1e-3 else doubt(estimate, "The quadrature did not settle. Use method='auto'.")
+    reason = "The quadrature did not settle to three digits. Use method='auto'."
+    return estimate if error < 1e-3 else doubt(estimate, reason)
 
 
 def _group(box: Box) -> tuple[float, float]:

@@ -108,7 +108,9 @@ class Gaussian:
             if box.empty or not box.bounded.any():
                 return Estimate(-math.inf if box.empty else 0.0)
             if box.distance > MAX_DISTANCE:
-                reason = f"The box is {box.distance:.2g} standard deviations out; this is only an upper bound."
+                reason = (
+                    f"The box is {box.distance:.2g} standard deviations out; this is only an upper bound."
+                )
                 return doubt(Estimate(-(box.distance**2) / 2, math.inf), reason)
             return estimator(box if box.bounded.all() else box.take(np.flatnonzero(box.bounded)), run)
 

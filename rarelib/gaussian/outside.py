@@ -41,7 +41,9 @@ def by_complement(box: Box, run: Run) -> Estimate:
     return affine(allow_for_unseen(outside, log_union), 1, -1)
 
 
-def _log_weights(box: Box, factor: Factor, log_faces: np.ndarray, log_union: float, draws: Draws) -> np.ndarray:
+def _log_weights(
+    box: Box, factor: Factor, log_faces: np.ndarray, log_union: float, draws: Draws
+) -> np.ndarray:
     u, columns = draws.uniform(), np.arange(draws.size)
     edges = np.cumsum(np.exp(log_faces - log_union))
     face = np.searchsorted(edges, u[0] * edges[-1])

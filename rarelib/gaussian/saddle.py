@@ -24,6 +24,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from rarelib.core.factor import Factor, as_factor
 from rarelib.core.jit import compiled
@@ -40,6 +41,8 @@ class Tilt(NamedTuple):
     order: np.ndarray
     scale: np.ndarray
     factor: Factor  # I + N
+    parents: np.ndarray  # with `pulls`, the short form of N that `_two_parents` describes
+    pulls: np.ndarray
     bounds: np.ndarray  # the rows lower, upper and width, for V
     shift: np.ndarray  # μ
     centre: np.ndarray  # V at the saddle point
@@ -60,7 +63,26 @@ def minimax_tilt(box: Box, *, reorder: bool = True) -> Tilt:
     bounds = np.array([box.lower[order], box.upper[order], box.width[order]]) / scale
     point = _minimise(unit, bounds)
     shift = point.slope @ np.tril(unit, -1)
-    return Tilt(order, scale, as_factor(unit), bounds, shift, point.mean, point.slope, point.bound)
+    factor = as_factor(unit)
+    return Tilt(
+        order, scale, factor, *_two_parents(factor), bounds, shift, point.mean, point.slope, point.bound
+    )
+
+
+def _two_parents(factor: Factor) -> tuple[np.ndarray, np.ndarray]:
+    """Return (d, 2) arrays such that (NZ)[k] = pulls[k] @ V[parents[k]], or empty ones if that does not pay.
+
+    Reordering fills the factor of a Markov chain. Yet each date still depends only on the nearest date drawn
+    on either side of it, so a draw can cost O(d).
+    """
+    d = len(factor.lower)
+    if d > 32 and not factor.structured:
+        regression = np.eye(d) - solve_triangular(factor.lower, np.eye(d), lower=True, unit_diagonal=True)
+        ranked = np.argpartition(np.abs(regression), d - 3, axis=1)[:, -3:]
+        weights = np.take_along_axis(regression, ranked, axis=1)
+        if np.abs(weights[:, 0]).max() < 1e-11:
+            return ranked[:, 1:].copy(), weights[:, 1:].copy()
+    return np.empty((0, 2), dtype=np.intp), np.empty((0, 2))
 
 
 class _Point(NamedTuple):
@@ -135,7 +157,9 @@ def _pivot(corr: np.ndarray, bounds: np.ndarray, order: np.ndarray, upper: np.nd
         for i in range(j, d):
             c = order[i]
             sd = math.sqrt(variance[c])
-            z, log_p = between((bounds[0, c] - mean[c]) / sd, (bounds[1, c] - mean[c]) / sd, bounds[2, c] / sd, 0.5)
+            z, log_p = between(
+                (bounds[0, c] - mean[c]) / sd, (bounds[1, c] - mean[c]) / sd, bounds[2, c] / sd, 0.5
+            )
             if i == j or log_p < least - 1e-9 * (1.0 - least):  # rounding must not break a tie
                 best, least, median = i, log_p, z
         order[j], order[best] = order[best], order[j]

@@ -13,18 +13,20 @@ from rarelib.core.run import Run
 from rarelib.core.sampling import sample
 from rarelib.gaussian.box import Box
 from rarelib.gaussian.program import most_likely_point
+from rarelib.gaussian.tilted import allow_for_unseen
 
 
 def mean_shift(box: Box, run: Run) -> Estimate:
     """Draw X from N(x*, corr), and weigh the draws that fall in the box by their likelihood ratio."""
     mode = most_likely_point(box)
     estimate = sample(partial(_log_weights, box, mode.factor, mode.z), box.dim, run)
-    return annotate(estimate, active=len(mode.active))
+    return annotate(allow_for_unseen(estimate, -(mode.z @ mode.z) / 2), active=len(mode.active))
 
 
 def crude(box: Box, run: Run) -> Estimate:
     """Return the share of draws that fall in the box."""
-    return sample(partial(_log_weights, box, factorise(box.corr), np.zeros(box.dim)), box.dim, run)
+    kernel = partial(_log_weights, box, factorise(box.corr), np.zeros(box.dim))
+    return allow_for_unseen(sample(kernel, box.dim, run), 0.0)
 
 
 def _log_weights(box: Box, factor: Factor, shift: np.ndarray, draws: Draws) -> np.ndarray:

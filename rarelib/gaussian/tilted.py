@@ -10,7 +10,7 @@ import numpy as np
 
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, annotate
-from rarelib.core.factor import Factor, correlate, offset
+from rarelib.core.factor import correlate, offset
 from rarelib.core.jit import compiled
 from rarelib.core.progress import progress
 from rarelib.core.run import Run
@@ -51,18 +51,31 @@ def allow_for_unseen(estimate: Estimate, log_bound: float) -> Estimate:
 
 
 def _log_weights(tilt: Tilt, draws: Draws) -> np.ndarray:
-    return _propose(tilt.factor, tilt.bounds, tilt.shift, draws.uniform())
+    return _propose(tilt, draws.uniform())
 
 
 @compiled
-def _propose(factor: Factor, bounds: np.ndarray, shift: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Overwrite a (d, m) array of uniform numbers with proposals Z, and return their log-weights ψ."""
-    m = z.shape[1]
+def _propose(tilt: Tilt, z: np.ndarray) -> np.ndarray:
+    """Overwrite a (d, m) array of uniform numbers with proposals, and return their log-weights ψ.
+
+    The proposals are V if the tilt has parents, and otherwise Z.
+    """
+    m, bounds, markov = z.shape[1], tilt.bounds, tilt.parents.size > 0
     psi, running, centre = np.zeros(m), np.empty(m), np.empty(m)
     low, high, step, log_p = np.empty(m), np.empty(m), np.empty(m), np.empty(m)
     for j in range(z.shape[0]):
-        offset(factor, j, z, running, centre)
-        mu, sign = shift[j], 1.0
+        if markov:
+            a, b, first, second = (
+                tilt.pulls[j, 0],
+                tilt.pulls[j, 1],
+                z[tilt.parents[j, 0]],
+                z[tilt.parents[j, 1]],
+            )
+            for i in range(m):
+                centre[i] = a * first[i] + b * second[i]
+        else:
+            offset(tilt.factor, j, z, running, centre)
+        mu, sign = tilt.shift[j], 1.0
         lower, upper = bounds[0, j] - mu, bounds[1, j] - mu
         if upper == math.inf:
             sign, lower, upper = -1.0, -upper, -lower
@@ -73,7 +86,7 @@ def _propose(factor: Factor, bounds: np.ndarray, shift: np.ndarray, z: np.ndarra
         else:
             draw_between(low, high, bounds[2, j], z[j], step, log_p)
         for i in range(m):
-            z[j, i] = mu + sign * step[i]
+            z[j, i] = mu + sign * step[i] + (centre[i] if markov else 0.0)
             psi[i] += log_p[i] - mu * (0.5 * mu + sign * step[i])
     return psi
 
@@ -92,7 +105,9 @@ def exact_draws(box: Box, size: int, run: Run) -> np.ndarray:
         while filled < size:
             wanted = (size - filled) * blocks / max(chances, 1.0)
             wave = range(blocks, blocks + min(int(1.1 * wanted) + 1, 32))
-            for rows, chance in run.map(partial(_accepted, box, tilt, block), [run.generator(i) for i in wave]):
+            for rows, chance in run.map(
+                partial(_accepted, box, tilt, block), [run.generator(i) for i in wave]
+            ):
                 rows = rows[: size - filled]
                 out[filled : filled + len(rows)] = rows
                 filled, blocks, chances = filled + len(rows), blocks + 1, chances + chance
@@ -112,12 +127,13 @@ def exact_draws(box: Box, size: int, run: Run) -> np.ndarray:
 def _accepted(box: Box, tilt: Tilt, block: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:
     """Return the accepted rows of a block of proposals, and their expected number."""
     z = Draws(box.dim, block, rng).uniform()
-    log_chance = _propose(tilt.factor, tilt.bounds, tilt.shift, z) - tilt.log_bound
+    log_chance = _propose(tilt, z) - tilt.log_bound
     if not log_chance.max() <= 1e-9 + 10 * tilt.rounding:
         raise FloatingPointError("a proposal's weight exceeded its bound, so the draws would not be exact")
     kept = np.ascontiguousarray(z[:, rng.standard_exponential(block) > -log_chance])
     x = np.empty(kept.shape[::-1])
-    x[:, tilt.order] = correlate(tilt.factor, np.zeros(box.dim), kept).T * tilt.scale
+    v = kept if tilt.parents.size else correlate(tilt.factor, np.zeros(box.dim), kept)
+    x[:, tilt.order] = v.T * tilt.scale
     y = box.restore(x)
     # Adding up the terms of such a coordinate rounds it to an end of its interval.
     flat = tilt.order[tilt.bounds[2] < _FLAT / (1 + np.abs(tilt.slope))]
