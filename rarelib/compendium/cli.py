@@ -9,6 +9,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
+from rarelib.compendium import estimate_command
+
 if TYPE_CHECKING:
     from rarelib.compendium.batch import Options
 
@@ -83,10 +85,6 @@ def make_parser() -> Parser:
     sweep = command("sweep", "run a notebook over a grid of parameters and seeds", _sweep, SWEEP_FILE)
     sweep.add_argument("file", type=Path, metavar="FILE.yaml", help="the sweep file")
     _add_batch_arguments(sweep, "output/sweeps/FILE")
-
-    if not Path(__file__).with_name("estimate_command.py").exists():
-        return parser
-    from rarelib.compendium import estimate_command
 
     estimate = command("estimate", "estimate a probability for your own log-normal sum", estimate_command.run)
     estimate_command.add_arguments(estimate)

@@ -72,6 +72,8 @@ def _aligned(latex: str) -> str:
 
 def _markup(element: Any) -> str:
     """Serialise the converter's tree, whose text holds character references but is otherwise unescaped."""
+    if element.tag == "mi" and re.fullmatch("[a-z]{2,}", element.text or ""):
+        element.set("class", "function")  # Browsers put no space around ln or exp.
     attributes = "".join(f' {name}="{escape(value)}"' for name, value in element.attrib.items())
     text = re.sub(r"&amp;(#x[0-9A-Fa-f]+;)", r"&\1", escape(element.text or ""))
     return f"<{element.tag}{attributes}>{text}{''.join(map(_markup, element))}</{element.tag}>"

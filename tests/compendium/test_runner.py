@@ -21,8 +21,8 @@ def test_the_kernel_is_this_interpreter_whatever_the_user_has_set_up(write_noteb
     spec.write_text(json.dumps({"argv": ["false"], "display_name": "Another", "language": "python"}))
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path / "jupyter"))
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "8")
-    code = "import os, sys\nprint(sys.executable, os.getenv('RARELIB_WORKERS'), os.getenv('OPENBLAS_NUM_THREADS'))"
-    path = write_notebook("a", "label = ''", code, "print(label)")
+    code = "print(sys.executable, os.getenv('RARELIB_WORKERS'), os.getenv('OPENBLAS_NUM_THREADS'))"
+    path = write_notebook("a", "label = ''", "import os, sys", code, "print(label)")
     label = '"""\n{x} \\ <b>γ</b>"; raise SystemExit #'
 
     outcome = execute(replace(job_for(path, label=label), threads=3))

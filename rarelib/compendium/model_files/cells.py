@@ -1,0 +1,166 @@
+"""Turn a text file or a workbook into rows of cells. The content decides the format, not the file's name."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from typing import NamedTuple
+
+from rarelib.compendium.model_files.numerals import readings
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060\u00ad\x1a"))
+_MISSING = {"", "-", "--", "–", "—", ".", "nan", "null", "none", "n/a", "#n/a", "na", "<na>", "\\n"}
+_MAX_CELLS = 2_000_000
+
+
+class Cell(NamedTuple):
+    """The text of a cell and its place in the file, counted from 0. `native` marks a workbook's own numbers."""
+
+    text: str
+    row: int
+    column: int
+    native: bool = False
+
+    @property
+    def numeric(self) -> bool:
+        return self.native or bool(readings(self.text))
+
+    @property
+    def missing(self) -> bool:
+        return self.text.lower() in _MISSING
+
+    @property
+    def wordy(self) -> bool:
+        return not (self.missing or self.numeric)
+
+    def __str__(self) -> str:
+        letters, column = "", self.column + 1
+        while column:
+            column, letter = divmod(column - 1, 26)
+            letters = chr(ord("A") + letter) + letters
+        shown = repr(self.text if len(self.text) < 40 else self.text[:37] + "...") if self.text else "empty"
+        return f"cell {letters}{self.row + 1} ({shown})"
+
+
+Rows = list[list[Cell]]
+
+
+def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
+    """Return the text of a file, and whether its code page was a guess. `encoding` names that code page."""
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if not marked and data.count(0) > len(data) / 4:
+        marked = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        text, guessed = data.decode(marked or "utf-8"), False
+    except UnicodeDecodeError as error:
+        if marked:
+            raise ValueError(f"it starts as {marked} but is damaged at byte {error.start}") from None
+        try:
+            text, guessed = (
+                data.decode(encoding or "cp1252", "strict" if encoding else "replace"),
+                not encoding,
+            )
+        except LookupError:
+            raise ValueError(f"unknown encoding {encoding!r}; try one such as cp1250") from None
+    text = text.rstrip("\0")
+    if re.search(r"[\x00-\x08]", text):
+        raise ValueError("it is not CSV, xlsx or npy; save it as one of those")
+    return text.translate(_INVISIBLE), guessed
+
+
+def _clean(text: str) -> str:
+    """Strip padding, and the quoting with which spreadsheets and scripts protect text."""
+    text = text.strip()
+    quoted = re.fullmatch(r"""="(.*)"|'(.*)'|[“„](.*)[”“]|'(.*)""", text)
+    return quoted[quoted.lastindex or 0].strip() if quoted else text
+
+
+def split(text: str, delimiter: str) -> Rows:
+    """Split text into cells. A space as `delimiter` stands for any run of blanks."""
+    lines = [line + "\n" for line in re.split(r"\r*\n|[\r\x85\u2028]", text)]
+    if delimiter == " ":
+        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    try:
+        for fields in reader:
+            rows.append([Cell(_clean(field), reader.line_num - 1, j) for j, field in enumerate(fields)])
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num} cannot be read ({error}); is a quote left open?") from None
+    return rows
+
+
+def find_delimiter(text: str) -> str:
+    """Return the delimiter that leaves the most text inside numbers."""
+    if declared := re.match(r'"?sep=(.)"?\s', text, re.IGNORECASE):
+        return declared[1]
+    sample = "\n".join(line[:2000] for line in text.splitlines() if line.strip())[:100_000]
+
+    def score(delimiter: str) -> int:
+        total = 0
+        for row in split(sample, delimiter):
+            numbers = [cell.text for cell in row if cell.numeric]
+            if delimiter != " ":
+                total += sum(map(len, numbers)) * (len(row) > 1)
+            # Blanks do not part "Bond 2030 A,5" or "Asset 1,250", and "100,250,300" is not one number.
+            elif numbers and row[-1].numeric and numbers[-1].count(",") < 2:
+                parted = "," not in numbers[-1] or len(numbers) > 1 or len(row) == 1
+                total += sum(map(len, numbers)) * parted
+        return total
+
+    scores = {delimiter: score(delimiter) for delimiter in ",;\t| "}
+    return max(scores, key=scores.__getitem__)
+
+
+def workbook_rows(data: bytes, sheet: str | None) -> Rows:
+    """Return the cells of the named sheet, or of the only sheet that holds a table of numbers."""
+    import openpyxl
+
+    def load(values: bool) -> dict[str, list[tuple[object, ...]]]:
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)
+        sheets: dict[str, list[tuple[object, ...]]] = {}
+        for page in book.worksheets:
+            page.reset_dimensions()  # Some writers state them wrongly.
+            sheets[page.title], size = [], 0
+            for row in page.iter_rows(values_only=True):
+                sheets[page.title].append(row)
+                if (size := size + len(row) + 1) > _MAX_CELLS:
+                    raise ValueError(f"sheet {page.title!r} has more than {_MAX_CELLS:,} cells")
+        return sheets
+
+    def cell(value: object, formula: object, row: int, column: int) -> Cell:
+        value = formula if value is None else value
+        native = isinstance(value, int | float) and not isinstance(value, bool)
+        return Cell("" if value is None else _clean(str(value).translate(_INVISIBLE)), row, column, native)
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            values, formulas = load(True), load(False)
+    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
+        raise ValueError(f"it cannot be read as an xlsx workbook ({error}); save it as xlsx or CSV") from None
+    sheets = {
+        name: [
+            [cell(*pair, i, j) for j, pair in enumerate(zip(*rows, strict=True))]
+            for i, rows in enumerate(zip(values[name], formulas[name], strict=True))
+        ]
+        for name in values
+    }
+    if sheet is None:
+        names = [name for name, rows in sheets.items() if any(c.numeric for row in rows for c in row)]
+        if len(names) > 1:
+            raise ValueError(f"the sheets {names} all hold numbers; name one, as in FILE.xlsx:{names[0]}")
+        return sheets[(names or list(sheets))[0]]
+    for name, rows in sheets.items():
+        if name.casefold() == sheet.casefold():
+            return rows
+    raise ValueError(f"there is no sheet {sheet!r}, only {list(sheets)}")

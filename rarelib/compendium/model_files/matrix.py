@@ -1,0 +1,98 @@
+"""Find a symmetric matrix, and its labels, in a table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rarelib.compendium.model_files.cells import Cell, Rows
+from rarelib.compendium.model_files.labels import check_distinct, counts_up, match, overlap
+from rarelib.compendium.model_files.table import columns_of, could_be_labels, header_over, holds_words
+
+# Two mirror entries may differ by this much, as correlations: always, and if it is one unit of the last digit.
+_NOISE, _ROUNDING = 1e-4, 1e-2
+
+
+def find_matrix(titles: Rows, body: Rows) -> tuple[Rows, list[Cell] | None, bool]:
+    """Return the square of cells with columns in the order of rows, the labels, and whether columns moved."""
+    columns = columns_of(body)
+    names = [column for column in columns if holds_words(column)]
+    columns = [column for column in columns if not holds_words(column)]
+    if not columns:
+        raise ValueError(f"{next(cell for cell in names[-1] if cell.wordy)} is not a number")
+    top: list[Cell] | None = None
+    # Labels that are numbers show only in the shape of the table, or in its corner.
+    corner = len(columns) == len(body) > 1 and not columns[0][0].numeric
+    corner = corner and overlap(columns[0][1:], [column[0] for column in columns[1:]]) == len(body) - 1
+    if corner or (len(body) == len(columns) + 1 and could_be_labels([column[0] for column in columns])):
+        top = [column[0] for column in columns[corner:]]
+        names, columns = [name[1:] for name in names], [column[1:] for column in columns]
+    if len(columns) == len(columns[0]) + 1 and could_be_labels(columns[0]):
+        names.append(columns.pop(0))
+    if len(columns) != len(columns[0]):
+        raise ValueError(_not_square(columns, names))
+    if len(columns) > 1:
+        top = top or header_over(titles, columns)
+    names = [name for name in names if name[0].column < columns[0][0].column or overlap(name, top)]
+    side = max(names, key=lambda name: (overlap(name, top), could_be_labels(name)), default=None)
+    square = _align_triangle([list(row) for row in zip(*columns, strict=True)])
+    for labels in filter(None, (side, top)):
+        check_distinct(labels)
+    order = match(top, side, "the column labels", "the row labels") if top and side else None
+    if order:
+        square = [[row[j] for j in order] for row in square]
+    labels = top if side is None or (top and not order and counts_up(side)) else side
+    return square, labels, bool(order) and order != list(range(len(square)))
+
+
+def _not_square(columns: Rows, names: Rows) -> str:
+    cells = [cell for column in columns + names for cell in column if cell.column >= columns[0][0].column]
+    slip = next((cell for cell in cells if cell.wordy), None)
+    return (
+        f"a covariance matrix is square, but the numbers from {columns[0][0]} to {columns[-1][-1]} "
+        f"fill {len(columns[0])} rows and {len(columns)} columns"
+        + (f"; {slip} is not a number" if slip else "")
+    )
+
+
+def _align_triangle(square: Rows) -> Rows:
+    """Move an upper triangle whose rows all start at the left edge to its place."""
+    d = len(square)
+    if all(bool(cell.text) == (j < d - i) for i, row in enumerate(square) for j, cell in enumerate(row)):
+        return [row[d - i :] + row[: d - i] for i, row in enumerate(square)]
+    return square
+
+
+def symmetric(values: np.ndarray, units: np.ndarray, name: Callable[[int, int], object]) -> np.ndarray:
+    """Fill in a missing triangle and average away rounding.
+
+    Missing values are NaN, `units` holds the size of each value's last digit, and `name` describes an entry.
+    """
+    missing = np.isnan(values)
+    pairs = np.count_nonzero(missing ^ missing.T) // 2
+    # Either each pair has one entry or each has both: a stray gap may be a shifted row.
+    faults = missing & missing.T if 4 * pairs > missing.size - len(values) else missing
+    if not faults.any() and missing.any():
+        both = ~(missing | missing.T | np.eye(len(values), dtype=bool))
+        faults = missing if both.any() else faults
+    for i, j in np.argwhere(faults)[:1]:
+        raise ValueError(
+            f"{name(i, j)} has no value; give the whole matrix, or one triangle and the diagonal"
+        )
+    values = np.where(missing, values.T, values)
+    for i in np.flatnonzero(np.diag(values) <= 0)[:1]:
+        raise ValueError(f"{name(i, i)} is a variance and must be positive")
+    sd = np.sqrt(np.diag(values))
+    scale = np.outer(sd, sd)
+    allowed = np.clip(1.001 * np.maximum(units, units.T), _NOISE * scale, _ROUNDING * scale)
+    excess = np.abs(values - values.T) / allowed
+    if excess.max() > 1:
+        i, j = divmod(int(excess.argmax()), len(values))
+        hint = "more than rounding explains"
+        if not (np.triu(values, 1).any() and np.tril(values, -1).any()):
+            hint = (
+                "and a triangle of zeros may be a Cholesky factor; if it is half a covariance, leave it empty"
+            )
+        raise ValueError(f"the matrix is not symmetric: {name(i, j)} differs from {name(j, i)}, {hint}")
+    return (values + values.T) / 2
