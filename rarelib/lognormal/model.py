@@ -50,7 +50,7 @@ class LognormalSum:
     >>> s = LognormalSum(mean=[0, 0, 0], cov=0.04 + 0.05 * np.eye(3))
     >>> tail = s.sf(20, rng=1)
     >>> print(f"{tail.value:.1e}", tail.reliable)
-    1.7e-15 True
+    1.8e-15 True
     """
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike, weights: ArrayLike | None = None) -> None:

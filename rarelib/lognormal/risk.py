@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy import special
@@ -57,23 +58,29 @@ def quantile(terms: Terms, p: float, run: Run, tail: str) -> Estimate:
 
 
 def _search(terms: Terms, target: float, tail: str, run: Run) -> float:
-    """Return a ln x whose probit is near the target, by the secant method from a log-normal fit."""
+    """Return a ln x whose probit is near the target: bracket it from a log-normal fit, then close in."""
+    from scipy import optimize
+
+    sign = 1.0 if tail == "cdf" else -1.0
+
+    @cache
+    def miss(level: float) -> float:
+        """Return the probit less the target, or 0 when that is close enough. Every call has the same points."""
+        estimate = auto(replace(terms, mean=terms.mean - level), 1.0, run.child(1), tail)
+        gap = sign * float(special.ndtri_exp(np.clip(estimate.log_value, -1e12, -1e-300))) - target
+        return 0.0 if abs(gap) * (1 + abs(target)) < max(0.05, 2 * min(estimate.rel_error, 0.3)) else gap
+
     z = run.generator(0).standard_normal((terms.dim, 512))
     log_sums = log_sum_exp(correlate(terms.factor, terms.mean, z))
-    spread = float(log_sums.std())
-    level = float(np.median(log_sums)) + spread * target
-    if tail == "sf":
-        level = max(level, float(np.max(terms.mean + terms.sd * target)))
-    sign = 1.0 if tail == "cdf" else -1.0
-    previous = None
-    for _ in range(30):
-        estimate = auto(replace(terms, mean=terms.mean - level), 1.0, run.child(1), tail)
-        score = sign * float(special.ndtri_exp(np.clip(estimate.log_value, -1e12, -1e-300)))
-        if previous is not None and (score - previous[1]) * (level - previous[0]) > 0:
-            spread = min((level - previous[0]) / (score - previous[1]), 4 * float(terms.sd.max()))
-        previous, level = (level, score), level + (target - score) * spread
-        if abs(target - score) * (1 + abs(target)) < max(0.1, 3 * min(estimate.rel_error, 0.3)):
-            break
+    low, median, high = np.quantile(log_sums, special.ndtr([-1, 0, 1])).tolist()
+    spread = max(high - median if target > 0 else median - low, 1e-300)
+    # The sum exceeds each term, so its quantile does too.
+    level = max(median + spread * target, float(np.max(terms.mean + terms.sd * target)))
+    for doubling in range(60):
+        beyond = level - miss(level) * spread * 2**doubling
+        if miss(level) * miss(beyond) <= 0:
+            return float(optimize.brentq(miss, level, beyond, xtol=1e-6 * spread, maxiter=40, disp=False))
+        level = beyond
     return level
 
 

@@ -73,7 +73,11 @@ def _laplace(
     """Fit a normal law across a route to the prior times S^pull: wider on the right, narrower on the left."""
     if len(shares) == 1:
         return np.zeros((1, 0)), np.zeros(1), 0.0
-    prior = _pivoted_factor(cov - np.outer(velocity, velocity), shares + 1e-3 / len(shares))
+    floor = 1e-14 * np.diag(cov)
+    # Across the route wᵀY is fixed, so the leading term follows from the others. Its own variance there can
+    # be mere rounding, which must never be a pivot.
+    floor[np.argmax(np.round(np.log(shares**2 * np.diag(cov) + 1e-300), 3))] = math.inf
+    prior = _pivoted_factor(cov - np.outer(velocity, velocity), shares + 1e-3 / len(shares), floor)
     hessian = pull * (prior.T * shares) @ prior
     damping = 1.0
     if pull > 0 and np.trace(hessian) > _WIDEST:
@@ -85,15 +89,14 @@ def _laplace(
 
 
 @compiled
-def _pivoted_factor(cov: np.ndarray, importance: np.ndarray) -> np.ndarray:
+def _pivoted_factor(cov: np.ndarray, importance: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """Factor a covariance of rank d − 1, which is used up, taking first the terms that explain the most.
 
     Sobol's first coordinates are its best. For a Brownian motion this order is nearly the Brownian bridge.
+    A term whose remaining variance is below its `floor` is not taken.
     """
     d = len(importance)
-    factor, explained, floor, column = np.zeros((d, d - 1)), np.empty(d), np.empty(d), np.empty(d)
-    for j in range(d):
-        floor[j] = max(1e-12 * cov[j, j], 1e-300)
+    factor, explained, column = np.zeros((d, d - 1)), np.empty(d), np.empty(d)
     for step in range(d - 1):
         for j in range(d):
             explained[j] = 0.0
