@@ -59,7 +59,7 @@ lab = Lab("08_mvn_tail", globals())
 # Ordinary draws almost never reach the event. And the density falls so fast that, within the event, nearly all the
 # probability lies next to its most likely point. That point solves a quadratic program, the paper's (4):
 #
-# $$x^* = \arg\min_{x \ge l} \ \tfrac{1}{2} x^T \Sigma^{-1} x.$$
+# $$x^* \text{ minimises } \tfrac{1}{2} x^T \Sigma^{-1} x \text{ subject to } x \ge l.$$
 #
 # At the solution $x^* = \Sigma\lambda$, with a Lagrange multiplier $\lambda_k \ge 0$ for each bound. A bound with
 # $\lambda_k > 0$ is *active*. The others come free, because correlation lifts those coordinates far enough. With

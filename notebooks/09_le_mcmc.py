@@ -148,9 +148,9 @@ print(f"1/c = {np.exp(log_chance):.3f}, so {enough:.0f} steps bring the bound be
 # %% [markdown]
 # ## Figures 2 and 3: against a random walk
 #
-# The same argument caps the autocorrelation at lag $t$ by $(1 - 1/c)^t$. The rival is the paper's random walk (8), which
-# adds $s$ times a Student-t vector with scale matrix $\Sigma$, at the $s$ that the authors found best. Bands are 95 %
-# intervals, from the scatter between ten stretches of each chain.
+# The same argument caps the autocorrelation at lag $t$ by $(1 - 1/c)^t$. The rival is the paper's random walk (8),
+# which adds $s$ times a Student-t vector with scale matrix $\Sigma$, at the $s$ that the authors found best. Bands are
+# 95 % intervals, from the scatter between ten stretches of each chain.
 
 # %%
 walk = chains.random_walk_chain(box, steps, walk_scale, walk_dof, rng=lab.rng("random walk"), **options)
@@ -216,7 +216,8 @@ for name, (values, time) in {
 #
 # By the tail formula of notebook 08, $c$ grows like the product of the active multipliers. So the length that the bound
 # demands, about $c \ln(2/\epsilon)$, grows like $\gamma^k$ when $k$ bounds are active. To see that, take $k$
-# equicorrelated coordinates that must all exceed $\gamma$. **These settings are assumed**; the paper has no such figure.
+# equicorrelated coordinates that must all exceed $\gamma$. **These settings are assumed**:
+# the paper has no such figure.
 
 # %%
 rows = []

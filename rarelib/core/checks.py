@@ -72,7 +72,7 @@ def fits_in_memory(what: str, *shape: int) -> None:
         )
 
 
-def mean_and_cov(mean: ArrayLike, cov: ArrayLike, max_dim: int) -> tuple[np.ndarray, np.ndarray]:
+def mean_and_cov(mean: Any, cov: Any, max_dim: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a mean vector and a symmetric positive definite covariance of the same size."""
     mean = np.atleast_1d(real_array("mean", mean))
     if mean.ndim != 1 or mean.size == 0:
@@ -85,7 +85,7 @@ def mean_and_cov(mean: ArrayLike, cov: ArrayLike, max_dim: int) -> tuple[np.ndar
         raise ValueError(f"shapes differ: mean has {d} entries, so cov must be ({d}, {d}); got {cov.shape}")
     variances = np.diag(cov)
     if variances.min() <= 0:
-        i = variances.argmin()
+        i = int(variances.argmin())
         raise ValueError(f"cov is not positive definite: the variance cov[{i}, {i}] is {variances[i]:g}")
     scale = np.outer(np.sqrt(variances), np.sqrt(variances))
     asymmetry = np.abs(cov - cov.T) / scale
@@ -94,7 +94,7 @@ def mean_and_cov(mean: ArrayLike, cov: ArrayLike, max_dim: int) -> tuple[np.ndar
         raise ValueError(f"cov is not symmetric: cov[{i}, {j}] = {cov[i, j]} but cov[{j}, {i}] = {cov[j, i]}")
     cov = (cov + cov.T) / 2
     try:
-        definite = np.min(np.diag(np.linalg.cholesky(cov)) ** 2 / variances) > 1e-14
+        definite = bool(np.min(np.diag(np.linalg.cholesky(cov)) ** 2 / variances) > 1e-14)
     except np.linalg.LinAlgError:
         definite = False
     if not definite:

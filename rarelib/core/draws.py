@@ -67,9 +67,11 @@ def scramblings(rng: np.random.Generator, replicates: int, dim: int) -> np.ndarr
     return rng.integers(2**32, size=(replicates, dim, 4), dtype=np.uint32)
 
 
-@intrinsic
-def _reverse_bits(typing: Any, x: Any) -> Any:
+def _type_reverse_bits(typing: Any, x: Any) -> Any:
     return types.uint32(types.uint32), lambda context, builder, signature, args: builder.bitreverse(args[0])
+
+
+_reverse_bits: Any = intrinsic(_type_reverse_bits)
 
 
 @compiled

@@ -14,8 +14,14 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 
+_CONFIG: Any = numba.config
 # Without NumPy's error model every division carries a branch, which stops vectorisation.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
 
 
 def _cache_folder() -> str | None:
@@ -28,7 +34,7 @@ def _cache_folder() -> str | None:
     sources = (path.read_bytes() for path in sorted(core.glob("*.py")))
     digest = hashlib.sha256(b"".join(s for s in sources if b"@compiled" in s or b"@inlined" in s)).hexdigest()
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for base in (numba.config.CACHE_DIR, core.parent / "__pycache__", Path(home, "rarelib")):
+    for base in (_CONFIG.CACHE_DIR, core.parent / "__pycache__", Path(home, "rarelib")):
         if base:
             folder = Path(base, f"compiled-{digest[:12]}")
             try:
@@ -71,14 +77,14 @@ class _LockedCache(FunctionCache):
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function on first use, release the GIL while it runs, and cache it on disk."""
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
+    previous, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, _CACHE
     try:
         dispatcher = numba.njit(function, **_OPTIONS)
-        if _CACHE is not None and not numba.config.DISABLE_JIT:
+        if _CACHE is not None and not _CONFIG.DISABLE_JIT:
             dispatcher._cache = _LockedCache(function)
         return dispatcher
     finally:
-        numba.config.CACHE_DIR = previous
+        _CONFIG.CACHE_DIR = previous
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -46,7 +46,7 @@ def _fit(function: Callable[[np.ndarray], np.ndarray], degree: int) -> Any:
     cosines = np.cos(np.pi / (2 * degree + 2) * (np.outer(np.arange(degree + 1), odd) % (4 * degree + 4)))
     series = np.array([math.fsum(row) for row in cosines * function(cosines[1])]) * 2 / (degree + 1)
     series[0] /= 2
-    return _polynomial(chebyshev.cheb2poly(series))
+    return _polynomial(chebyshev.cheb2poly(series).tolist())
 
 
 def _bitcast(source: Any, target: Any) -> Any:

@@ -44,7 +44,7 @@ class Component(NamedTuple):
         mean = anchor + along + across * max(1 - noise / max(across @ across, 1e-300), 0.0)
         # Too narrow a proposal costs far more than too wide a one, but the cost of width adds up over directions.
         variances[bulk] = level
-        narrow, wide = max(np.sum(variances < 0.9), 1), max(np.sum(variances > 1.1), 1)
+        narrow, wide = max(int(np.sum(variances < 0.9)), 1), max(int(np.sum(variances > 1.1)), 1)
         kept = np.append(variances[~bulk], level)
         widened = np.where(kept > 1.1, kept * (1 + 0.3 / wide**0.5), np.maximum(kept, 1.0))
         sds = np.sqrt(np.clip(kept * (1 + narrow**-0.5), 1e-24, widened))

@@ -137,5 +137,6 @@ def _accepted(box: Box, tilt: Tilt, block: int, rng: np.random.Generator) -> tup
     y = box.restore(x)
     # Adding up the terms of such a coordinate rounds it to an end of its interval.
     flat = tilt.order[tilt.bounds[2] < _FLAT / (1 + np.abs(tilt.slope))]
-    y[:, flat] = rng.uniform(*box.ends[:, flat], size=(len(y), len(flat)))
+    low, high = box.ends[:, flat]
+    y[:, flat] = rng.uniform(low, high, size=(len(y), len(flat)))
     return y, float(np.exp(log_chance).sum())

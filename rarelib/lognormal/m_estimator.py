@@ -65,7 +65,8 @@ def _estimate(terms: Terms, gamma: float, run: Run, *, line: bool) -> Estimate:
         quotas = np.array([(total + np.arange(chains)[::-1]) // chains for total in (n - n // 2, n // 2)])
         jobs = [(run.generator(i), part) for i, part in enumerate(np.split(quotas, tasks, axis=1))]
         parts = run.map(partial(_histograms, terms, precision, level, line), jobs)
-        estimate = from_histograms(*np.concatenate(parts, axis=1), log_asymptote(terms, level))
+        reference, states = np.concatenate(parts, axis=1)
+        estimate = from_histograms(reference, states, log_asymptote(terms, level))
         return _cross_check(estimate, terms, gamma, run)
 
     return until_precise(attempt, run, first=2**15, budget=default_budget(terms.dim) // 4)
@@ -122,7 +123,7 @@ def from_histograms(reference: np.ndarray, chains: np.ndarray, log_reference: fl
     information = float(pooled @ (h * (1 - h)))
     deviations = [h - sample.sum(axis=0) @ h / sample.sum() for sample in (reference, chains)]
     by_batch = reference @ deviations[0], chains @ deviations[1]
-    batches = max(np.count_nonzero(chains.sum(axis=1)), 2)
+    batches = max(int(np.count_nonzero(chains.sum(axis=1))), 2)
     variance = np.sum(np.square(by_batch)) * batches / (batches - 1) / information**2
     # States with no term above γ may be too rare to turn up. The error is then that of two of them, not 0.
     floor = 2 / n2 if len(k) > 2 else rounding_error(log_value)

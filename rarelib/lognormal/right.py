@@ -96,7 +96,7 @@ def _scout(
     distances, costs = np.linalg.norm(other - used, axis=1), np.sum(other**2, axis=1) / 2
     relevant = -costs > estimate.log_value + math.log(estimate.rel_error) - 15 if estimate.reliable else False
     strata = []
-    for k in np.flatnonzero(relevant & (distances > max(reach - 2, 1))):
+    for k in np.flatnonzero(relevant & (distances > max(reach - 2, 1))).tolist():
         fence = ((other[k] - used[k]) / distances[k], reach - distances[k])
         share = math.exp(max(costs.min() - costs[k], -3))
         strata.append(Stratum(partial(_log_weights, terms, level, k, other[k], fence), terms.dim, share))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from rarelib.core.diagnostics import rounding_error
@@ -17,7 +18,7 @@ def law_of_sum(step: Step, m: int) -> Any:
     """Return the frozen law of the sum of m standard steps, or None if it has no closed form."""
     from scipy import stats
 
-    laws = {
+    laws: dict[type, Callable[..., Any]] = {
         type(stats.norm): lambda: stats.norm(scale=math.sqrt(m)),
         type(stats.cauchy): lambda: stats.cauchy(scale=m),
         type(stats.levy): lambda: stats.levy(scale=m**2),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -26,7 +27,7 @@ MAX_GUESSWORK = 1e-3  # the share of an answer that may rest on a tail that SciP
 CHECK_DRAWS = 4096
 _CHECK = 2**32 - 2  # names the random stream of the check
 
-_SAMPLERS = {
+_SAMPLERS: dict[str, Callable[..., Estimate]] = {
     "mcmc": mcmc.mcmc,
     "mcmc_poster": partial(mcmc.mcmc, corrected=False),
     "crude": rivals.crude,

@@ -83,7 +83,9 @@ RESAVED = {
     "accounting": lambda text: text.replace("-1.25", "(1.25)").replace("-0.25", "(0.25)"),
     "percent": lambda text: text.replace("0.5", "50%"),
     "exponent": lambda text: text.replace("0.5", "5.00E-01"),
-    "markdown": lambda text: "|" + text.replace(",", " | ").replace("\n", "|\n|---|---|\n|", 1),
+    "markdown": lambda text: "".join(
+        f"| {line.replace(',', ' | ')} |\n" for line in text.splitlines()
+    ).replace("\n", "\n|---|---|\n", 1),
     "everything": lambda text: ("Titel\r\n;;\r\n" + european(text)).encode("utf-16"),
 }
 
@@ -145,7 +147,7 @@ def test_layouts_of_the_mean(read, mean):
         "4,NA,NA\n0.5,2,NA\n-0.25,0.125,1",
         "x,Café,Bond 2030,Øl\nCafé,4,0.5,-0.25\nBond 2030,-,2,0.125\nØl,-,-,1",
         ",Øl,Café,Bond 2030\nØl,1\nCafé,-0.25,4\nBond 2030,0.125,0.5,2",
-        ",Øl,Café,Bond 2030\nBond 2030,0.125,0.5,2\nØl,1,-0.25,4\nCafé,-0.25,4,0.5",
+        ",Øl,Café,Bond 2030\nBond 2030,0.125,0.5,2\nØl,1,-0.25,0.125\nCafé,-0.25,4,0.5",
         "Øl,Café,Bond 2030\n1,-0.25,0.125\n-0.25,4,0.5\n0.125,0.5,2",
         "# Øl,Café,Bond 2030\n1,-0.25,0.125\n-0.25,4,0.5\n0.125,0.5,2",
         "Øl,1,-0.25,0.125\nCafé,-0.25,4,0.5\nBond 2030,0.125,0.5,2",

@@ -20,6 +20,7 @@ _MARKS = {
 }
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060\u00ad\x1a"))
 _MISSING = {"", "-", "--", "–", "—", ".", "nan", "null", "none", "n/a", "#n/a", "na", "<na>", "\\n"}
+_LABEL = re.compile(r"^[\"| ]*[^\W\d][^\t;|,\n]*(?:[\t;|]|,(?=\s))", re.MULTILINE)
 _MAX_CELLS = 2_000_000
 
 
@@ -108,7 +109,8 @@ def find_delimiter(text: str) -> str:
 
     def score(delimiter: str) -> int:
         total = 0
-        for row in split(sample, delimiter):
+        # The 2030 of "Bond 2030;0.5" is part of a label.
+        for row in split(_LABEL.sub("label ", sample) if delimiter == " " else sample, delimiter):
             numbers = [cell.text for cell in row if cell.numeric]
             if delimiter != " ":
                 total += sum(map(len, numbers)) * (len(row) > 1)

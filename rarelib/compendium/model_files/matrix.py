@@ -37,8 +37,8 @@ def find_matrix(titles: Rows, body: Rows) -> tuple[Rows, list[Cell] | None, bool
     names = [name for name in names if name[0].column < columns[0][0].column or overlap(name, top)]
     side = max(names, key=lambda name: (overlap(name, top), could_be_labels(name)), default=None)
     square = _align_triangle([list(row) for row in zip(*columns, strict=True)])
-    for labels in filter(None, (side, top)):
-        check_distinct(labels)
+    for line in filter(None, (side, top)):
+        check_distinct(line)
     order = match(top, side, "the column labels", "the row labels") if top and side else None
     if order:
         square = [[row[j] for j in order] for row in square]

@@ -11,6 +11,9 @@ from decimal import Decimal
 from rarelib.compendium.model_files.cells import Cell, Rows
 from rarelib.compendium.model_files.numerals import readings
 
+# What programs write in place of a number that they could not compute.
+_FAILED = r"(?i)#[A-Z/0]+[!?]?|n/?a|nan|null|none|-?inf"
+
 
 def find_table(rows: Rows) -> tuple[Rows, Rows]:
     """Return the rows of text above the table, nearest first, and its rows of numbers, all of one width."""
@@ -18,7 +21,9 @@ def find_table(rows: Rows) -> tuple[Rows, Rows]:
     comments = {row[0].row for row in rows if re.match(r"#(\s|$)|//|% ", row[0].text)}
 
     def has_numbers(row: list[Cell]) -> bool:
-        return row[0].row not in comments and any(cell.numeric for cell in row)
+        values = [cell.text for cell in row if cell.text][1:]
+        failed = bool(values) and all(re.fullmatch(_FAILED, text) for text in values)
+        return row[0].row not in comments and (failed or any(cell.numeric for cell in row))
 
     blocks: list[tuple[Rows, Rows]] = []
     above: Rows = []
@@ -83,7 +88,8 @@ def holds_words(line: Sequence[Cell]) -> bool:
 
 def could_be_labels(line: Sequence[Cell]) -> bool:
     """Whether the cells are distinct words or whole numbers, as row numbers and some tickers are."""
-    return len({cell.text for cell in line}) == len(line) and all(c.wordy or c.text.isdigit() for c in line)
+    distinct = len({cell.text for cell in line}) == len(line)
+    return distinct and all(cell.wordy or cell.text.isdigit() or cell.text == "NA" for cell in line)
 
 
 def header_over(titles: Rows, columns: Rows) -> list[Cell] | None:

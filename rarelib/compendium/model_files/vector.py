@@ -51,6 +51,10 @@ def find_vector(
     if any(headed(chosen[0], other) for other in _HEADINGS if other != role):
         raise ValueError(f"the numbers are headed {headings[chosen[0]]!r}, but are given as the {role}")
     values = lines[chosen[0]]
+    for i in numeric:
+        if i > chosen[0] and not headings[i]:
+            stray = next(cell for cell in lines[i] if cell.numeric)
+            raise ValueError(f"{stray} is a number under no heading; has a decimal comma split a value?")
     # Text after the values is a remark, unless it matches the covariance's labels.
     names = [
         line

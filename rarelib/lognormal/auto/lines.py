@@ -55,6 +55,7 @@ def line_strata(terms: Terms, routes: Routes, quantity: str, fitting: float = 1.
         partition = _Partition(routes.shares * (sharpness / routes.slope)[:, None], offsets)
     affordable = max(4, 2e7 / terms.dim**3)
     strata = []
+    fit: tuple[Any, np.ndarray, float]
     for k, (shares, velocity, slope, distance) in enumerate(zip(*routes, strict=True)):
         if k < affordable and mass[k] > 1e-4:
             fit = _laplace(terms.cov, shares, velocity, fitting * centre[k] / slope)

@@ -63,7 +63,7 @@ def _left(terms: Terms, quantity: str) -> Iterator[Plan]:
 
 def _right(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
     neglect = 1e-3 * min(run.rtol or 1e-5, 1e-3)
-    most = min(MAX_ROUTES, max((run.n or math.inf) / REPLICATES / 2, 1))
+    most = int(min(MAX_ROUTES, max((run.n or math.inf) / REPLICATES / 2, 1)))
     for name, typical in ("right lines", True), ("right lines at the modes", False):
         routes, neglected = select(explore(terms.mean, terms.cov, typical), quantity == "call", neglect, most)
         strata = line_strata(terms, routes, quantity)
