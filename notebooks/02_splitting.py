@@ -150,7 +150,7 @@ jacobi = rl.m_estimate(log_weights, counts, method="jacobi", workers=workers)[1:
 
 formula = rl.Estimate(np.log(closed_form), np.nan, n=counts.sum(), method="formula (7)")
 frames = [tidy(estimate, "sf", gamma=levels, truth=truth) for estimate in (formula, newton, jacobi)]
-frames = [frame.assign(rel_error=np.nan) for frame in frames]  # The draws are dependent: see below.
+frames = [frame.assign(rel_error=np.nan, reliable=False) for frame in frames]  # no error bars: see below
 caption = (
     "Splitting on a chi-squared tail: formula (7), Newton's method and Jacobi's iteration on one sample."
 )
@@ -167,8 +167,8 @@ lab.claim(
 
 # %% [markdown]
 # The three columns are one estimator. It follows the truth down seven powers of ten, and drifts from it as
-# the errors of the factors pile up. The table shows no error bars on purpose: the copies of a survivor are
-# related, so a formula for independent draws would be too hopeful. We come back to that at the end.
+# the errors of the factors pile up. The table has daggers in place of error bars on purpose: the copies of a
+# survivor are related, so a formula for independent draws would be too hopeful. We come back to that at the end.
 #
 # ## The function behind the equations
 #

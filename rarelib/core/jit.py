@@ -79,7 +79,7 @@ def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function on first use, release the GIL while it runs, and cache it on disk."""
     previous, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, _CACHE
     try:
-        dispatcher = numba.njit(function, **_OPTIONS)
+        dispatcher: Any = numba.njit(function, **_OPTIONS)
         if _CACHE is not None and not _CONFIG.DISABLE_JIT:
             dispatcher._cache = _LockedCache(function)
         return dispatcher
