@@ -173,7 +173,8 @@ general = l1 * rl.m_estimate(log_weights, [n1, n2], workers=workers)[1].value
 print(f"by hand {by_hand:.3e}, by rl.m_estimate {general:.3e}, truth {truth1.value[0]:.3e}, ℓ₁ {l1:.3e}")
 
 # %% [markdown]
-# `rl.m_estimate` solves the same equations for any number of densities; notebook 02 looks inside it.
+# Our short chains leave an error of several per cent, for a reason that comes up below. `rl.m_estimate` solves
+# the same equations for any number of densities; notebook 02 looks inside it.
 #
 # ## Table 1: ever rarer events
 #
@@ -200,12 +201,12 @@ SLIDES = {"slides_rel_error": "slides' RE %"}
 wide(table1, published=True, extra=SLIDES)
 
 # %% [markdown]
-# The M-estimator follows the truth over 34 orders of magnitude, at a nearly constant relative error (RE). ISVE
-# does well at first. Further out it stops seeing the part with $N = 0$, and returns $\ell_1$ with a *tiny* error
+# The M-estimator follows the truth over 34 orders of magnitude, and its relative error (RE) does not grow. ISVE
+# manages the first rows. Further out it stops seeing the part with $N = 0$, and returns $\ell_1$ with a *tiny* error
 # bar. The library marks those rows with a dagger.
 #
 # One thing needs explaining. The paper's RE matches the column "slides' RE", but the real RE of the M-estimator
-# is several times larger. Two separate effects are at work.
+# is up to ten times larger. Two separate effects are at work.
 #
 # ## A missing term in the variance
 #

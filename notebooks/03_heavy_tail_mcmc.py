@@ -330,26 +330,40 @@ lab.save_figure("walk_fig3", fig, caption, data=rarity, assumed=True)
 # trust its own error bar, it is marked as not reliable.
 #
 # The poster states its result for ever longer walks with $b = am$. For Cauchy steps $p$ then does not depend
-# on $m$ at all, so we test that limit on Pareto steps.
+# on $m$ at all, so we test that limit on Pareto steps. Here it matters what the steps add up to *without* a jump.
+# With mean $\mu$, a jump of $(a - \mu)m$ is enough, so a fixed share of the event has no step above $b$, however
+# long the walk. We therefore also let $b$ grow like $m^2$, which leaves the drift behind.
 
 # %%
-size = lab.size(long_n, paper=100_000, quick=20_000)
-longer = pd.concat([compare("Pareto", k, long_a * k, ["mcmc"], size, "long") for k in long_ms])
-wide(longer, ["m", "b"])
+size, growths = lab.size(long_n, paper=100_000, quick=20_000), {"b = a m": 1, "b = a m²": 2}
+longer = pd.concat(
+    compare("Pareto", k, long_a * k**power, ["mcmc"], size, "long").assign(growth=name)
+    for name, power in growths.items()
+    for k in long_ms
+)
+wide(longer, ["growth", "m", "b"])
+
+# %% [markdown]
+# So the error vanishes when $P(M > b \mid S > b)$ tends to 1. For positive steps and $b = am$ it only stays bounded.
+
 
 # %%
+def fall(errors):
+    return errors.iloc[0] / errors.iloc[-1]
+
+
 chain = rarity[rarity["method"] == "mcmc"]
-falls = chain.groupby("steps")["rel_error"].agg(lambda error: error.iloc[0] / error.iloc[-1])
-fall_with_m = longer["rel_error"].iloc[0] / longer["rel_error"].iloc[-1]
+falls, with_m = chain.groupby("steps")["rel_error"].agg(fall), longer.groupby("growth")["rel_error"].agg(fall)
 both = pd.concat([chain, longer])
 right = np.abs(both["log_estimate"] - both["log_truth"]) < 4.5 * both["rel_error"]
 lab.claim(
     "mcmc_vanishing_error",
-    "The relative error of the MCMC estimator vanishes as the event gets rarer.",
-    holds=falls.min() > 5 and fall_with_m > 1 and right.all(),
+    "The relative error of the MCMC estimator vanishes as the event comes down to one big jump.",
+    holds=falls.min() > 5 and with_m["b = a m²"] > 2 and right.all(),
     evidence=f"From b = {fig3_bs[0]:g} to {fig3_bs[-1]:g} it falls {falls['Cauchy']:.0f}-fold for Cauchy steps and "
-    f"{falls['Pareto']:.0f}-fold for Pareto steps, and {fall_with_m:.1f}-fold from m = {long_ms[0]} to "
-    f"{long_ms[-1]} at b = {long_a:g} m. {right.sum()} of {len(right)} estimates agree with the truth.",
+    f"{falls['Pareto']:.0f}-fold for Pareto steps. From m = {long_ms[0]} to {long_ms[-1]} Pareto steps it falls "
+    f"{with_m['b = a m²']:.1f}-fold at b = a m², but {with_m['b = a m']:.1f}-fold at b = a m, where it is only "
+    f"bounded. {right.sum()} of {len(right)} estimates agree with the truth.",
 )
 
 # %% [markdown]

@@ -74,7 +74,7 @@ lab = Lab("07_sln_right_tail", globals())
 # %% [markdown]
 # ## Two ways to be large
 #
-# Counting is hopeless here: the probabilities below go down to $10^{-270}$. We must steer the draws into the event,
+# Counting is hopeless here: the probabilities below go down to $10^{-184}$. We must steer the draws into the event,
 # and for that we need to know how the event happens.
 #
 # Take the model of table 7, thirty independent terms with $\sigma = 0.25$. The sum can pass $\gamma$ because *one*
@@ -89,9 +89,8 @@ share = np.linspace(0.5 / d, 0.7, 400)
 fig, ax = figure()
 for multiple in (1.4, 1.7, 2.0):
     gamma = multiple * d
-    cost = (np.log(share * gamma) ** 2 + (d - 1) * np.log((1 - share) * gamma / (d - 1)) ** 2) / (
-        2 * sigma**2
-    )
+    one, others = np.log(share * gamma), np.log((1 - share) * gamma / (d - 1))
+    cost = (one**2 + (d - 1) * others**2) / (2 * sigma**2)
     (line,) = ax.plot(share, cost, label=f"γ = {gamma:g}")
     ax.plot(share[cost.argmin()], cost.min(), "o", color=line.get_color())
 ax.set(xlabel="share of γ taken by one term", ylabel="cost, −ln(density) + constant", ylim=(0, 5.5 * d))
@@ -102,7 +101,7 @@ lab.save_figure(
 
 # %% [markdown]
 # There are two valleys, and the deeper one changes sides. Theory, which lets $\gamma \to \infty$, only ever sees the
-# right-hand one. But here the change comes near $\ell = 10^{-35}$, so every probability of practical interest
+# right-hand one. But here the change comes near $\ell = 10^{-30}$, so every probability of practical interest
 # belongs to the left-hand one. Correlation delays the change further still.
 #
 # ## The rivals
@@ -152,9 +151,8 @@ for gamma in (1.3 * d, 2.3 * d):
     mu, weights = tilted(gamma, 50_000, lab.rng("by hand", gamma))
     error = weights.std() / weights.mean() / np.sqrt(weights.size)
     print(f"γ = {gamma:g}: the first term is shifted by {mu[0]:.2f} and the others by {mu[-1]:.2f}")
-    print(
-        f"  estimate {weights.mean():.2e} ± {error:.0%}, truth {model7.sf(gamma, method='exact').value:.2e}"
-    )
+    truth = model7.sf(gamma, method="exact").value
+    print(f"  estimate {weights.mean():.2e} ± {error:.0%}, truth {truth:.2e}")
 
 # %% [markdown]
 # ## Table 7: independent terms
@@ -172,10 +170,8 @@ def compare(id, d, rho, sigma, gammas, methods, size):
     return [tidy(estimate, "sf", gamma=gammas, rho=rho, truth=truth) for estimate in estimates]
 
 
-methods, size = (
-    ["tilted", "asmussen_kroese", "variance_boosted"],
-    lab.size(table7_n, paper=10**7, quick=100_000),
-)
+methods = ["tilted", "asmussen_kroese", "variance_boosted"]
+size = lab.size(table7_n, paper=10**7, quick=100_000)
 rows = compare("sln_table7", d, 0.0, sigma, table7_gammas, methods, size)
 table7 = lab.save_table("sln_table7", rows, f"Right tail of {d} independent terms with σ = {sigma:g}.")
 wide(table7, published=True)
@@ -263,7 +259,7 @@ lab.claim(
 )
 
 # %% [markdown]
-# The formulas get *worse* as $\gamma$ grows, over the whole range that a float can hold. With $\rho = 0.9$ the terms
+# The formulas get *worse* as $\gamma$ grows, all the way down the table. With $\rho = 0.9$ the terms
 # rise together, and each needs to reach only about $\gamma/d$.
 #
 # ## Tables 9 and 10: against ISVE
@@ -285,8 +281,8 @@ table10 = lab.save_table("sln_table10", rows, caption, assumed=True)
 wide(table10)
 
 # %% [markdown]
-# The RE of the tilted estimator barely grows while $\ell$ falls through more than a hundred orders of magnitude. Most
-# of its variance is the price of the split: when all terms rise together, term $k$ is the largest in only one draw
+# The RE of the tilted estimator grows only a few times over while $\ell$ falls through a hundred orders of magnitude.
+# Most of its variance is the price of the split: when all terms rise together, term $k$ is the largest in only one draw
 # out of $d$.
 #
 # ## Table 11: against modified Asmussen–Kroese

@@ -180,7 +180,7 @@ lab.claim(
 # %% [markdown]
 # The formulas close in on the truth, but slowly when all bounds are active. There estimator (7) suffers too, as the
 # paper warns. The column `auto` is the library's default, Botev's *minimax tilting*. It draws the coordinates one at a
-# time, each already within its bound, so no draw is wasted, and its error *falls* as the event gets rarer.
+# time, each already within its bound, so no draw is wasted, and its error does not grow as the event gets rarer.
 #
 # ## Table 1: a barrier option
 #
@@ -225,13 +225,14 @@ lab.claim(
     "barrier_interval",
     "The printed 95 % interval for the barrier probability has the right width, but narrowly misses the exact value.",
     holds=abs(truth.value - centre) > half and abs(ours / half - 1) < 0.25,
-    evidence=f"Printed: {centre:.2e} ± {half:.1e}. Exact: {truth.value:.6e}. Our half-width at n = 10⁶: {ours:.1e}.",
+    evidence=f"Printed: {centre:.2e} ± {half:.1e}. Exact: {truth.value:.6e}. Our half-width at n = 10⁶: {ours:.1e}. "
+    f"The exact price, which is the probability discounted, is {truth.value * discount:.4e}.",
     kind="erratum",
 )
 
 # %% [markdown]
-# One interval in twenty is meant to miss, and rounding to 1.88 may account for part of the gap. The method is sound.
-# For contracts of your own, `rl.finance.barrier_price` builds this box.
+# One interval in twenty is meant to miss. But the printed number is also the *price* to all its digits, so it may simply
+# have been discounted. Either way the method is sound. For your own contracts, `rl.finance.barrier_price` builds this box.
 #
 # ## Table 3: curved boundaries
 #
@@ -287,9 +288,9 @@ wide(table3, "domain")
 
 # %% [markdown]
 # One shift serves while the boundary curves away from the origin, or only gently towards it. At $\kappa = -0.5$ it
-# wraps round so far that there are *two* nearest points, mirror images of each other. A shift to one of them finds
-# half of the probability, and nothing in its weights shows the loss. The library searches for further such points,
-# and flags the estimate. Its `auto` method draws from a mixture over all that it finds.
+# wraps round so far that there are *two* nearest points, mirror images of each other. A shift to one of them
+# all but never visits the other, so most runs find only half of the probability. The library searches for further such
+# points, and flags the estimate. Its `auto` method draws from a mixture over all that it finds.
 #
 # ## Things to try
 #

@@ -239,6 +239,8 @@ for k, part in lengths.groupby("active"):
         marker="os^Dv"[k % 5 - 1],
         label=f"{k} active, final slope {slopes[k]:.1f}",
     )
+ax.set_xscale("log", base=2)
+ax.xaxis.set_major_formatter("{x:g}")
 ax.set(xlabel="γ", ylabel=f"steps to a distance of {fig4_epsilon:g}")
 ax.legend()
 lab.save_figure("mvn_fig4", fig, "The chain length that proposition 1 demands.", data=lengths, assumed=True)
