@@ -57,6 +57,7 @@ from scipy import special
 
 import rarelib as rl
 from rarelib.compendium import Lab, equicorrelated, figure, plot_estimates, style, tidy, timings, wide
+from rarelib.compendium.problems import table4_truth
 
 lab = Lab("04_sln_cdf", globals())
 
@@ -250,19 +251,8 @@ cov4
 # That form also gives us the truth. We have $S = X_1 + X_1^2 T$ with $T = \sum_j e^{W_j}$. Given $T$, the
 # event says that $X_1$ is below the root of a quadratic, and Gauss–Hermite quadrature averages over $W$.
 
-
 # %%
-def log_quadrature(gamma, order):
-    nodes, masses = special.roots_hermitenorm(order)
-    t = sum(np.ix_(*[np.exp(np.sqrt(v) * nodes - table4_mean) for v in table4_own_variances]))
-    log_mass = sum(np.ix_(*[np.log(masses / masses.sum())] * len(table4_own_variances)))
-    root = 2 * gamma / (1 + np.sqrt(1 + 4 * gamma * t))
-    return special.logsumexp(log_mass + special.log_ndtr(np.log(root) - table4_mean))
-
-
-coarse, fine = (np.array([log_quadrature(g, order) for g in table4_gammas]) for order in (16, 24))
-truth4 = rl.Estimate(fine, np.abs(fine - coarse) + 1e-12, method="quadrature")
-
+truth4 = table4_truth(table4_mean, table4_own_variances, table4_gammas)
 n4 = lab.size(table4_n, paper=10**6, quick=200_000)
 rows = compare("sln_table4", model4, table4_gammas, truth4, n4, methods=("sequential", "tilted"))
 table4 = lab.save_table("sln_table4", rows, "Left tail when one term leads the others down.", assumed=True)

@@ -231,8 +231,9 @@ lab.claim(
 )
 
 # %% [markdown]
-# One interval in twenty is meant to miss. But the printed number is also the *price* to all its digits, so it may simply
-# have been discounted. Either way the method is sound. For your own contracts, `rl.finance.barrier_price` builds this box.
+# One interval in twenty is meant to miss. But the printed number is also the *price* to all its digits, so it may
+# simply have been discounted. Either way the method is sound. For contracts of your own,
+# `rl.finance.barrier_price` builds this box.
 #
 # ## Table 3: curved boundaries
 #

@@ -30,6 +30,10 @@ _TASK = 2**19  # coordinates in a task
 _LOOP = 2**32 - 1  # sets the loop's streams apart from those that an estimator names
 _MAX_SOBOL = 2**29  # points in a replicate
 
+# glibc hands freed memory back to the system, which must then zero it again for the next block; that can
+# double a run's time. Once it has seen one large array freed, it keeps up to twice that size.
+np.empty(2**21)
+
 
 class Stratum(NamedTuple):
     """One term of a sum: its kernel, the coordinates in a draw, and its share of the draws."""

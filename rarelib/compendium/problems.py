@@ -1,0 +1,124 @@
+"""The models behind the log-normal and M-estimator tables, for experiments that range over all of them.
+
+The settings are read from the parameters of the notebooks that make the tables.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from rarelib.compendium.lab import equicorrelated
+from rarelib.compendium.parameters import defaults
+from rarelib.core.estimate import Estimate, stack
+from rarelib.lognormal.model import LognormalSum
+
+
+class Problem(NamedTuple):
+    """A model, the thresholds at which a table has it, and the paper's own estimator for that table."""
+
+    table: str
+    quantity: str
+    method: str
+    mean: np.ndarray
+    cov: np.ndarray
+    gammas: list[float]
+    rho: float | None = None
+
+    @property
+    def model(self) -> LognormalSum:
+        """The sum itself."""
+        return LognormalSum(self.mean, self.cov)
+
+    def truth(self, gammas: Sequence[float]) -> Estimate:
+        """Return the true values, found without Monte Carlo."""
+        if self.table == "sln_table4":
+            return table4_truth(self.mean[0], np.diag(self.cov)[1:] - 4, gammas)
+        return getattr(self.model, self.quantity)(gammas, method="exact")
+
+
+def table4_truth(
+    mean: float, own_variances: Sequence[float] | np.ndarray, gammas: Sequence[float]
+) -> Estimate:
+    """Return the cdf of table 4's sum, whose first log-term has variance 1 and loads each other with 2.
+
+    Then S = X + X²T, with T independent of the first term X. Given T, the event says that X is below the root
+    of a quadratic, and Gauss–Hermite quadrature averages over the terms of T.
+    """
+
+    def log_cdf(order: int) -> np.ndarray:
+        nodes, masses = special.roots_hermitenorm(order)
+        t = sum(np.ix_(*[np.exp(np.sqrt(v) * nodes - mean) for v in own_variances]))
+        log_mass = sum(np.ix_(*[np.log(masses / masses.sum())] * len(own_variances)))
+        roots = (2 * gamma / (1 + np.sqrt(1 + 4 * gamma * t)) for gamma in gammas)
+        return np.array([special.logsumexp(log_mass + special.log_ndtr(np.log(x) - mean)) for x in roots])
+
+    coarse, fine = log_cdf(16), log_cdf(24)
+    return stack(
+        [Estimate(b, abs(b - a) + 1e-12, method="quadrature") for a, b in zip(coarse, fine, strict=True)]
+    )
+
+
+def table_problems() -> list[Problem]:
+    """Return every model of every table. A table has several if it varies ρ, or has two such estimators.
+
+    Examples
+    --------
+    >>> first = table_problems()[0]
+    >>> first.table, first.quantity, first.method, first.model
+    ('sln_table1', 'cdf', 'tilted', <LognormalSum of 20 terms>)
+    """
+    return [*_left_tails(), *_densities(), *_right_tails(), *_m_estimator()]
+
+
+def _staircase(d: int, rho: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    index = np.arange(1.0, d + 1)
+    return index - d, equicorrelated(rho, np.sqrt(index))
+
+
+def _alike(d: int, rho: float, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    return np.zeros(d), equicorrelated(rho, [sigma] * d)
+
+
+def _left_tails() -> Iterator[Problem]:
+    p = defaults("04_sln_cdf")
+    loadings = np.array([1.0] + [2.0] * len(p["table4_own_variances"]))
+    models = {
+        1: (np.zeros(p["table1_d"]), _staircase(p["table1_d"])[1]),
+        2: _staircase(p["table2_d"]),
+        3: (
+            np.linspace(0, 0.25, p["table3_d"]),
+            _alike(p["table3_d"], p["table3_rho"], p["table3_sigma"])[1],
+        ),
+        4: (
+            np.full(len(loadings), p["table4_mean"]),
+            np.outer(loadings, loadings) + np.diag([0.0, *p["table4_own_variances"]]),
+        ),
+    }
+    for k, model in models.items():
+        yield Problem(f"sln_table{k}", "cdf", "tilted", *model, p[f"table{k}_gammas"])
+    yield Problem("sln_table4", "cdf", "sequential", *models[4], p["table4_gammas"])
+
+
+def _densities() -> Iterator[Problem]:
+    p = defaults("05_sln_pdf")
+    models = {5: _alike(p["table5_d"], p["table5_rho"], p["table5_sigma"]), 6: _staircase(p["table6_d"])}
+    for k, model in models.items():
+        yield Problem(f"sln_table{k}", "pdf", "push_out", *model, p[f"table{k}_gammas"])
+
+
+def _right_tails() -> Iterator[Problem]:
+    p = defaults("07_sln_right_tail")
+    for k in range(7, 12):
+        rho = p.get(f"table{k}_rho", 0.0)
+        model = _alike(p[f"table{k}_d"], rho, p[f"table{k}_sigma"])
+        yield Problem(f"sln_table{k}", "sf", "tilted", *model, p[f"table{k}_gammas"], rho)
+
+
+def _m_estimator() -> Iterator[Problem]:
+    p = defaults("01_m_estimator")
+    rows = [(1, p["table1_rho"], p["table1_gammas"])]
+    rows += [(k, 1 - 0.5**c, [p[f"table{k}_gamma"]]) for k in (2, 3) for c in p["halvings"]]
+    for k, rho, gammas in rows:
+        yield Problem(f"mest_table{k}", "sf", "m_estimator", *_staircase(p["d"], rho), gammas, rho)
