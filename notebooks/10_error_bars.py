@@ -42,6 +42,7 @@ splitting_gammas = [20.0, 45.0, 100.0]
 overlap_distances = [1.0, 4.0, 10.0]
 
 # %%
+import textwrap
 from functools import partial
 
 import numpy as np
@@ -124,8 +125,9 @@ pd.DataFrame(rows).T.rename_axis("sd of ln w").round(2)
 
 # %% [markdown]
 # Weights can also look perfect and still miss a whole region. So where a method has a known blind spot, such as a
-# second most likely point, the library checks for that too. Any failure makes `reliable` false, and gives a warning
-# that says what to do. Here are the cases that the earlier notebooks met.
+# second most likely point, the library sends a few scouts there, or compares with a short run of another
+# method. Any failure makes `reliable` false, and gives a warning that says what to do.
+# Here are the cases that the earlier notebooks met.
 
 # %%
 table9 = rl.LognormalSum(np.zeros(30), equicorrelated(0.9, [0.25] * 30))
@@ -136,7 +138,8 @@ known = {
     "counting, with no hits": independent.sf([60], method="crude", **options),
 }
 for name, estimates in known.items():
-    print(f"{name}: {np.sum(~estimates.reliable)} of {len(estimates)} flagged\n  {estimates.doubts[0]}")
+    print(f"{name}: {np.sum(~estimates.reliable)} of {len(estimates)} flagged")
+    print(textwrap.fill(estimates.doubts[0], 100, initial_indent="  ", subsequent_indent="  "))
 
 # %% [markdown]
 # ## The audit
@@ -186,7 +189,7 @@ def shortfall(p):
 
 
 def parabola(beta, **options):
-    return rl.smooth_probability(lambda z: z[:, 0] - beta - z[:, 1] ** 2 / 2, 2, **options)
+    return rl.smooth_probability(lambda z: z[:, 0] - beta - z[:, 1] ** 2 / 40, 2, **options)
 
 
 def ball(gamma, method, n, **options):
@@ -200,7 +203,7 @@ def overlap(distance, method, n, rng, workers):
 
 
 def parabola_truth(beta):
-    return integrate.quad(lambda t: stats.norm.pdf(t) * stats.norm.sf(beta + t**2 / 2), -9, 9, epsabs=0)[0]
+    return integrate.quad(lambda t: stats.norm.pdf(t) * stats.norm.sf(beta + t**2 / 40), -9, 9, epsabs=0)[0]
 
 
 others = {
@@ -280,7 +283,9 @@ for ax, level in zip(axes, LEVELS, strict=True):
     ax.set(title=level, xlabel="per cent", xlim=(-4, 104), ylim=(place.max() + 0.7, -0.7))
 axes[0].set_yticks(range(place.max() + 1), names.unique(), fontsize=8)
 fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
-caption = f"How often the 95 % interval holds the truth, in {times} runs. A dot is left out where nine runs in ten are flagged."
+caption = (
+    f"Coverage of the 95 % interval in {times} runs. There is no dot where nine runs in ten are flagged."
+)
 lab.save_figure("audit_coverage", fig, caption)
 
 # %% [markdown]

@@ -148,8 +148,8 @@ wide(lab.save_table("auto_routes", frame, caption), extra={"routes": "routes", "
 # `auto` never uses the exact method. The quick profile takes only every fourth row.
 
 # %%
-size, stride = lab.size(race_n, paper=200_000, quick=50_000), lab.pick(paper=1, quick=4)
-repeats = race_repeats or lab.pick(paper=10, quick=3)
+size, stride = lab.size(race_n, paper=150_000, quick=50_000), lab.pick(paper=1, quick=4)
+repeats = race_repeats or lab.pick(paper=8, quick=3)
 rows = [(problem, gamma) for problem in problems for gamma in problem.gammas][::stride]
 
 

@@ -96,6 +96,14 @@ def check_bounds(estimate: Estimate, log_lower: float, log_upper: float) -> Esti
     return estimate
 
 
+def cross_check(estimate: Estimate, check: Estimate, method: str) -> Estimate:
+    """Doubt an estimate that a short run of another method contradicts. Draws cannot show a route they all miss."""
+    distance = abs(estimate.log_value - check.log_value) / math.hypot(estimate.rel_error, check.rel_error)
+    if check.reliable and distance > 3.5:
+        return doubt(estimate, f"A short run of method={method!r} gives {check}. Use method='auto'.")
+    return estimate
+
+
 def check_mixing(estimate: Estimate, autocorrelation_time: float, states: int) -> Estimate:
     """Doubt an estimate whose chains, of `states` states in all, are too short for their memory."""
     estimate = annotate(estimate, autocorrelation_time=float(autocorrelation_time))

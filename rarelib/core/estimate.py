@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NoReturn
@@ -177,7 +178,9 @@ def stack(estimates: Sequence[Estimate], shape: tuple[int, ...] | None = None) -
 
 def doubt(estimate: Estimate, reason: str) -> Estimate:
     """Mark an estimate as not reliable. `reason` is a sentence on the cause and one on what to do."""
-    return replace(estimate, doubts=f"{estimate.doubts} {reason}".strip())
+    sentences = re.split(r"(?<=\.) (?=[A-Z])", f"{estimate.doubts} {reason}".strip())
+    last_of_each = reversed(dict.fromkeys(reversed(sentences)))  # the same advice stands once, at its end
+    return replace(estimate, doubts=" ".join(last_of_each))
 
 
 def annotate(estimate: Estimate, **diagnostics: Any) -> Estimate:

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
+from rarelib.core.diagnostics import cross_check
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate
 from rarelib.core.factor import Factor, correlate
@@ -15,6 +16,7 @@ from rarelib.core.jit import compiled
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample
 from rarelib.core.special import LOG_SQRT_2PI, exp, log, log_sum_exp
+from rarelib.lognormal.auto import auto
 from rarelib.lognormal.left import propose
 from rarelib.lognormal.left_tilt import paper_tilt
 from rarelib.lognormal.terms import Terms
@@ -42,10 +44,16 @@ def conditional(terms: Terms, gamma: float, run: Run) -> Estimate:
     """Estimate the density at gamma by conditional Monte Carlo, as in Asmussen (2018).
 
     Each draw averages, over i, the density of term i given the others, at the value that makes the sum gamma.
+    Its weights look tame even where a tail needs the other terms to move too, so a short run of "auto" checks it.
     """
     inverse = linalg.solve_triangular(terms.factor.lower, np.eye(terms.dim), lower=True)
     precision = np.linalg.norm(inverse, axis=0)
-    return sample(partial(_conditional, terms, math.log(gamma), inverse.T, precision), terms.dim, run)
+    estimate = sample(partial(_conditional, terms, math.log(gamma), inverse.T, precision), terms.dim, run)
+    if not estimate.reliable:
+        return estimate
+    return cross_check(
+        estimate, auto(terms, gamma, run.child(1, n=2**14, rtol=0.05, sobol=None), "pdf"), "auto"
+    )
 
 
 def _conditional(

@@ -112,5 +112,5 @@ def check_unseen(estimate: Estimate, log_unseen: float) -> Estimate:
     estimate = annotate(estimate, unseen_share=share)
     if share <= min(estimate.rel_error / 2, 0.05):
         return estimate
-    reason = f"Its draws never reached a part of the event that holds about {100 * share:.2g}% of it or more."
+    reason = f"Its draws never reached a part of the event that holds {float(f'{100 * share:.2g}'):g}% of it or so."
     return doubt(estimate, f"{reason} Use method='auto'.")

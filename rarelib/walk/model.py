@@ -12,7 +12,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
-from rarelib.core.diagnostics import MIN_ESS, rounding_error
+from rarelib.core.diagnostics import MIN_ESS, cross_check, rounding_error
 from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each
 from rarelib.walk import exact, mcmc, rivals
@@ -58,6 +58,7 @@ class RandomWalk:
     def __init__(self, step: Any, n_steps: int) -> None:
         self._step = Step.of(step)
         self._m = checks.count("n_steps", n_steps, most=MAX_STEPS)
+        self._planned: dict[float, tuple[Plan, bool]] = {}  # the latest alone, for repeats at one threshold
 
     def __repr__(self) -> str:
         return f"RandomWalk({self._step.name}, n_steps={self._m})"
@@ -130,7 +131,8 @@ class RandomWalk:
         return _settled(self._table.curve, m, b) or self._sample(method, b, run)
 
     def _sample(self, method: str, b: float, run: Run) -> Estimate:
-        plan, complement = self._plan(b)
+        plan, complement = self._planned.get(b) or self._plan(b)
+        self._planned = {b: (plan, complement)}
         if complement and plan.log_bound < -40:  # certain, to the precision of a float
             return Estimate(0.0, rounding_error(0.0))
         if method in ("auto", "tilted"):
@@ -148,7 +150,7 @@ class RandomWalk:
         shaky = method in ("asmussen_kroese", "importance") and estimate.diagnostics["variance_ess"] < MIN_ESS
         if shaky and check.log_value > mcmc.log_max_sf(self._table, self._m, b) + math.log(2):
             return doubt(estimate, "The event seldom comes about by one big step. Use method='auto'.")
-        return _compared(estimate, check)
+        return cross_check(estimate, check, "tilted")
 
     def _plan(self, b: float) -> tuple[Plan, bool]:
         """Return the plan for the event or, if that is nearly certain, for its complement; and say which."""
@@ -187,14 +189,6 @@ def _settled(support: Step | Curve, m: int, b: float) -> Estimate | None:
     if m * support.lower < b < m * support.upper:
         return None
     return Estimate(0.0 if b <= m * support.lower else -math.inf)
-
-
-def _compared(estimate: Estimate, check: Estimate) -> Estimate:
-    """Doubt an estimate that an independent one contradicts. Its draws cannot show a route they all miss."""
-    distance = abs(estimate.log_value - check.log_value) / math.hypot(estimate.rel_error, check.rel_error)
-    if check.reliable and distance > 3.5:
-        return doubt(estimate, f"A short run of method='tilted' gives {check}. Use method='auto'.")
-    return estimate
 
 
 def _widened(estimate: Estimate, table_error: float) -> Estimate:

@@ -47,7 +47,8 @@ def plans(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
 def _left(terms: Terms, quantity: str) -> Iterator[Plan]:
     rates = damping_rates(terms)
     route = left_route(terms, rates)
-    skewed = terms.dim > 1 and np.sum((rates * terms.sd**2 / (1 + rates * terms.sd**2)) ** 2) > 0.5
+    skews = (rates * terms.sd**2 / (1 + rates * terms.sd**2)) ** 2
+    skewed = skews.sum() - skews.max() > 1.5  # a line takes care of the most skewed term
 
     def line() -> Plan:
         # Half the Laplace curvature: the target keeps the prior's width on the side where a term vanishes.
