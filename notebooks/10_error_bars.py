@@ -64,9 +64,9 @@ lab = Lab("10_error_bars", globals())
 independent = rl.LognormalSum(np.zeros(30), np.eye(30) / 16)
 truth = independent.sf(example_gamma, method="exact").value
 
-fig, axes = figure(1, 2, sharey=True)
+fig, axes = figure(1, 2)
 for ax, method in zip(axes, ("auto", "asmussen_kroese"), strict=True):
-    runs = independent.sf([example_gamma] * 30, method=method, n=20_000, rng=lab.rng(method), workers=workers)
+    runs = independent.sf([example_gamma] * 30, method=method, n=8192, rng=lab.rng(method), workers=workers)
     low, high = runs.ci()
     look = style(method, linestyle="", markerfacecolor=None if runs.reliable.all() else "white")
     ax.errorbar(
@@ -77,7 +77,8 @@ for ax, method in zip(axes, ("auto", "asmussen_kroese"), strict=True):
     )
     ax.axhline(1, **style("exact", linewidth=0.8))
     held = np.sum((low < truth) & (truth < high))
-    ax.set(title=f"{look['label']}: {held} of 30 hold the truth", xlabel="run", yscale="log", ylim=(1e-7, 30))
+    ax.set(title=f"{look['label']}: {held} of 30 hold the truth", xlabel="run")
+axes[1].set(yscale="log", ylim=(1e-7, 30))
 axes[0].set_ylabel("estimate / truth")
 lab.save_figure(
     "audit_example", fig, f"Thirty runs at γ = {example_gamma:g}, each with its own 95 % interval."
@@ -218,7 +219,7 @@ families |= {name: entry[:3] for name, entry in others.items()}
 truths |= {name: entry[3] for name, entry in others.items()}
 
 # %%
-size, times = lab.size(audit_n, paper=8192, quick=8192), repeats or lab.pick(paper=200, quick=6)
+size, times = lab.size(audit_n, paper=8192, quick=8192), repeats or lab.pick(paper=200, quick=4)
 LEVELS, rows = ("easy", "moderate", "extreme"), []
 for family, (call, methods, problems) in families.items():
     for level, x in zip(LEVELS, problems, strict=True):
@@ -291,6 +292,10 @@ lab.save_figure("audit_coverage", fig, caption)
 # %% [markdown]
 # Look for the circles that have strayed to the left. Each is an estimator whose error bar is false, and each should
 # sit on a long bar. The dots are what a user who heeds the flag would get. A run with no hits counts as a miss.
+#
+# In a few cases on the edge, the dot lies to the *left* of its circle. The runs that escape the flag there are those
+# that met no large weight, and so came out low. Rerunning a flagged estimate until the flag goes away is a way to
+# fool yourself; raise `n` or change the method instead.
 
 # %%
 runs = runs.merge(cases[[*columns[:3], "sound"]])
@@ -308,15 +313,20 @@ totals = pd.DataFrame(
 lab.save_table("audit_totals", totals, "The audit in total: what the flag `reliable` is worth.")
 totals.round(1)
 
+# %% [markdown]
+# The scorecard holds us to three targets. With fewer than 200 repeats, as in the quick profile, the two percentages
+# are allowed three standard errors of their own.
+
 # %%
-_, _, covered, worst, wasted = totals.to_numpy().T
+count, _, covered, worst, wasted = totals.to_numpy().T
+noise = 0 if times >= 200 else 300 * np.sqrt(0.05 * 0.95 / count)
 lab.claim(
     "reliable_can_be_trusted",
     "Our own claim: reliable estimates cover at least 92 % of the time, none is off by over 6 standard errors, "
     "and under 10 % of sound ones are flagged.",
-    holds=covered.min() >= 92
+    holds=np.all(covered + noise >= 92)
     and worst.max() <= 6
-    and wasted.max() < 10
+    and np.all(wasted - noise < 10)
     and not any(estimates.reliable.any() for estimates in known.values()),
     evidence=f"Over {len(runs):,} runs: {covered[0]:.1f} %, {worst[0]:.1f} and {wasted[0]:.1f} %. "
     f"For auto alone: {covered[1]:.1f} %, {worst[1]:.1f} and {wasted[1]:.1f} %.",

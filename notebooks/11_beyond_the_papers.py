@@ -145,10 +145,10 @@ wide(lab.save_table("auto_routes", frame, caption), extra={"routes": "routes", "
 # thousandth of the time for the same error.
 #
 # The errors are real ones: misses from the truth, over repeats. The seconds include all set-up, `auto`'s pilot too.
-# `auto` never uses the exact method. The quick profile takes only every fourth row.
+# `auto` never uses the exact method. The quick profile takes only every fifth row.
 
 # %%
-size, stride = lab.size(race_n, paper=150_000, quick=50_000), lab.pick(paper=1, quick=4)
+size, stride = lab.size(race_n, paper=150_000, quick=50_000), lab.pick(paper=1, quick=5)
 repeats = race_repeats or lab.pick(paper=8, quick=3)
 rows = [(problem, gamma) for problem in problems for gamma in problem.gammas][::stride]
 
@@ -185,7 +185,7 @@ summary
 gain, mean_gain = results["wnrv_gain"], stats.gmean(results["wnrv_gain"])
 places = by_table.ngroup() + (by_table.cumcount() + 0.5) / by_table["gamma"].transform("size") * 0.7 - 0.35
 
-fig, ax = figure(figsize=(9, 4.6))
+fig, ax = figure(figsize=(9.5, 5))
 for method, part in results.groupby("paper_method", sort=False):
     label = f"against {style(method)['label']}"
     ax.semilogy(
@@ -196,8 +196,8 @@ ax.axhline(mean_gain, **style("auto", marker="", linestyle="--", label="geometri
 ax.set_xticks(range(len(summary)), [name.replace("_table", " ") for name in summary.index])
 ax.set(xlabel="table, with its rows from left to right", ylabel="paper's WNRV / auto's WNRV")
 ax.grid(axis="x", visible=False)
-ax.legend(loc="upper left", ncols=2)
-low, high = stats.f.ppf([0.025, 0.975], repeats, repeats)
+fig.legend(loc="outside upper center", ncols=3)
+high = stats.f.ppf(0.975, repeats, repeats)
 caption = f"The gain of auto on each row. With {repeats} repeats, each point is good to a factor of about {high:.0f}."
 lab.save_figure("auto_gain", fig, caption)
 
@@ -217,10 +217,9 @@ results.nsmallest(8, "wnrv_gain")[columns].set_index("table").map(
 )
 
 # %% [markdown]
-# They are of two kinds. In some, the paper's estimator is already nearly exact: with weak correlation the
-# M-estimator's reference density is almost the event itself, and `sequential` has vanishing error on table 4. There
-# `auto` meets its tolerance in the first round, and spends most of its few milliseconds on set-up. In the others,
-# the terms are independent with large variances, so no one direction explains much.
+# They are of two kinds. With weak correlation the M-estimator's reference density is almost the event itself, so the
+# paper's estimator is already excellent, while `auto` spends most of its few milliseconds on set-up. In the other
+# rows the terms are independent, and no one direction explains much.
 #
 # ## Things to try
 #
