@@ -177,5 +177,5 @@ lab.save_figure("start_tail", fig, caption)
 #
 # - Set `normal_gamma = 30`. The probability is now $10^{-198}$. What goes wrong in `shifted`, and why does the
 #   library keep everything as logarithms?
-# - Add 1000 to `sum_gammas`, and look at `tail.value` and `tail.log_value`.
+# - Add 1e6 to `sum_gammas`, and look at `tail.value` and `tail.log_value`.
 # - Call `model.sf(30, method="crude", n=1000)`, and read its `doubts`.

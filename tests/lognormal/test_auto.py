@@ -5,7 +5,8 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import rarelib as rl
-from rarelib.compendium import equicorrelated, reference
+from rarelib.compendium import reference
+from rarelib.compendium.problems import table_problems
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample_strata
@@ -47,25 +48,27 @@ def test_one_term_is_exact(x):
     assert s.pdf(x, rng=0).log_value == pytest.approx(stats.norm.logpdf(z) - math.log(0.5 * x), rel=1e-10)
 
 
-I = np.arange(1.0, 11)  # noqa: E741
-TABLES = {
-    "mest_table1": (I - 10, equicorrelated(0.999, I**0.5)),
-    "sln_table1": (np.zeros(20), np.diag(np.arange(1.0, 21))),
-    "sln_table2": (I - 10, np.diag(I)),
-    "sln_table5": (np.zeros(32), equicorrelated(0.5, np.ones(32))),
-    "sln_table7": (np.zeros(30), np.eye(30) / 16),
-    "sln_table9": (np.zeros(30), equicorrelated(0.9, np.full(30, 0.25))),
-    "sln_table11": (np.zeros(10), equicorrelated(0.2, np.full(10, 0.25))),
+PROBLEMS = {
+    p.table: p for p in table_problems() if p.table not in ("sln_table4", "mest_table2", "mest_table3")
 }
 
 
-@pytest.mark.parametrize("table", TABLES)
+@pytest.mark.parametrize("table", PROBLEMS)
 def test_agrees_with_the_reference_values(table):
-    s = rl.LognormalSum(*TABLES[table])
-    for row in reference(table).itertuples():
+    s, rows = PROBLEMS[table].model, reference(table)
+    assert len(rows) >= len(PROBLEMS[table].gammas)
+    for row in rows.itertuples():
         estimate = getattr(s, row.quantity)(row.gamma, rtol=0.02, rng=row.Index)
         assert estimate.rel_error <= 0.02
         assert_agree(estimate, math.log(row.value), row.rel_tolerance)
+
+
+def test_beats_the_vanishing_error_of_table_4():
+    problem = next(p for p in table_problems() if p.method == "sequential")
+    for gamma, truth in zip(problem.gammas, problem.truth(problem.gammas), strict=True):
+        assert_agree(estimate := problem.model.cdf(gamma, n=4096, rng=0), truth.log_value, truth.rel_error)
+        rival = problem.model.cdf([gamma] * 10, method="sequential", n=4096, rng=0)
+        assert estimate.rel_error < np.std(rival.log_value) / 5
 
 
 @pytest.mark.parametrize("quantity", ["cdf", "sf", "pdf", "put", "call"])

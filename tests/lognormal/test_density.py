@@ -69,3 +69,9 @@ def test_against_a_histogram(method, structure):
 @pytest.mark.parametrize("method", METHODS)
 def test_far_in_the_right_tail_neither_is_called_reliable(method):
     assert not rl.LognormalSum(*TABLE5).pdf(1e5, method=method, n=10_000, rng=6).reliable
+
+
+def test_the_conditional_estimator_is_doubted_where_the_other_terms_must_move_too():
+    s = rl.LognormalSum(np.linspace(-1, 0, 6), np.diag(np.linspace(0.1, 1, 6)) + 0.2)
+    with pytest.warns(rl.ReliabilityWarning):
+        assert not s.pdf([200] * 20, method="conditional", n=8192, rng=0).reliable.any()

@@ -1,0 +1,67 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import integrate, special, stats
+
+import rarelib as rl
+
+
+def parabola(kappa):
+    truth = integrate.quad(lambda t: stats.norm.pdf(t) * stats.norm.sf(4 + kappa * t * t), -12, 12, epsabs=0)
+    return lambda z: z[:, 0] - 4 - kappa * z[:, 1] ** 2, 2, truth[0]
+
+
+TAIL = stats.norm.sf
+DOMAINS = {
+    "half-space in 100 dimensions": (lambda z: z.sum(axis=1) / 10 - 7, 100, TAIL(7)),
+    "convex parabola": parabola(2.0),
+    "parabola with two nearest points": parabola(-0.5),
+    "outside of a ball": (lambda z: (z**2).sum(axis=1) - 40, 4, stats.chi2.sf(40, 4)),
+    "small far ball": (lambda z: 0.25 - ((z - [6, 0, 0]) ** 2).sum(axis=1), 3, stats.ncx2.cdf(0.25, 3, 36)),
+    "union": (lambda z: np.maximum(z[:, 0] - 5, 100 * (z[:, 1] - 5.1)), 2, TAIL(5) + TAIL(5.1) * TAIL(-5)),
+    "intersection": (lambda z: z - [3, 4, 2], 3, TAIL([3, 4, 2]).prod()),
+    "product": (
+        lambda z: z[:, 0] * z[:, 1] - 20,
+        2,
+        integrate.quad(special.k0, 20, 80, epsabs=0)[0] / math.pi,
+    ),
+    "common": (lambda z: z[:, 0] + 0.3, 5, TAIL(-0.3)),
+}
+
+
+@pytest.mark.parametrize("name", DOMAINS)
+def test_auto_agrees_with_the_truth(name):
+    g, dim, truth = DOMAINS[name]
+    estimate = rl.smooth_probability(g, dim, rtol=0.01, rng=0)
+    assert estimate.reliable and estimate.rel_error <= 0.01
+    assert abs(estimate.value / truth - 1) < 4.5 * estimate.rel_error
+
+
+def test_one_shift_serves_a_convex_domain_and_is_doubted_on_two_tails():
+    g, dim, truth = parabola(0.5)
+    estimate = rl.smooth_probability(g, dim, method="mean_shift", n=50_000, rng=0)
+    assert estimate.reliable and abs(estimate.value / truth - 1) < 4.5 * estimate.rel_error
+    with pytest.warns(rl.ReliabilityWarning, match="seldom reach"):
+        half = rl.smooth_probability(lambda z: abs(z[:, 0]) - 5, 2, method="mean_shift", n=50_000, rng=0)
+    assert half.value == pytest.approx(TAIL(5), rel=0.1)
+
+
+def test_an_empty_domain_is_not_a_reliable_zero():
+    with pytest.warns(rl.ReliabilityWarning, match="may be empty"):
+        assert rl.smooth_probability(lambda z: -1 - z[:, 0] ** 2, 2, rng=0).value == 0
+
+
+@pytest.mark.parametrize(
+    ("g", "dim", "message"),
+    [
+        (lambda z: z[:, 0] > 3, 2, "a - b"),
+        (lambda z: z[0] - 3, 2, "shape"),
+        (lambda z: np.log(z[:, 0]) - 2, 2, "NaN"),
+        (3.0, 2, "function"),
+        (lambda z: z[:, 0], 501, "500"),
+    ],
+)
+def test_bad_input_names_its_cause(g, dim, message):
+    with pytest.raises(ValueError, match=message):
+        rl.smooth_probability(g, dim, rng=0)
