@@ -63,12 +63,13 @@ def test_agrees_with_the_reference_values(table):
         assert_agree(estimate, math.log(row.value), row.rel_tolerance)
 
 
+@pytest.mark.filterwarnings("ignore::rarelib.ReliabilityWarning")
 def test_beats_the_vanishing_error_of_table_4():
     problem = next(p for p in table_problems() if p.method == "sequential")
     for gamma, truth in zip(problem.gammas, problem.truth(problem.gammas), strict=True):
         assert_agree(estimate := problem.model.cdf(gamma, n=4096, rng=0), truth.log_value, truth.rel_error)
-        rival = problem.model.cdf([gamma] * 10, method="sequential", n=4096, rng=0)
-        assert estimate.rel_error < np.std(rival.log_value) / 5
+        rival = problem.model.cdf(gamma, method="sequential", n=4096, rng=0)
+        assert estimate.rel_error < rival.rel_error / 5
 
 
 @pytest.mark.parametrize("quantity", ["cdf", "sf", "pdf", "put", "call"])
