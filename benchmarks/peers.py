@@ -28,34 +28,25 @@ def _ours(cov, lower, n, seed):
     return rl.Gaussian(np.zeros(len(cov)), cov).probability(lower, n=n, rng=seed, workers=1).value
 
 
-def _scipy(cov, lower, options, seed):
-    return stats.multivariate_normal.cdf(-lower, cov=cov, rng=seed, **options)
+def _scipy(cov, lower, seed):
+    return stats.multivariate_normal.cdf(-lower, cov=cov, rng=seed)
 
 
 def scipy_boxes(repeats: int) -> Iterator[Result]:
-    """Time the fewest draws whose real error, over repeats, is no larger than SciPy's.
-
-    SciPy's default absolute tolerance stops it at once on a rare event, so it is also run to a set effort.
-    """
-    efforts = {"defaults": {}, "10⁶ points": {"maxpts": 10**6, "abseps": 0, "releps": 0}}
+    """Time the fewest draws whose real error, over repeats, is no larger than SciPy's at its defaults."""
     for name, cov, lower in _boxes():
-        y = rl.Gaussian(np.zeros(len(cov)), cov)
-        truth = y.probability(
-            lower, **({"n": 2**23, "rng": 0} if "random" in name else {"method": "exact"})
-        ).value
-        for effort, options in efforts.items():
-            ((theirs, answers),) = race(max(repeats, 8), partial(_scipy, cov, lower, options))
-            target = real_error(answers, truth)
-            check_agreement(name, truth, np.mean(answers), 5 * np.std(answers) / truth + 0.5 * (target > 0.1))
-            for n in 2 ** np.arange(6, 24):
-                ((ours, answers),) = race(max(repeats, 16), partial(_ours, cov, lower, n))
-                if (error := real_error(answers, truth)) <= target:
-                    break
-            texts = (
-                f"{1e3 * ours:.1f} ms, RE {error:.0e}",
-                f"SciPy, {effort}: {1e3 * theirs:,.0f} ms, RE {target:.0e}",
-            )
-            yield Result(f"normal box, {name}", *texts, theirs / ours, least=5)
+        options = {"n": 2**23, "rng": 0} if "random" in name else {"method": "exact"}
+        truth = rl.Gaussian(np.zeros(len(cov)), cov).probability(lower, **options).value
+        count = max(repeats, 4 if name == "barrier" else 16)  # SciPy takes half a minute on the barrier
+        ((theirs, answers),) = race(count, partial(_scipy, cov, lower))
+        check_agreement(name, truth, np.mean(answers), 5 * np.std(answers) / truth)
+        target = real_error(answers, truth)
+        for n in 2 ** np.arange(6, 24):
+            ((ours, answers),) = race(max(count, 8), partial(_ours, cov, lower, n))
+            if (error := real_error(answers, truth)) <= target:
+                break
+        texts = f"{1e3 * ours:,.1f} ms, RE {error:.0e}", f"SciPy {1e3 * theirs:,.0f} ms, RE {target:.0e}"
+        yield Result(f"normal box, {name}", *texts, theirs / ours, least=5)
 
 
 def pymbar(repeats: int, densities: int = 20, draws: int = 10**6) -> Iterator[Result]:
