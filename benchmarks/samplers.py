@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from statistics import median
 
@@ -71,13 +72,19 @@ def _seeded(call, seed, **options):
 
 
 def threads(repeats: int) -> Iterator[Result]:
-    for table in ROWS:
-        calls = (partial(_tilted, _problem(table), n=4 * N, workers=workers) for workers in (2, 1))
-        (two, these), (one, those) = race(repeats, *calls)
-        check_agreement(table, these[0].value, those[0].value, 0)
-        yield Result(
-            f"two threads, `{table}`", f"{two:.2f} s", f"one thread {one:.2f} s", one / two, least=1.7
-        )
+    """Two processes that share nothing show what the machine's second core is worth at that moment."""
+    with ProcessPoolExecutor(2) as pool:
+        for table in ROWS:
+            call = partial(_tilted, _problem(table), n=8 * N)
+
+            def halves(seed, call=call):
+                return list(pool.map(partial(call, n=4 * N), [seed, seed]))
+
+            halves(0)
+            (two, these), (one, those), (apart, _) = race(repeats, partial(call, workers=2), call, halves)
+            check_agreement(table, these[0].value, those[0].value, 0)
+            other = f"one thread {one:.2f} s, two processes {apart:.2f} s"
+            yield Result(f"two threads, `{table}`", f"{two:.2f} s", other, one / two, least=1.7)
 
 
 def scaling(repeats: int) -> Iterator[Result]:

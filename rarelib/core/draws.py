@@ -18,6 +18,8 @@ from numba.extending import intrinsic
 from rarelib.core.jit import compiled
 from rarelib.core.special import uniform_to_normal
 
+_LANES = 128
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -35,11 +37,11 @@ class Draws:
 
     def uniform(self) -> np.ndarray:
         """Return numbers strictly between 0 and 1."""
-        if self.scramblings is None:
-            u = self.rng.random((self.dim, self.size))
-            return np.maximum(u, 2.0**-54, out=u)
         u = np.empty((self.dim, self.size))
-        _sobol(directions(), self.scramblings, self.start, u)
+        if self.scramblings is None:
+            _small_fast_chaotic(self.rng.bit_generator.random_raw((3, _LANES)), u.reshape(-1))
+        else:
+            _sobol(directions(), self.scramblings, self.start, u)
         return u
 
     def normal(self) -> np.ndarray:
@@ -51,6 +53,22 @@ def to_normal(u: np.ndarray) -> np.ndarray:
     """Overwrite whole rows of uniform numbers with their normal quantiles, and return them."""
     uniform_to_normal(u.reshape(-1))
     return u
+
+
+@compiled
+def _small_fast_chaotic(seeds: np.ndarray, u: np.ndarray) -> None:
+    """Fill `u` from NumPy's generator SFC64, run in lanes that each start from a column of random `seeds`.
+
+    Side by side, the lanes compile to vector instructions, which is several times faster than one stream.
+    """
+    a, b, c = seeds[0], seeds[1], seeds[2]
+    for first in range(0, u.size, a.size):
+        part, counter = u[first : first + a.size], np.uint64(first // a.size)
+        for i in range(part.size):
+            word = a[i] + b[i] + counter
+            a[i], b[i] = b[i] ^ (b[i] >> np.uint64(11)), c[i] + (c[i] << np.uint64(3))
+            c[i] = ((c[i] << np.uint64(24)) | (c[i] >> np.uint64(40))) + word
+            part[i] = (np.int64(word >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @cache

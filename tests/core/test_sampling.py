@@ -148,3 +148,14 @@ def test_structured_products_equal_dense_ones(cov, structured):
     expected = T[:, None] + np.linalg.cholesky(cov) @ z
     assert factorise(cov).structured == structured
     np.testing.assert_allclose(correlate(factorise(cov), T, z), expected, atol=1e-12)
+
+
+def test_each_lane_of_random_numbers_is_numpys_sfc64():
+    seeds = np.random.SFC64(0).random_raw((3, 128))
+    u = Draws(7, 1000, np.random.Generator(np.random.SFC64(0))).uniform().ravel()
+    for lane in 0, 57, 127:
+        bits = np.random.SFC64()
+        bits.state = bits.state | {"state": {"state": np.append(seeds[:, lane], np.uint64(0))}}
+        np.testing.assert_allclose(
+            u[lane::128], np.random.Generator(bits).random(len(u[lane::128])), atol=2**-52
+        )

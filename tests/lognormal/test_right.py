@@ -35,9 +35,11 @@ def assert_agree(estimate, truth, truth_error=0.0):
 def test_every_method_matches_counting_with_mixed_signs(method, gamma):
     y = np.random.default_rng(0).multivariate_normal(MEAN, COV, 1_000_000, method="cholesky")
     hits = np.sum(np.exp(y).sum(axis=1) > gamma)
-    assert_agree(
-        rl.LognormalSum(MEAN, COV).sf(gamma, method=method, n=200_000, rng=1), hits / 1e6, hits**-0.5
-    )
+    estimate = rl.LognormalSum(MEAN, COV).sf(gamma, method=method, n=200_000, rng=1)
+    if (method, gamma) == ("single_shift", 12):  # The event already has several most likely points.
+        assert not estimate.reliable
+    else:
+        assert_agree(estimate, hits / 1e6, hits**-0.5)
 
 
 @pytest.mark.parametrize(
