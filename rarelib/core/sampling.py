@@ -25,8 +25,8 @@ Kernel = Callable[[Draws], np.ndarray | tuple[np.ndarray, np.ndarray]]
 
 REPLICATES = 32  # independent scramblings behind a Sobol error bar
 FIRST_ROUND = 4096  # draws before the first look at the error
-_BLOCK = 2**16  # coordinates in a block, so that it stays in the processor's cache
-_TASK = 2**19  # coordinates in a task
+_BLOCK = 2**17  # coordinates in a block, so that it stays in the processor's cache
+_TASK = 2**21  # coordinates in a task; with fewer, threads queue for the interpreter
 _LOOP = 2**32 - 1  # sets the loop's streams apart from those that an estimator names
 _MAX_SOBOL = 2**29  # points in a replicate
 
