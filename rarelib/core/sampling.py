@@ -26,7 +26,7 @@ Kernel = Callable[[Draws], np.ndarray | tuple[np.ndarray, np.ndarray]]
 REPLICATES = 32  # independent scramblings behind a Sobol error bar
 FIRST_ROUND = 4096  # draws before the first look at the error
 _BLOCK = 2**17  # coordinates in a block, so that it stays in the processor's cache
-_TASK = 2**21  # coordinates in a task; with fewer, threads queue for the interpreter
+_TASK = 2**22  # coordinates in a task; with fewer, threads queue for the interpreter
 _LOOP = 2**32 - 1  # sets the loop's streams apart from those that an estimator names
 _MAX_SOBOL = 2**29  # points in a replicate
 
@@ -157,10 +157,9 @@ def extend(
 
 def _block_size(dim: int, replicates: int) -> int:
     """Return the draws of each replicate in a block. Rows stay long enough to pay for their loops."""
-    return (
-        min(max(2 ** int(math.log2(max(_BLOCK / dim, 1))), 1024 if replicates > 1 else 512), 2**14)
-        // replicates
-    )
+    # The estimators that default to random points hold few arrays, and can afford twice the block.
+    coordinates, least = (_BLOCK, 1024) if replicates > 1 else (2 * _BLOCK, 512)
+    return min(max(2 ** int(math.log2(max(coordinates / dim, 1))), least), 2**14) // replicates
 
 
 def _tasks(
