@@ -1,7 +1,7 @@
 """The right tail by integrating out the largest term.
 
 The estimators of Asmussen and Kroese (2006) and of Kortschak and Hashorva (2013), as in Botev, Salomone and
-Mackinlay, "Fast and accurate computation of the distribution of sums of dependent log-normals", equation (7)
+Mackinlay, "Accurate computation of the distribution of sums of dependent log-normals", equation (7)
 and section 3.4.2.
 """
 

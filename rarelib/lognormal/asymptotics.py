@@ -1,6 +1,6 @@
 """Formulas for the far right tail, where one term alone makes the sum large.
 
-Botev, Salomone and Mackinlay, "Fast and accurate computation of the distribution of sums of dependent
+Botev, Salomone and Mackinlay, "Accurate computation of the distribution of sums of dependent
 log-normals", equation (5) and section 3.2.1.
 """
 

@@ -1,7 +1,7 @@
 """The right tail by inflating the covariance: alone, and as the second half of ISVE.
 
 Both are from Asmussen, Blanchet, Juneja and Rojas-Nandayapa (2011). Equation numbers are those of Botev,
-Salomone and Mackinlay, "Fast and accurate computation of the distribution of sums of dependent log-normals".
+Salomone and Mackinlay, "Accurate computation of the distribution of sums of dependent log-normals".
 """
 
 from __future__ import annotations

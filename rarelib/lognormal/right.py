@@ -1,6 +1,6 @@
 """The right tail by shifting the mean: once, or once for each term that may be the largest.
 
-Botev, Salomone and Mackinlay, "Fast and accurate computation of the distribution of sums of dependent
+Botev, Salomone and Mackinlay, "Accurate computation of the distribution of sums of dependent
 log-normals", section 3.3.
 """
 

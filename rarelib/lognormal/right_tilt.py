@@ -1,6 +1,6 @@
 """Where to move the mean of Y = ln X so that a large sum becomes common.
 
-Botev, Salomone and Mackinlay, "Fast and accurate computation of the distribution of sums of dependent
+Botev, Salomone and Mackinlay, "Accurate computation of the distribution of sums of dependent
 log-normals", equations (11) and (13). Neither program is convex: the sum can be large because one term is
 huge or because all are largish, and each way has a local minimum of its own. Both are solved by replacing
 ln S with its tangent plane wᵀY − wᵀ ln w, again and again. The plane lies below ln S, so every step is feasible

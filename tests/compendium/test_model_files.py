@@ -305,3 +305,10 @@ def test_any_text_is_read_or_refused_but_never_crashes(tmp_path_factory, rows, d
             assert np.isfinite(reader(path).values).all()
         except ValueError as error:
             assert str(error).startswith(f"{path}: ")
+
+
+@pytest.mark.parametrize("first", ["", "NaN", "about 0.2"])
+def test_a_bad_first_variance_is_named_and_not_taken_for_an_empty_corner(first, tmp_path):
+    (tmp_path / "cov.csv").write_text(f",a,b,c\na,{first},0.1,0.05\nb,0.1,0.3,0.02\nc,0.05,0.02,0.4\n")
+    with pytest.raises(ValueError, match="cell B2"):
+        read_matrix(tmp_path / "cov.csv")

@@ -23,7 +23,7 @@ def find_matrix(titles: Rows, body: Rows) -> tuple[Rows, list[Cell] | None, bool
         raise ValueError(f"{next(cell for cell in names[-1] if cell.wordy)} is not a number")
     top: list[Cell] | None = None
     # Labels that are numbers show only in the shape of the table, or in its corner.
-    corner = len(columns) == len(body) > 1 and not columns[0][0].numeric
+    corner = len(columns) == len(body) > 1 and not columns[0][0].numeric and could_be_labels(columns[0][1:])
     corner = corner and overlap(columns[0][1:], [column[0] for column in columns[1:]]) == len(body) - 1
     if corner or (len(body) == len(columns) + 1 and could_be_labels([column[0] for column in columns])):
         top = [column[0] for column in columns[corner:]]
