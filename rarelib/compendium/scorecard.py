@@ -37,7 +37,7 @@ VERDICTS = (REPRODUCED, CONFIRMED, DIFFERS, NOT_COMPARABLE, UNEXPLAINED, MISSING
 
 _NUMBERS = ("gamma", "rho", "estimate", "log_estimate", "rel_error", "n", "seconds")
 _TRUTH = ("truth", "log_truth", "truth_rel_error")
-_OPTIONAL = ("dof", "variance_ess", "slides_rel_error")
+_OPTIONAL = ("dof", "variance_ess", "tail_index", "slides_rel_error")
 _TIDY = {"method", "quantity", "reliable", *_NUMBERS, *_TRUTH}
 
 

@@ -145,8 +145,12 @@ def _error_bar(rule: Rule, number: Row, factor: float, rounding: float, row: Row
         return found(REPRODUCED, note)
     if is_noise:
         return found(NOT_COMPARABLE, "The error bar is itself noise: a handful of draws carry the variance.")
-    if not row.get("reliable", True) and ours.log < paper.log and row["n"] < paper_n:
-        return found(NOT_COMPARABLE, "Our shorter run is marked not reliable, and so understates its error.")
+    # From a tail index of 1/2 on, the sample variance keeps growing with the number of draws.
+    unsettled = not row.get("reliable", True) or row.get("tail_index", 0.0) >= 0.5
+    if unsettled and ours.log < paper.log and row["n"] < paper_n:
+        return found(
+            NOT_COMPARABLE, "Our shorter run has not met the largest weights, and understates its error."
+        )
     if row["method"] in LOST_THETA and ours.log < paper.log and rule.agree(estimate_of(row), truth_of(row)):
         return found(
             DIFFERS, "The paper's θ is not on record. Ours gives a smaller error, which the truth bears out."
