@@ -146,7 +146,7 @@ left.set(xlabel="threshold γ", ylabel="P(S > γ)")
 right.set(xlabel="threshold γ")
 right.get_legend().remove()
 caption = "Counting soon runs out of hits. The paper's tilted estimator and this project's auto carry on."
-lab.save_figure("start_tail", fig, caption)
+lab.save_figure("start_tail", fig, caption, data=table)
 
 # %% [markdown]
 # ## The map

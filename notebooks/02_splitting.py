@@ -105,15 +105,17 @@ scores = np.array([score(z) for z in stages])
 
 # %%
 fig, ax = figure(figsize=(6.4, 3.2))
-for stage, level in zip(scores, levels, strict=True):
-    heights, edges = np.histogram(stage, bins=np.linspace(0, 1.1 * levels[-1], 100), density=True)
-    ax.stairs(heights, edges, color=style("splitting")["color"], linestyle="-", baseline=None)
+edges = np.linspace(0, 1.1 * levels[-1], 100)
+heights = pd.DataFrame(index=pd.Index(edges[:-1], name="score_from"))
+for k, level in enumerate(levels):
+    heights[f"stage {k}"] = np.histogram(scores[k], edges, density=True)[0]
+    ax.stairs(heights[f"stage {k}"], edges, color=style("splitting")["color"], linestyle="-", baseline=None)
     line = ax.axvline(level, **style("exact", linestyle=":", linewidth=1, label="levels"))
 ax.set(xlabel="score S", ylabel="density of each stage's scores", ylim=(0, None))
 ax.grid(False)
 ax.legend(handles=[line], loc="upper left")
 caption = "The population climbs the levels: the tail of each stage seeds the next."
-lab.save_figure("split_stages", fig, caption, assumed=True)
+lab.save_figure("split_stages", fig, caption, data=heights, assumed=True)
 
 # %% [markdown]
 # ## The same draws, as an M-estimator sees them

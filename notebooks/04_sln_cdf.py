@@ -140,13 +140,16 @@ tilts = {"sequential": np.zeros(table1_d), "tilted": paper_tilt(Terms.of(mean1, 
 psi = {name: log_weights(mean1, cov1, gamma, mu, 20_000, lab.rng(name)) for name, mu in tilts.items()}
 
 fig, ax = figure()
+edges = np.linspace(-12, 4, 49)
+shares = pd.DataFrame(index=pd.Index((edges[1:] + edges[:-1]) / 2, name="log10_ratio"))
 for name, values in psi.items():
-    counts, edges = np.histogram((values - log_truth) / np.log(10), np.linspace(-12, 4, 49))
-    ax.plot((edges[1:] + edges[:-1]) / 2, 100 * counts / len(values), **style(name, markevery=3))
+    shares[name] = np.histogram((values - log_truth) / np.log(10), edges)[0] / len(values)
+    ax.plot(100 * shares[name], **style(name, markevery=3))
 ax.axvline(0, **style("exact", label="the ideal: every weight equals ℓ", linewidth=0.8))
 ax.set(xlabel="log₁₀(weight / ℓ)", ylabel="share of draws (%)")
 ax.legend()
-lab.save_figure("sln_weights", fig, f"Weights with and without the tilt: table 1's model at γ = {gamma:g}.")
+caption = f"Weights with and without the tilt: table 1's model at γ = {gamma:g}."
+lab.save_figure("sln_weights", fig, caption, data=shares)
 
 # %% [markdown]
 # Both sets of weights have the mean $\ell$. Without the tilt, many draws are worth almost nothing and a few
@@ -261,9 +264,8 @@ wide(table4)
 # %%
 fig, ax = figure()
 plot_estimates(ax, table4, y="rel_error")
-lab.save_figure(
-    "sln_vanishing", fig, "Relative errors of table 4. The event is rarer to the left.", assumed=True
-)
+caption = "Relative errors of table 4. The event is rarer to the left."
+lab.save_figure("sln_vanishing", fig, caption, data=table4, assumed=True)
 
 errors = table4.pivot(index="gamma", columns="method", values="rel_error")
 rarest, commonest = errors.iloc[0], errors.iloc[-1]

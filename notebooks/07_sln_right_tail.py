@@ -87,17 +87,18 @@ d, sigma = table7_d, table7_sigma
 share = np.linspace(0.5 / d, 0.7, 400)
 
 fig, ax = figure()
+curves = []
 for multiple in (1.4, 1.7, 2.0):
     gamma = multiple * d
     one, others = np.log(share * gamma), np.log((1 - share) * gamma / (d - 1))
     cost = (one**2 + (d - 1) * others**2) / (2 * sigma**2)
+    curves.append(pd.DataFrame({"gamma": gamma, "share": share, "cost": cost}))
     (line,) = ax.plot(share, cost, label=f"γ = {gamma:g}")
     ax.plot(share[cost.argmin()], cost.min(), "o", color=line.get_color())
 ax.set(xlabel="share of γ taken by one term", ylabel="cost, −ln(density) + constant", ylim=(0, 5.5 * d))
 ax.legend()
-lab.save_figure(
-    "sln_two_ways", fig, "The cost of reaching γ. Dots mark the cheapest way: all terms, or one term."
-)
+caption = "The cost of reaching γ. Dots mark the cheapest way: all terms, or one term."
+lab.save_figure("sln_two_ways", fig, caption, data=curves)
 
 # %% [markdown]
 # There are two valleys, and the deeper one changes sides. Theory, which lets $\gamma \to \infty$, only ever sees the
@@ -180,7 +181,8 @@ wide(table7, published=True)
 fig, ax = figure()
 plot_estimates(ax, table7[table7["estimate"] > 0], y="ratio")
 ax.set(yscale="log", ylim=(1e-9, 30))
-lab.save_figure("sln_table7_ratio", fig, "Table 7 against the truth, with each method's own 95 % interval.")
+caption = "Table 7 against the truth, with each method's own 95 % interval."
+lab.save_figure("sln_table7_ratio", fig, caption, data=table7)
 
 # %% [markdown]
 # Read the figure from the right. Where one term does the work, Asmussen–Kroese is excellent, as promised. In the

@@ -46,6 +46,7 @@ table3_distance = 4.0  # from the origin to each curved domain
 
 # %%
 import numpy as np
+import pandas as pd
 from scipy import integrate, optimize, stats
 
 import rarelib as rl
@@ -76,8 +77,10 @@ cov = equicorrelated(0.6, [1, 1])
 noise = lab.rng("picture").multivariate_normal([0, 0], cov, 400, method="cholesky")
 
 fig, axes = figure(1, 2, sharey=True, figsize=(8, 4.2))
+points = []
 for ax, lower in zip(axes, np.array([[4.0, 0.5], [4.0, 4.0]]), strict=True):
     lam = multipliers(cov, lower)
+    points.append([*lower, *lam, *(cov @ lam)])
     ax.fill_between([lower[0], 8], lower[1], 8, color="0.9", label="the event")
     ax.plot(*noise.T, **style("crude", linestyle="", markersize=2.5, label="ordinary draws"))
     ax.plot(*(noise + cov @ lam).T, **style("mean_shift", linestyle="", markersize=2, label="shifted draws"))
@@ -85,7 +88,9 @@ for ax, lower in zip(axes, np.array([[4.0, 0.5], [4.0, 4.0]]), strict=True):
     ax.set(xlim=(-3.5, 8), ylim=(-3.5, 8), xlabel="Y₁", title=f"λ = ({lam[0]:.1f}, {lam[1]:.1f})", aspect=1)
 axes[0].set_ylabel("Y₂")
 axes[0].legend(loc="upper left")
-lab.save_figure("mvn_active", fig, "One active bound (left) and two (right), at a correlation of 0.6.")
+data = pd.DataFrame(points, columns=["l1", "l2", "lambda1", "lambda2", "x1", "x2"])
+caption = "One active bound (left) and two (right), at a correlation of 0.6."
+lab.save_figure("mvn_active", fig, caption, data=data)
 
 # %% [markdown]
 # ## A formula and an estimator
@@ -166,9 +171,8 @@ ax.set(
     ylabel="relative variance of one draw",
 )
 ax.legend()
-lab.save_figure(
-    "mvn_multipliers", fig, "The variance of estimator (7) in table 2, with 95 % bars.", assumed=True
-)
+caption = "The variance of estimator (7) in table 2, with 95 % bars."
+lab.save_figure("mvn_multipliers", fig, caption, data=shifted, assumed=True)
 
 lab.claim(
     "polynomial_variance",

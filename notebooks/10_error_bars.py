@@ -50,7 +50,7 @@ import pandas as pd
 from scipy import integrate, optimize, stats
 
 import rarelib as rl
-from rarelib.compendium import Lab, equicorrelated, figure, style
+from rarelib.compendium import Lab, equicorrelated, figure, style, tidy
 
 lab = Lab("10_error_bars", globals())
 
@@ -64,10 +64,11 @@ lab = Lab("10_error_bars", globals())
 independent = rl.LognormalSum(np.zeros(30), np.eye(30) / 16)
 truth = independent.sf(example_gamma, method="exact").value
 
-fig, axes = figure(1, 2)
+(fig, axes), frames = figure(1, 2), []
 for ax, method in zip(axes, ("auto", "asmussen_kroese"), strict=True):
     runs = independent.sf([example_gamma] * 30, method=method, n=8192, rng=lab.rng(method), workers=workers)
     low, high = runs.ci()
+    frames.append(tidy(runs, "sf", gamma=example_gamma, truth=truth))
     look = style(method, linestyle="", markerfacecolor=None if runs.reliable.all() else "white")
     ax.errorbar(
         np.arange(1, 31),
@@ -80,9 +81,8 @@ for ax, method in zip(axes, ("auto", "asmussen_kroese"), strict=True):
     ax.set(title=f"{look['label']}: {held} of 30 hold the truth", xlabel="run")
 axes[1].set(yscale="log", ylim=(1e-7, 30))
 axes[0].set_ylabel("estimate / truth")
-lab.save_figure(
-    "audit_example", fig, f"Thirty runs at γ = {example_gamma:g}, each with its own 95 % interval."
-)
+caption = f"Thirty runs at γ = {example_gamma:g}, each with its own 95 % interval."
+lab.save_figure("audit_example", fig, caption, data=frames)
 
 # %%
 lab.claim(
@@ -287,7 +287,7 @@ fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", nco
 caption = (
     f"Coverage of the 95 % interval in {times} runs. There is no dot where nine runs in ten are flagged."
 )
-lab.save_figure("audit_coverage", fig, caption)
+lab.save_figure("audit_coverage", fig, caption, data=cases)
 
 # %% [markdown]
 # Look for the circles that have strayed to the left. Each is an estimator whose error bar is false, and each should

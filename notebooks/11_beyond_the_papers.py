@@ -199,7 +199,7 @@ ax.grid(axis="x", visible=False)
 fig.legend(loc="outside upper center", ncols=3)
 high = stats.f.ppf(0.975, repeats, repeats)
 caption = f"The gain of auto on each row. With {repeats} repeats, each point is good to a factor of about {high:.0f}."
-lab.save_figure("auto_gain", fig, caption)
+lab.save_figure("auto_gain", fig, caption, data=results)
 
 print(f"Gain over {len(gain)} rows: {mean_gain:,.0f} in geometric mean, and {gain.min():.2g} at the least.")
 print(f"The median row takes auto {results['auto_seconds'].median():.3f} CPU seconds.")

@@ -8,6 +8,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+import nbformat
 from latex2mathml.converter import convert_to_element
 from markdown_it import MarkdownIt
 from mdit_py_plugins.amsmath import amsmath_plugin
@@ -15,6 +16,8 @@ from mdit_py_plugins.dollarmath import dollarmath_plugin
 from pygments import highlight
 from pygments.formatters import HtmlFormatter
 from pygments.lexers import PythonLexer
+
+from rarelib.compendium.pairs import join_streams
 
 
 @dataclass
@@ -47,7 +50,7 @@ def render(path: Path, ids: Sequence[str], relink: Callable[[str], str]) -> Page
             if {"parameters", "injected-parameters"} & set(cell["metadata"].get("tags", ())):
                 title = "Parameters" if "parameters" in cell["metadata"]["tags"] else "Parameters of this run"
                 code = f"<details><summary>{title}</summary>{code}</details>"
-            parts += [code, *map(_output, cell["outputs"])]
+            parts += [code, *map(_output, join_streams(nbformat.from_dict(cell["outputs"])))]
     page.title, page.html = page.title or path.stem, "\n".join(parts)
     return page
 
@@ -60,13 +63,15 @@ def code_style() -> str:
 def mathml(latex: str, display: bool = False) -> str:
     """Return a formula as MathML, or as its source where the converter cannot read it."""
     try:
-        root = convert_to_element(_aligned(latex), display="block" if display else "inline")
+        root = convert_to_element(_portable(latex), display="block" if display else "inline")
     except Exception:  # The converter's errors have no common base.
         return f'<code class="latex">{escape(latex)}</code>'
     return _markup(root)
 
 
-def _aligned(latex: str) -> str:
+def _portable(latex: str) -> str:
+    """Respell what the converter lacks, and the styled digit that Chromium would show plain."""
+    latex = latex.replace(r"\mathbf{1}", "𝟏").replace(r"\mathbb{1}", "𝟙")
     return re.sub(r"\\(begin|end)\{aligned\}", r"\\\1{align*}", latex)
 
 

@@ -68,7 +68,7 @@ def committed_form(source: Path, executed: Any, previous: Any = None) -> Any:
         cell.metadata = {"tags": cell.metadata.tags} if cell.metadata.get("tags") else {}
     count = 0
     for cell, ran in zip(code_cells(notebook), code_cells(executed), strict=True):
-        cell.outputs = _join_streams(ran.outputs)
+        cell.outputs = join_streams(ran.outputs)
         count += bool(cell.source.strip())
         cell.execution_count = count if cell.source.strip() else None
         for output in cell.outputs:
@@ -103,7 +103,7 @@ def _is_stderr(output: Any) -> bool:
     return output.output_type == "stream" and output.name == "stderr"
 
 
-def _join_streams(outputs: list[Any]) -> list[Any]:
+def join_streams(outputs: list[Any]) -> list[Any]:
     """Join printed text, which arrives in pieces that depend on timing."""
     joined: list[Any] = []
     for output in copy.deepcopy(outputs):
