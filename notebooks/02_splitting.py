@@ -243,6 +243,7 @@ left.set(xlabel="position on the line from the estimate (0) to the start (1)", y
 for name, path in paths.items():
     right.loglog(np.arange(1, len(path) + 1), path, **style(name, markevery=0.08 if len(path) > 30 else 1))
 right.set(xlabel="iterate (1 is the start)", ylabel="largest error in ln ℓ, cut off at 10⁻⁶")
+left.set_xticks([-1, -0.5, 0, 0.5, 1])
 left.legend()
 right.legend()
 data = [pd.DataFrame({"curve": "D", "x": along, "y": heights})]

@@ -311,11 +311,9 @@ fig, axes = figure(1, 2, sharey=True, figsize=(9, 4.4))
 for ax, (law, frame) in zip(axes, rarity.groupby("steps"), strict=True):
     plot_estimates(ax, frame, x="rarity", y="rel_error")
     ax.set(title=f"{law} steps", xlabel="rarity, 1 / p")
-    legend = ax.get_legend()
-    legend.remove()
+    ax.get_legend().remove()
 axes[1].set_ylabel("")
-names = [text.get_text() for text in legend.get_texts()]
-fig.legend(legend.legend_handles, names, loc="outside lower center", ncols=len(names))
+fig.legend(*axes[1].get_legend_handles_labels(), loc="outside lower center", ncols=5)
 caption = "Relative error against rarity, at a fixed number of draws. Counting stops where it has no hits."
 lab.save_figure("walk_fig3", fig, caption, data=rarity, assumed=True)
 
