@@ -63,7 +63,7 @@ print(f"{np.sum(z > gamma)} hits in {size:,} draws. The truth is {truth:.3e}.")
 # ## Cheat, and correct for it
 #
 # Draw instead from a law under which the event is common, say $N(\mu, 1)$. Then undo the cheat: count each hit not
-# as 1, but as the ratio of the true density to the one we used,
+# as 1, but as the ratio of the true density, $\phi$, to the one we used,
 #
 # $$\ell = E_\mu\left[\mathbb{1}\{X > \gamma\} \, \frac{\phi(X)}{\phi(X - \mu)}\right]
 # = E_\mu\left[\mathbb{1}\{X > \gamma\} \, e^{\mu^2/2 - \mu X}\right].$$
@@ -105,7 +105,7 @@ lab.save_figure(
 # %% [markdown]
 # ## The trap
 #
-# Too small a shift gives few hits, and an error bar that is wide but honest. Too large a shift is far worse. Every
+# Too small a shift gives few hits, and an error bar that is at least wide. Too large a shift is far worse. Every
 # draw hits, but the draws that matter, just past $\gamma$, never come. The estimate is then nearly 0, **and so is
 # its error bar**. In one dimension the mistake is easy to avoid. In thirty it has caught out published methods, and
 # much of this compendium is about how to avoid it and how to notice it.
@@ -177,5 +177,5 @@ lab.save_figure("start_tail", fig, caption, data=table)
 #
 # - Set `normal_gamma = 30`. The probability is now $10^{-198}$. What goes wrong in `shifted`, and why does the
 #   library keep everything as logarithms?
-# - Add 1e6 to `sum_gammas`, and look at `tail.value` and `tail.log_value`.
+# - Add 1e6 to `sum_gammas`. Now `tail.value` and the interval underflow to 0. Look at `tail.log_value`.
 # - Call `model.sf(30, method="crude", n=1000)`, and read its `doubts`.

@@ -201,19 +201,19 @@ SLIDES = {"slides_rel_error": "slides' RE %"}
 wide(table1, published=True, extra=SLIDES)
 
 # %% [markdown]
-# The M-estimator follows the truth over 34 orders of magnitude, and its relative error (RE) does not grow. ISVE
-# manages the first rows. Further out it stops seeing the part with $N = 0$, and returns $\ell_1$ with a *tiny* error
-# bar. The library marks those rows with a dagger.
+# The M-estimator follows the truth over 34 orders of magnitude, and its relative error (RE) does not grow. ISVE is
+# near the truth only at the start. It soon stops seeing the part with $N = 0$, and returns $\ell_1$ with a *tiny*
+# error bar. A dagger shows that the library has noticed.
 #
 # One thing needs explaining. The paper's RE matches the column "slides' RE", but the real RE of the M-estimator
 # is up to ten times larger. Two separate effects are at work.
 #
 # ## A missing term in the variance
 #
-# For independent draws, with shares $\lambda_k = n_k/n$, the slides give the covariance of
+# For independent draws from $s$ densities, with shares $\lambda_k = n_k/n$, the slides give the covariance of
 # $\ln \hat\ell_2, \dots, \ln \hat\ell_s$ as $(O^{-1} - \Lambda)^{-1}/n$. Here $O_{ij} = \int f_i f_j / \bar f$
-# measures the overlaps within the mixture $\bar f$, and $\Lambda$ is the diagonal matrix of the shares. The full
-# formula has one more term:
+# measures the overlaps within the mixture $\bar f$, and $\Lambda$ is the diagonal matrix of the shares; both
+# leave out the first density. The full formula has one more term:
 #
 # $$\frac{1}{n}\left[(O^{-1} - \Lambda)^{-1} - \frac{\mathbf{1}\mathbf{1}^T}{\lambda_1}\right].$$
 #

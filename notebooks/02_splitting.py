@@ -44,6 +44,8 @@ import rarelib as rl
 from rarelib.compendium import Lab, figure, style, tidy, wide
 
 lab = Lab("02_splitting", globals())
+if len(table1_gammas) < 2 or np.any(np.diff(table1_gammas) <= 0):
+    raise ValueError(f"table1_gammas must hold two or more rising levels; got {table1_gammas}")
 
 # %% [markdown]
 # ## Counting runs out of hits

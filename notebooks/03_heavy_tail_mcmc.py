@@ -390,7 +390,7 @@ wide(table, ["steps", "m", "b"])
 # ## Things to try
 #
 # - Set `fig1_a = 5`, and then 200. How many draws does it take before the second figure shows the bias?
-# - Raise `table1_index` to 5. The tail is still a power law, but at the same thresholds one jump explains less
-#   of the event. Which method suffers most?
+# - Set `table1_index = 5` and `table1_pareto = [[5, 3], [5, 25]]`. The tail is still a power law, but at the
+#   lower threshold one jump explains little of the event. Which method suffers most?
 # - Change the 0.9 in `importance` to 0.5, and then to 0.999. The first wastes most of its forced jumps. What
 #   goes wrong with the second, and does its band show it?

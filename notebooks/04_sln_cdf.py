@@ -92,7 +92,8 @@ wide(tidy(crude, "cdf", gamma=table1_gammas, truth=truth1))
 #
 # So draw each $Z_j$ from the normal law cut off at $\alpha_j$. Every draw now lands in the event. Each cut
 # multiplies the density by $1/\Phi(\alpha_j)$, and the weight $\prod_j \Phi(\alpha_j)$ undoes that. Its
-# average is the paper's estimator (1), `sequential`.
+# average is the paper's estimator (1), `sequential`. (Throughout, $\Phi$ is the standard normal cdf, and
+# $\bar\Phi = 1 - \Phi$ its tail.)
 #
 # This sampler is short-sighted: an early term takes as much room as it likes, and the later ones pay with a
 # tiny $\Phi(\alpha_j)$. The cure is a *tilt*. Draw $Z_j$ from $N(\mu_j, 1)$ cut off at $\alpha_j$, with $\mu$

@@ -75,7 +75,7 @@ s = np.exp(y).sum(axis=0)
 
 def report(name, values):
     error = values.std() / np.sqrt(values.size)
-    print(f"{name:<22}{values.mean():.5f} ± {error:.5f}   (truth {truth:.5f})")
+    print(f"{name:<22}{values.mean():.3g} ± {error:.2g}   (truth {truth:.3g})")
 
 
 for h in gamma * np.array([1, 0.1, 0.001]):
@@ -124,7 +124,7 @@ report("conditional", (stats.norm.pdf(np.log(gap), centre, np.sqrt(variance)) / 
 
 for method in ("conditional", "push_out"):
     estimate = model5.pdf(gamma, method=method, n=50_000, rng=lab.rng(method), workers=workers)
-    print(f"{'library ' + method:<22}{estimate.value:.5f} ± {estimate.value * estimate.rel_error:.5f}")
+    print(f"{'library ' + method:<22}{estimate}")
 
 # %% [markdown]
 # ## Table 5: exchangeable terms
@@ -302,6 +302,6 @@ lab.claim(
 #
 # - Set `fig3_d = 32` and `fig3_gamma = 40.0`, a row of table 5. How much of the slope survives in 32
 #   dimensions?
-# - In table 6, the spike belongs to the smallest terms. Change the NumPy version of `conditional` to use only
-#   the *last* term instead of the average over all. It is still unbiased. Who wins now?
-# - Add 1000 to `table5_gammas`. Do the diagnostics notice what happens to push-out?
+# - In table 6, the spike belongs to the smallest terms. Give the NumPy versions that table's mean and covariance,
+#   and let `conditional` use only the *last* term instead of the average over all. It is still unbiased. Who wins?
+# - Put 1000 at the front of `table5_gammas`. Do the diagnostics notice what happens to push-out?

@@ -231,7 +231,7 @@ lab.claim(
     "No value of θ makes the variance-boosted estimator useful on table 7's model.",
     holds=best["real_rel_error"] > 0.5,
     evidence=f"At γ = {fig5_gamma:g} and n = {size:,} the best θ, {best['theta']:g}, has a real RE of "
-    f"{float(f'{100 * best.real_rel_error:.2g}'):,.0f} %.",
+    f"{float(f'{100 * best.real_rel_error:.2g}'):,.10g} %.",
 )
 
 # %% [markdown]

@@ -177,7 +177,7 @@ lab.save_figure("mvn_multipliers", fig, caption, data=shifted, assumed=True)
 lab.claim(
     "polynomial_variance",
     "The relative variance of estimator (7) grows no faster than the product of the active multipliers.",
-    holds=all(0.5 < slope < 1.2 for slope in slopes.values()),
+    holds=all(slope < 1.2 for slope in slopes.values()),
     evidence=f"Slopes on logarithmic axes: {slopes['one']:.1f} with one active bound, {slopes['all']:.1f} with all.",
 )
 
@@ -293,9 +293,10 @@ wide(table3, "domain")
 
 # %% [markdown]
 # One shift serves while the boundary curves away from the origin, or only gently towards it. At $\kappa = -0.5$ it
-# wraps round so far that there are *two* nearest points, mirror images of each other. A shift to one of them
-# all but never visits the other, so most runs find only half of the probability. The library searches for further such
-# points, and flags the estimate. Its `auto` method draws from a mixture over all that it finds.
+# wraps round so far that there are *two* nearest points, mirror images of each other. A shift to one of them all
+# but never visits the other, so most runs find only half of the probability. The rare run that does get there meets
+# a huge weight, and overshoots. The library searches for further such points, and flags the estimate either way.
+# Its `auto` method draws from a mixture over all that it finds.
 #
 # ## Things to try
 #

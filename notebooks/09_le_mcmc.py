@@ -61,6 +61,8 @@ from rarelib.gaussian.box import Box
 from rarelib.gaussian.program import most_likely_point
 
 lab = Lab("09_le_mcmc", globals())
+if not 1 <= watched <= dates:
+    raise ValueError(f"watched must be a date from 1 to {dates}; got {watched}")
 
 # %% [markdown]
 # As in notebook 08, $Y$ is the Brownian path behind the stock, and the barrier and the strike are lower bounds on it.

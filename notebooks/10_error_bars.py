@@ -222,6 +222,8 @@ truths |= {name: entry[3] for name, entry in others.items()}
 size, times = lab.size(audit_n, paper=8192, quick=8192), repeats or lab.pick(paper=200, quick=4)
 LEVELS, rows = ("easy", "moderate", "extreme"), []
 for family, (call, methods, problems) in families.items():
+    if len(problems) != 3:
+        raise ValueError(f"the family {family!r} needs three problems, from easy to extreme; got {problems}")
     for level, x in zip(LEVELS, problems, strict=True):
         truth = float(truths[family](x))
         for method in methods.split():
@@ -342,5 +344,5 @@ lab.claim(
 # ## Things to try
 #
 # - Set `audit_n = 500`. Which gives way first, the coverage or the share of sound runs that are flagged?
-# - Put 54 into `independent_gammas`. That is where the event changes its route. Who still covers?
+# - Replace 39 by 54 in `independent_gammas`. That is where the event changes its route. Who still covers?
 # - Keep only the runs whose RE is below 10 %, in place of those called reliable. How good is that simpler rule?

@@ -124,8 +124,9 @@ caption = "The routes that auto takes along table 7, and its draws to reach a re
 wide(lab.save_table("auto_routes", frame, caption), extra={"routes": "routes", "n": "draws"})
 
 # %% [markdown]
-# One route at first, and one for each term at the end. In between, the whole ridge from one to the other matters,
-# and `auto` strings routes along it. This is the hardest spot in all the tables.
+# One route at first. At the end each term has its own, and a second in which the others help more. In between, the
+# whole ridge from "all terms" to "one term" matters, and `auto` strings routes along it. This is the hardest spot
+# in all the tables.
 #
 # ## The left tail, and the pilot
 #
@@ -134,7 +135,8 @@ wide(lab.save_table("auto_routes", frame, caption), extra={"routes": "routes", "
 # draws from the *damped* law $f(y) \, e^{-\lambda S}$, term by term, with $\lambda$ set so that $S$ is typically
 # $\gamma$, and again integrates the common shift exactly.
 #
-# A short pilot run chooses among the plans, and its draws are then thrown away, so the choice cannot bias the
+# So the plans are *right lines*, a *left line* (in a wide and a narrow version), and *damped*.
+# A short pilot run chooses among them, and its draws are then thrown away, so the choice cannot bias the
 # estimate. It never prefers a plan for a small error bar alone, because a plan that misses part of the event has a
 # *very* small error bar. A plan loses if another finds clearly more probability, or if a few draws carry its weight.
 #
@@ -178,7 +180,7 @@ results = lab.save_table("auto_race", results, caption)
 by_table = results.groupby("table", sort=False)
 summary = by_table.agg(rows=("gamma", "size"), plan=("plan", lambda plans: plans.mode()[0]))
 for name in ("paper", "auto"):
-    summary[f"{name}: median RE %"] = (100 * by_table[f"{name}_rel_error"].median()).map("{:.1g}".format)
+    summary[f"{name}: median RE"] = by_table[f"{name}_rel_error"].median().map("{:.0e}".format)
 summary
 
 # %% tags=["nbval-ignore-output"]
@@ -207,19 +209,20 @@ print(f"The median row takes auto {results['auto_seconds'].median():.3f} CPU sec
 # %% [markdown]
 # ## Where it gains little
 #
-# The mean hides a range of ten powers of ten. The gain is enormous under strong correlation, where one direction
+# The mean hides a range of many powers of ten. The gain is enormous under strong correlation, where one direction
 # explains nearly everything and we integrate it exactly. These are the rows at the other end.
 
 # %% tags=["nbval-ignore-output"]
-columns = ["table", "gamma", "rho", "paper_method", "paper_rel_error", "auto_rel_error", "wnrv_gain"]
-results.nsmallest(8, "wnrv_gain")[columns].set_index("table").map(
-    lambda x: x if isinstance(x, str) else f"{x:.3g}"
-)
+formats = dict.fromkeys(["gamma", "rho"], "{:g}".format) | {"wnrv_gain": "{:.0f}".format}
+formats |= dict.fromkeys(["paper_rel_error", "auto_rel_error"], "{:.3%}".format)
+least = results.nsmallest(8, "wnrv_gain")[["table", "paper_method", *formats]]
+print(least.to_string(index=False, formatters=formats, na_rep=""))
 
 # %% [markdown]
-# They are of two kinds. With weak correlation the M-estimator's reference density is almost the event itself, so the
-# paper's estimator is already excellent, while `auto` spends most of its few milliseconds on set-up. In the other
-# rows the terms are independent, and no one direction explains much.
+# The order changes from run to run, but the kinds do not. Where the paper's estimator is already excellent, there is
+# little left to win, and `auto` spends most of its few milliseconds on set-up. That is so for the M-estimator at the
+# lower values of $\rho$, whose reference density is then almost the event itself, and for `sequential` on table 4.
+# And where the terms are independent, as in tables 1, 2, 6 and 7, no one direction explains much.
 #
 # ## Things to try
 #

@@ -93,6 +93,9 @@ shortfall = total.expected_shortfall(levels, rng=lab.rng("shortfall"), **options
 
 frames = [tidy(at_risk, "value at risk", p=levels), tidy(shortfall, "expected shortfall", p=levels)]
 risk = lab.save_table("own_risk", frames, "Value at risk and expected shortfall of the total.")
+for estimate in (*at_risk, *shortfall):
+    if estimate.doubts or estimate.rel_error > rtol:
+        print(f"{estimate}: {estimate.doubts or 'the budget ran out before rtol was reached.'}")
 wide(risk, "p", by="quantity")
 
 # %% [markdown]
@@ -106,13 +109,15 @@ size, rng, L = lab.size(check_n, paper=10**6, quick=200_000), lab.rng("count"), 
 blocks = (rng.standard_normal((min(10_000, size - done), len(sd))) for done in range(0, size, 10_000))
 totals = np.concatenate([np.exp(book.mean + z @ L.T) @ book.weights for z in blocks])
 
-for p, x in zip(levels, at_risk.value, strict=True):
-    if p * size >= 50:
-        beyond = totals[totals > x]
+for p, x, mean in zip(levels, at_risk.value, shortfall.value, strict=True):
+    if p * size >= 50 and len(beyond := totals[totals > x]):
+        print(f"p = {p:g}")
         print(
-            f"p = {p:g}: {len(beyond):,} draws exceed the value at risk, of {p * size:,.0f} ± {np.sqrt(p * size):.0f}"
+            f"  draws beyond the value at risk: {len(beyond)}, against {p * size:.0f} ± {np.sqrt(p * size):.0f}"
         )
-        print(f"  expected. Their mean is {beyond.mean():.4g} ± {beyond.std() / np.sqrt(len(beyond)):.2g}.")
+        print(
+            f"  their mean: {beyond.mean():.4g} ± {stats.sem(beyond):.2g}, against the shortfall {mean:.4g}"
+        )
 
 # %% [markdown]
 # ## The whole tail
@@ -195,5 +200,5 @@ for name, estimate in examples.items():
 # ## Things to try
 #
 # - Turn the hedge round, by changing its $-0.14$ to $+0.14$. At which level does the value at risk change most?
-# - Set `n = 4096` and `rtol = 1e-6`. The budget now runs out first. Look at `at_risk.diagnostics`.
+# - Set `n = 4096` and `rtol = 1e-6`. The budget now runs out first, and the notebook says so.
 # - For one number you need no notebook: `rarelib estimate --mean mean.csv --cov cov.csv --isf 1e-6`.

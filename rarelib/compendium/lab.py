@@ -104,6 +104,7 @@ class Lab:
         self._record.items[id] = records.Item(caption, assumed, [f"{id}.csv"], len(table))
         self._record.save(self.out)
         table.attrs["id"] = id
+        table.attrs["other_model"] = any("gamma" not in name for name in self._record.changed_settings)
         return table
 
     def save_figure(
@@ -143,7 +144,12 @@ class Lab:
             raise ValueError(f"holds must be one True or False; got {type(holds).__name__}")
         self._record.claims[_checked(id)] = records.Claim(kind, statement, bool(holds), evidence)
         self._record.save(self.out)
-        print(f"{kind.capitalize()} {'confirmed' if holds else 'NOT confirmed'}: {statement}\n  {evidence}")
+        verdict = "confirmed" if holds else "NOT confirmed"
+        if self._record.changed_settings:
+            verdict = "not tested, since the settings are not the notebook's own"
+        elif self._record.changed and not holds:
+            verdict += " at your sample size, which may be too small to tell"
+        print(f"{kind.capitalize()} {verdict}: {statement}\n  {evidence}")
 
 
 def equicorrelated(rho: float, sd: ArrayLike) -> np.ndarray:

@@ -123,7 +123,7 @@ def _output(output: dict[str, Any]) -> str:
     if markdown := data.get("text/markdown") or data.get("text/latex"):
         return f'<div class="output scroll">{_MARKDOWN.render(markdown)}</div>'
     text = data.get("text/plain") or "".join(output.get("text", output.get("evalue", "")))
-    kind = "output claim" if re.match(r"(Claim|Erratum) (NOT )?confirmed", text) else "output"
+    kind = "output claim" if re.match(r"(Claim|Erratum) ((NOT )?confirmed|not tested)", text) else "output"
     return f'<pre class="{kind}">{escape(text)}</pre>' if text.strip() else ""
 
 

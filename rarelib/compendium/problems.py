@@ -97,7 +97,7 @@ def _left_tails() -> Iterator[Problem]:
         ),
     }
     for k, model in models.items():
-        yield Problem(f"sln_table{k}", "cdf", "tilted", *model, p[f"table{k}_gammas"])
+        yield Problem(f"sln_table{k}", "cdf", "tilted", *model, p[f"table{k}_gammas"], p.get(f"table{k}_rho"))
     yield Problem("sln_table4", "cdf", "sequential", *models[4], p["table4_gammas"])
 
 
@@ -105,7 +105,9 @@ def _densities() -> Iterator[Problem]:
     p = defaults("05_sln_pdf")
     models = {5: _alike(p["table5_d"], p["table5_rho"], p["table5_sigma"]), 6: _staircase(p["table6_d"])}
     for k, model in models.items():
-        yield Problem(f"sln_table{k}", "pdf", "push_out", *model, p[f"table{k}_gammas"])
+        yield Problem(
+            f"sln_table{k}", "pdf", "push_out", *model, p[f"table{k}_gammas"], p.get(f"table{k}_rho")
+        )
 
 
 def _right_tails() -> Iterator[Problem]:

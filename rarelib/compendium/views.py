@@ -50,6 +50,7 @@ def wide(
     published
         Set the paper's relative errors beside ours, rescaled by 1/√n if our n is not the paper's.
         The paper's table is the one that `table` was saved as, or the one with this id.
+        They are left out if the notebook's model was changed.
     extra
         Headings for further columns of `table`, by name. One whose name ends in ``rel_error`` is shown in
         per cent.
@@ -66,9 +67,10 @@ def wide(
     table_id = table.attrs.get("id") if published is True else published
     if published and not table_id:
         raise ValueError("published=True needs a table from Lab.save_table; else give the table's id")
-    printed = papers.published(str(table_id)).query("field == 'rel_error_pct'") if published else None
+    comparable = published and not table.attrs.get("other_model")
+    printed = papers.published(str(table_id)).query("field == 'rel_error_pct'") if comparable else None
     cells: Cells = {}
-    notes = dict.fromkeys(["RE is standard error over estimate."])
+    notes = dict.fromkeys(["RE is standard error over estimate."] * bool(table["rel_error"].notna().any()))
     columns: dict[str, dict[str, None]] = {"truth": {}}
     for row in table.to_dict("records"):
         line = cells.setdefault(tuple(_text(row[name]) for name in index), {})
@@ -80,7 +82,7 @@ def wide(
         shown = {"estimate": format_log(row["log_estimate"], max(error, 1e-9))}
         if not row["reliable"]:
             shown["estimate"] += "†"
-            notes["† The diagnostics say that this error bar is not reliable."] = None
+            notes["† It has no error bar, or one that the diagnostics say is not reliable."] = None
         if not math.isnan(error):
             shown["RE %"] = percent(error)
         if printed is not None:

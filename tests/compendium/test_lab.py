@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from rarelib.compendium import Lab, equicorrelated, figure, parameters, records
-from rarelib.core.estimate import ReliabilityWarning
+from rarelib.compendium import Lab, equicorrelated, figure, parameters, records, tidy, wide
+from rarelib.core.estimate import Estimate, ReliabilityWarning
 
 matplotlib.use("agg")
 
@@ -107,3 +107,20 @@ def test_equicorrelated_refuses_what_is_no_covariance(rho, sd, cause):
 def test_importing_the_package_loads_no_tables_or_plots():
     code = "import sys, rarelib.compendium; sys.exit(bool({'pandas', 'matplotlib'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "changes, verdict, shows_the_paper",
+    [
+        ({}, "Claim NOT confirmed:", True),
+        ({"n": 100}, "too small to tell", True),
+        ({"table1_gammas": [12.0]}, "not tested", True),
+        ({"table1_d": 5}, "not tested", False),
+    ],
+)
+def test_the_paper_is_not_held_to_another_model(changes, verdict, shows_the_paper, tmp_path, capsys):
+    lab = Lab("04_sln_cdf", {"out": str(tmp_path), **changes})
+    lab.claim("c", "It holds.", holds=False, evidence="")
+    assert verdict in capsys.readouterr().out
+    table = lab.save_table("sln_table1", tidy(Estimate(-8.0, 0.01, 10**6, "tilted"), "cdf", gamma=12), "")
+    assert ("paper RE" in repr(wide(table, published=True))) == shows_the_paper

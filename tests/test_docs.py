@@ -1,0 +1,31 @@
+"""The README and the docs say what is so."""
+
+import re
+
+import pandas as pd
+
+
+def test_links_lead_somewhere(root):
+    for page in [root / "README.md", *root.glob("docs/*.md"), *root.glob("notebooks/*.py")]:
+        for target in re.findall(r"\]\(([\w./-]+\.\w+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_readmes_example_prints_its_comments(root, capsys):
+    code = re.search(r"```python\n(.*?)```", (root / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    exec(code, {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*  # (.*)", code)
+
+
+def test_the_readmes_headlines_are_those_of_the_committed_results(root):
+    readme = " ".join((root / "README.md").read_text(encoding="utf-8").split())
+    counts = (
+        pd.read_csv(root / "figures/scorecard.csv").query("check == 'published'")["verdict"].value_counts()
+    )
+    audit = pd.read_csv(root / "figures/audit_totals.csv").iloc[0]
+    assert f"Of {counts.sum()} published numbers, {counts['reproduced']} are reproduced" in readme
+    assert (
+        f"{counts['differs']} differ" in readme and f"{counts['not comparable']} cannot be compared" in readme
+    )
+    assert f"{audit['runs']:,} runs, {audit['all cover %']:.0f} %" in readme
+    assert f"{audit['reliable cover %']:.0f} % of those" in readme
