@@ -48,6 +48,8 @@ def asian_price(
     >>> round(asian_price(100, 100, 0.0367, 0.17801, maturity=1, dates=12, rng=1).value, 2)
     4.88
     """
+    if include_spot not in (True, False):
+        raise ValueError(f"include_spot must be True or False; got {include_spot!r}")
     mean, cov = _log_prices(spot, rate, volatility, maturity, checks.count("dates", dates, most=MAX_DIM))
     fixings = len(mean) + bool(include_spot)
     terms, known = Terms.of(mean - math.log(fixings), cov), spot / fixings * bool(include_spot)
@@ -87,6 +89,10 @@ def basket_price(
         correlation = correlation + (1 - correlation) * np.eye(d)
     if correlation.shape != (d, d) or not np.allclose(np.diag(correlation), 1):
         raise ValueError(f"correlation must be one number, or a ({d}, {d}) matrix with 1 on its diagonal")
+    if np.linalg.eigvalsh(correlation)[0] <= 0:
+        raise ValueError(
+            f"correlation must be positive definite; as one number, between {-1 / max(d - 1, 1):.3g} and 1"
+        )
     mean = np.log(weights * spots) + (rate - volatilities**2 / 2) * maturity
     cov = correlation * np.outer(volatilities, volatilities) * maturity
     terms = Terms.of(*checks.mean_and_cov(mean, cov, MAX_DIM))

@@ -16,7 +16,7 @@ MIN_VARIANCE_ESS = 6  # draws that carry its variance
 MAX_TAIL_INDEX = 0.7  # weights with P(W > w) ~ w^(-1/k) have no variance from k = 1/2, and no mean from 1
 MIN_CHAIN_ESS = 400  # states of a chain, over its autocorrelation time
 
-ADVICE = "Raise n, or use method='auto' or another method made for this event."
+ADVICE = "Raise n, or change the method; method='auto' suits most events."
 
 
 def rounding_error(log_value: float) -> float:

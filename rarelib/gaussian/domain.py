@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +49,41 @@ class Domain:
         return np.all(values >= 0, axis=1)
 
 
+def _tangents(domain: Domain, z: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    """Return the tangent planes' unit normals and how far inside each z lies, or None if g gives no lead.
+
+    Also returned: which components of g have a plane, and the lengths of their gradients.
+    """
+    values = domain.values(
+        z + np.vstack([np.zeros(domain.dim), np.eye(domain.dim), -np.eye(domain.dim)]) * 1e-5
+    )
+    gradients = (values[1 : domain.dim + 1] - values[domain.dim + 1 :]).T / 2e-5
+    norms = np.linalg.norm(gradients, axis=1)
+    used = np.isfinite(norms * values[0]) & (norms > 0)
+    if not used.any() or not np.all(values[0, ~used] >= 0):
+        return None
+    return gradients[used] / norms[used, None], values[0, used] / norms[used], used, norms[used]
+
+
+def nearest_corner(domain: Domain, z: np.ndarray) -> np.ndarray | None:
+    """Search as `nearest_point` does, but keep every tangent plane: Kelley's (1960) cutting planes.
+
+    A minimum inside g shows one face at a time, and only this finds the corner where many of them meet.
+    """
+    normals, levels = np.empty((0, domain.dim)), np.empty(0)
+    with np.errstate(all="ignore"):
+        for cuts in range(100):
+            if (planes := _tangents(domain, z)) is None:
+                return None
+            if cuts and planes[1].min() > -1e-4:
+                return z
+            normals, levels = np.vstack([normals, planes[0]]), np.append(levels, planes[0] @ z - planes[1])
+            multipliers = least_distance(normals, levels)
+            if multipliers is None or np.linalg.norm(z := multipliers @ normals) > _FARTHEST:
+                return None
+    return None
+
+
 def nearest_point(domain: Domain, z: np.ndarray, depth: float = 0.0) -> np.ndarray | None:
     """Return a point of the domain that is locally nearest to the origin, or None if the search from z fails.
 
@@ -57,17 +92,13 @@ def nearest_point(domain: Domain, z: np.ndarray, depth: float = 0.0) -> np.ndarr
     is blind to the scale of g, and unlike SLSQP it keeps no dense Hessian. With a `depth`, the point is that far
     inside each boundary.
     """
-    nudges = np.vstack([np.zeros(domain.dim), np.eye(domain.dim), -np.eye(domain.dim)]) * 1e-5
     lengths = 0.5 ** np.arange(14)
     with np.errstate(all="ignore"):
         for _ in range(100):
-            values = domain.values(z + nudges)
-            gradients = (values[1 : domain.dim + 1] - values[domain.dim + 1 :]).T / 2e-5
-            norms = np.linalg.norm(gradients, axis=1)
-            used = np.isfinite(norms * values[0]) & (norms > 0)
-            if not used.any() or not np.all(values[0, ~used] >= 0):
+            if (planes := _tangents(domain, z)) is None:
                 return None
-            normals, slack = gradients[used] / norms[used, None], values[0, used] / norms[used] - depth
+            normals, slack, used, norms = planes
+            slack = slack - depth
             multipliers = least_distance(normals, normals @ z - slack)
             if multipliers is None:  # the tangent planes have no point in common: head for the worst one
                 multipliers = np.where(slack == slack.min(), np.linalg.norm(z) + abs(slack.min()), 0.0)
@@ -79,7 +110,7 @@ def nearest_point(domain: Domain, z: np.ndarray, depth: float = 0.0) -> np.ndarr
                 return z + step
             step *= min(1.0, (5 + np.linalg.norm(z)) / size)
             trials = z + np.outer(np.append(0.0, lengths), step)
-            shortfall = np.maximum(depth - domain.values(trials)[:, used] / norms[used], 0.0)
+            shortfall = np.maximum(depth - domain.values(trials)[:, used] / norms, 0.0)
             penalty = 2 * np.minimum(np.maximum(multipliers, np.linalg.norm(z) + 1), 1e6)
             merit = np.nan_to_num(np.sum(trials**2, axis=1) / 2 + shortfall @ penalty, nan=np.inf)
             if not (best := merit.argmin()) or np.linalg.norm(z := trials[best]) > _FARTHEST:
@@ -90,6 +121,8 @@ def nearest_point(domain: Domain, z: np.ndarray, depth: float = 0.0) -> np.ndarr
 def find_modes(domain: Domain, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Return the locally most likely points that a search finds, nearest first, and other points of the domain.
 
+    Those others are the scouts' hits that no most likely point accounts for.
+
     The search starts from the origin and from random points. But g can hide one part of a union behind the
     values of another, so scouts from wide normal laws also look for the domain itself, by the sign of g alone.
     """
@@ -98,6 +131,7 @@ def find_modes(domain: Domain, rng: np.random.Generator) -> tuple[np.ndarray, np
 
     def explore(start: np.ndarray) -> bool:
         mode = nearest_point(domain, start)
+        mode = nearest_corner(domain, start) if mode is None else mode
         if mode is None or (modes and np.linalg.norm(modes - mode, axis=1).min() < 0.3):
             return False
         modes.append(mode)
@@ -110,9 +144,7 @@ def find_modes(domain: Domain, rng: np.random.Generator) -> tuple[np.ndarray, np
         known, idle = len(modes), 0
         stretch = max(min((np.linalg.norm(mode) for mode in modes), default=0.0) / 8, 1.0)
         scouts = rng.standard_normal((len(_SPREADS), domain.dim)) * (stretch * _SPREADS[:, None])
-        hits = left = _pull_in(domain, scouts[domain.contains(scouts)])
-        for mode in modes:
-            left = left[~_explains(domain, left, mode)]
+        strays = left = _unexplained(domain, _pull_in(domain, scouts[domain.contains(scouts)]), modes)
         tried = np.reshape(modes, (-1, domain.dim))
         likeness = np.max(_directions(left) @ _directions(tried).T, axis=1, initial=-1.0)
         while len(left) and idle < _PATIENCE and len(modes) < MAX_MODES + SPARE_MODES:
@@ -126,7 +158,9 @@ def find_modes(domain: Domain, rng: np.random.Generator) -> tuple[np.ndarray, np
             left, likeness = left[keep], likeness[keep]
         if len(modes) in (known, MAX_MODES + SPARE_MODES):
             found_modes = np.reshape(modes, (-1, domain.dim))
-            return found_modes[np.argsort(np.linalg.norm(found_modes, axis=1).round(3), kind="stable")], hits
+            return found_modes[
+                np.argsort(np.linalg.norm(found_modes, axis=1).round(3), kind="stable")
+            ], strays
 
 
 def _directions(z: np.ndarray) -> np.ndarray:
@@ -139,6 +173,13 @@ def _pull_in(domain: Domain, z: np.ndarray) -> np.ndarray:
     for step in 0.5 ** np.arange(1, 10):
         share[domain.contains(z * (share - step))] -= step
     return z * share
+
+
+def _unexplained(domain: Domain, z: np.ndarray, modes: Iterable[np.ndarray]) -> np.ndarray:
+    """Return the points of the domain that none of the modes accounts for."""
+    for mode in modes:
+        z = z[~_explains(domain, z, mode)]
+    return z
 
 
 def _explains(domain: Domain, z: np.ndarray, mode: np.ndarray) -> np.ndarray:

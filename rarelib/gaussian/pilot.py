@@ -53,6 +53,29 @@ def adapt(domain: Domain, centres: np.ndarray, rng: np.random.Generator) -> Mixt
     return mixture
 
 
+def neglected_parts(
+    domain: Domain, mixture: Mixture, strays: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Return a centre for each part of the domain that scouts hit, that may matter, and that the mixture misses.
+
+    The hits first wander to where their part's probability lies. Two are in one part if their midpoint is inside.
+    """
+    if not len(strays):
+        return strays
+    nearest = np.argsort(np.sum(strays**2, axis=1).round(6), kind="stable")
+    z = _spread(domain, np.resize(strays[nearest[:256]], (256, domain.dim)), 40, 0.2, rng)[0]
+    log_weights = weighted_draws(domain, mixture, Draws(domain.dim + 1, _DRAWS, rng))[1]
+    log_p = special.logsumexp(log_weights) - math.log(_DRAWS)
+    z, centres = z[mixture.log_weights(z) > log_p + math.log(_DRAWS)], []
+    while len(z):
+        together = domain.contains((z + z[0]) / 2) | (np.arange(len(z)) == 0)
+        centre = z[together].mean(axis=0)
+        if (centre @ centre - domain.dim / together.sum()) / 2 < 15 - log_p:
+            centres.append(centre)
+        z = z[~together]
+    return np.reshape(centres, (-1, domain.dim))
+
+
 def _nearest(centres: np.ndarray, z: np.ndarray) -> np.ndarray:
     return np.argmax(z @ centres.T - np.sum(centres**2, axis=1) / 2, axis=1)
 

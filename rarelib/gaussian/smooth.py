@@ -22,10 +22,11 @@ from rarelib.core.run import Run, Seed, Workers, estimate_each
 from rarelib.core.sampling import sample
 from rarelib.gaussian.domain import MAX_MODES, Domain, find_modes
 from rarelib.gaussian.mixture import Mixture
-from rarelib.gaussian.pilot import adapt, weighted_draws
+from rarelib.gaussian.pilot import adapt, neglected_parts, weighted_draws
 from rarelib.gaussian.tilted import allow_for_unseen
 
 MAX_DIM = 500
+MAX_PARTS = 16  # of the domain, beyond those whose most likely points the search finds
 COMMON = 0.2  # from this probability on, counting does as well as anything
 
 
@@ -78,20 +79,27 @@ def _estimate(domain: Domain, method: str, run: Run) -> Estimate:
     share = domain.contains(rng.standard_normal((1021, domain.dim)), strict=True).mean()
     if method == "crude" or (method == "auto" and share >= COMMON):
         return _average(domain, Mixture.about(origin), run, sobol=method == "auto")
-    modes, hits = find_modes(domain, rng)
-    if not len(modes) and not len(hits) and not share:
-        reason = "No point with g ≥ 0 was found, so the domain may be empty. Check the sign of g."
+    modes, strays = find_modes(domain, rng)
+    if not len(modes) and not len(strays) and not share:
+        reason = "No point with g ≥ 0 was found, so the domain may be empty."
+        reason += " Check the sign of g, and give an intersection as columns."
         return doubt(Estimate(-math.inf, math.inf, diagnostics={"modes": 0}), reason)
-    centres = modes[:MAX_MODES] if len(modes) else hits[np.argsort(np.sum(hits**2, axis=1))[:16]]
+    centres = modes[:MAX_MODES] if len(modes) else strays[np.argsort(np.sum(strays**2, axis=1))[:16]]
     centres = centres if len(centres) else origin
     mixture = Mixture.about(centres[:1]) if method == "mean_shift" else adapt(domain, centres, rng)
+    neglected = neglected_parts(domain, mixture, strays, rng)
+    if method == "auto" and 0 < len(neglected) <= MAX_PARTS:
+        mixture = adapt(domain, np.vstack([centres, neglected]), rng)
+        neglected = neglected_parts(domain, mixture, strays, rng)
     estimate = annotate(_average(domain, mixture, run, sobol=method == "auto"), modes=len(modes))
     if not len(modes):
         reason = "No most likely point was found, so part of the domain may have been missed. Make g smooth."
         return doubt(estimate, reason)
-    if _misses(mixture, modes[1:] if method == "mean_shift" else modes[MAX_MODES:], estimate):
+    if len(neglected) or _misses(
+        mixture, modes[1:] if method == "mean_shift" else modes[MAX_MODES:], estimate
+    ):
         advice = "Use method='auto'." if method == "mean_shift" else "Split the domain into parts."
-        return doubt(estimate, f"The domain has most likely points that the draws seldom reach. {advice}")
+        return doubt(estimate, f"The domain has parts that the draws seldom reach. {advice}")
     return estimate
 
 

@@ -37,7 +37,8 @@ def quantile(terms: Terms, p: float, run: Run, tail: str) -> Estimate:
     for attempt in range(1, 6):
         shifted = replace(terms, mean=terms.mean - level)
         density = auto(shifted, 1.0, run.child(attempt, 0, n=2**18, rtol=0.02), "pdf")
-        rtol = run.rtol and min(0.9 * run.rtol * math.exp(min(density.log_value - math.log(p), 50)), _LINEAR)
+        slope = math.exp(np.clip(density.log_value - math.log(p), -50, 50))
+        rtol = run.rtol and min(0.9 * run.rtol * slope, _LINEAR)
         probability = auto(shifted, 1.0, run.child(attempt, 1, rtol=rtol), tail)
         if not (-math.inf < probability.log_value < 0 and math.isfinite(density.log_value)):
             return doubt(Estimate(level, math.inf), "The search for the quantile lost the event. Raise n.")

@@ -26,6 +26,22 @@ DOMAINS = {
         2,
         integrate.quad(special.k0, 20, 80, epsabs=0)[0] / math.pi,
     ),
+    "corner inside a minimum": (lambda z: z.min(axis=1) - 2, 6, TAIL(2) ** 6),
+    "one fails, or all six spares": (
+        lambda z: np.maximum(z[:, 0] - 5, z[:, 1:].min(axis=1) - 1.3),
+        7,
+        TAIL(5) + TAIL(1.3) ** 6 * TAIL(-5),
+    ),
+    "a sliver through the origin, or a tail": (
+        lambda z: np.maximum(z[:, 0] - 4, 1e-4 - abs(z[:, 1])),
+        2,
+        1 - 2 * TAIL(1e-4) * TAIL(-4),
+    ),
+    "a part towards which g does not slope": (
+        lambda z: np.maximum(z[:, 0] - 5, np.where(z[:, 1] > 4.8, 1.0, -10.0)),
+        3,
+        TAIL(5) + TAIL(4.8) * TAIL(-5),
+    ),
     "common": (lambda z: z[:, 0] + 0.3, 5, TAIL(-0.3)),
 }
 
@@ -45,6 +61,13 @@ def test_one_shift_serves_a_convex_domain_and_is_doubted_on_two_tails():
     with pytest.warns(rl.ReliabilityWarning, match="seldom reach"):
         half = rl.smooth_probability(lambda z: abs(z[:, 0]) - 5, 2, method="mean_shift", n=50_000, rng=0)
     assert half.value == pytest.approx(TAIL(5), rel=0.1)
+
+
+def test_too_many_hidden_parts_are_doubted():
+    with pytest.warns(rl.ReliabilityWarning, match="seldom reach"):
+        rl.smooth_probability(
+            lambda z: np.maximum(z[:, 0] - 5, 1e-3 * (np.abs(z[:, 1:]).min(axis=1) - 1.7)), 7, n=4096, rng=0
+        )
 
 
 def test_an_empty_domain_is_not_a_reliable_zero():

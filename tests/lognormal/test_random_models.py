@@ -59,6 +59,20 @@ def test_no_reliable_estimate_is_far_from_an_independent_answer(batch):
     assert len(scores) >= 36 and np.std(scores) < 1.5
 
 
+@pytest.mark.parametrize("x", [18.44, 18.5, 18.6])
+def test_a_hedged_sum_near_its_floor(x):
+    """Two factors pull twenty terms in all directions, so that the sum can hardly fall below 18.42."""
+    angles = np.arange(20) * np.pi / 10
+    loadings = np.column_stack([np.cos(angles), np.sin(angles)]) * np.linspace(0.2, 2, 20)[:, None]
+    s = rl.LognormalSum(np.zeros(20), loadings @ loadings.T + 1e-6 * np.eye(20))
+    counted, estimate = s.cdf(x, method="crude", n=2_000_000, rng=0), s.cdf(x, rtol=0.005, rng=0)
+    assert estimate.reliable
+    assert abs(estimate.log_value - counted.log_value) < 4.5 * math.hypot(
+        estimate.rel_error, counted.rel_error
+    )
+    assert s.ppf(estimate.value, rng=0).value == pytest.approx(x, rel=1e-3)
+
+
 def test_a_term_that_dwarfs_the_others_is_never_a_pivot_across_its_own_route():
     sd = np.linspace(0.05, 2.99, 100)
     s = rl.LognormalSum(np.zeros(100), linalg.toeplitz(0.6 ** np.arange(100)) * np.outer(sd, sd))

@@ -34,7 +34,7 @@ def damping_rates(terms: Terms) -> np.ndarray:
     λ and given variances; those two are updated whenever it is close.
     """
     lower, d = terms.factor.lower, terms.dim
-    z, inflation, rate = np.zeros(d), np.zeros(d), 1.0
+    z, inflation, rate, narrowing = np.zeros(d), np.zeros(d), 1.0, 0.0
 
     def objective(z: np.ndarray) -> tuple[float, float, np.ndarray]:
         y = terms.mean + inflation + lower @ z
@@ -57,12 +57,16 @@ def damping_rates(terms: Terms) -> np.ndarray:
         if decrement > 0.5:
             continue
         _, h, shares = objective(z)
-        previous, rate = rate, min(max(rate + h / (gradient @ response), rate / 4, _LEAST_DAMPING), 8 * rate)
+        # More damping lowers E[S] by moving the mean and by narrowing the law. Near a minimum of S, as in a
+        # hedged portfolio, only the second is left.
+        fall = gradient @ response + narrowing / rate
+        previous, rate = rate, min(max(rate + h / fall, rate / 4, _LEAST_DAMPING), 8 * rate)
         if abs(rate / previous - 1) < 0.3:
             z = z - (rate - previous) * response
             shares = objective(z)[2]
         root = linalg.solve_triangular(np.linalg.cholesky(precision(shares)), lower.T, lower=True)
         change = (root**2).sum(axis=0) / 2 - inflation
+        narrowing = rate * np.sum(((root * shares) @ root.T) ** 2) / 2
         if decrement < 1e-4 and abs(rate / previous - 1) < 3e-3 and shares @ np.abs(change) < 3e-3:
             break
         inflation += change / (1 + 0.3 * (inflation + change) * (rate * shares @ terms.sd**2 > 0.1))
