@@ -57,7 +57,8 @@ def test_a_strike_below_the_known_part_of_the_average():
         (lambda: finance.asian_price(100, 100, 0, -0.2, 1, 12), "volatility"),
         (lambda: finance.asian_price(100, 100, 0, 0.2, 1, 12, kind="Put"), "Did you mean 'put'"),
         (lambda: finance.basket_price([1, 1], 1, 0, [0.2] * 3, 1, 0.5), "volatilities"),
-        (lambda: finance.basket_price([1, 1], 1, 0, 0.2, 1, 1.5), "not positive definite"),
+        (lambda: finance.basket_price([1, 1], 1, 0, 0.2, 1, 1.5), "correlation must be positive definite"),
+        (lambda: finance.asian_price(100, 100, 0, 0.2, 1, 12, include_spot="no"), "include_spot"),
     ],
 )
 def test_bad_input(call, message):
