@@ -11,7 +11,8 @@ from rarelib.compendium.manifest import claim
 from rarelib.compendium.parameters import check, defaults
 
 # The longest notebooks start first, so that no core is left idle at the end while another finishes one.
-LONGEST_FIRST = ("10", "11", "07", "01", "04", "05", "03", "08", "09", "12")
+# 11 waits, since it would compile the same loops as 10 at the same time.
+LONGEST_FIRST = ("10", "01", "07", "11", "03", "04", "05", "02", "08", "09", "12")
 
 
 def reproduce(
