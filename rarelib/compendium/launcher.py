@@ -4,7 +4,9 @@ ipykernel polls for its parent, but not before it has finished starting, and not
 the GIL. Linux can do better, and kill the kernel the moment that the parent goes.
 """
 
+import atexit
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -16,6 +18,9 @@ if __name__ == "__main__":
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
         if os.getppid() != int(os.environ["JPY_PARENT_PID"]):
             sys.exit("the parent process has already gone")
+
+    # This runs last, after IPython has released the notebook's variables. It spares a second of collecting garbage.
+    atexit.register(gc.freeze)
 
     from ipykernel.kernelapp import launch_new_instance
 
