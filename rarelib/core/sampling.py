@@ -27,6 +27,7 @@ REPLICATES = 32  # independent scramblings behind a Sobol error bar
 FIRST_ROUND = 4096  # draws before the first look at the error
 _BLOCK = 2**17  # coordinates in a block, so that it stays in the processor's cache
 _TASK = 2**22  # coordinates in a task; with fewer, threads queue for the interpreter
+_LEAST_COST = 32  # coordinates that a draw counts for, which bounds the weights that a task holds
 _LOOP = 2**32 - 1  # sets the loop's streams apart from those that an estimator names
 _MAX_SOBOL = 2**29  # points in a replicate
 
@@ -170,10 +171,11 @@ def _tasks(
     load = 0
     for i, stratum in enumerate(strata):
         block = _block_size(stratum.dim, replicates)
-        step = block * max(_TASK // (block * replicates * stratum.dim), 4)
+        cost = replicates * max(stratum.dim, _LEAST_COST)
+        step = block * max(_TASK // (block * cost), 4)
         for start in range(starts[i], stops[i], step):
             task.append(_Span(i, stratum, (*key, i), replicates, start, min(start + step, stops[i])))
-            load += (task[-1].stop - start) * replicates * stratum.dim
+            load += (task[-1].stop - start) * cost
             if 2 * load >= _TASK:
                 yield task
                 task, load = [], 0

@@ -91,10 +91,10 @@ def test_the_library_gives_the_serial_numbers_on_a_dask_executor(cluster):
     dask.add_worker("one"), dask.add_worker("two")
     model = rl.LognormalSum(np.zeros(4), 0.5 * np.eye(4) + 0.2)
     settings = {"method": "tilted", "n": 400_000, "rng": 5}
-    serial = model.sf(200.0, workers=1, **settings)
+    serial = model.sf(30.0, workers=1, **settings)
     with distributed.Client(dask.address, set_as_default=False) as client:
         client.wait_for_workers(2, timeout=120)
-        spread = model.sf(200.0, workers=client.get_executor(), **settings)
+        spread = model.sf(30.0, workers=client.get_executor(), **settings)
         tasks = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert (spread.log_value, spread.rel_error, spread.n) == (serial.log_value, serial.rel_error, serial.n)
     assert sum(tasks.values()) > 1

@@ -86,7 +86,7 @@ def test_the_formulas_close_in_on_the_truth(method, others):
 def test_workers_do_not_matter():
     y = rl.Gaussian(np.zeros(40), equicorrelated(0.4, np.ones(40)))
     for method in "auto", "mean_shift":
-        one, three = (y.probability(0.5, method=method, n=2**16, rng=1, workers=w) for w in (1, 3))
+        one, three = (y.probability(0.5, method=method, n=2**19, rng=1, workers=w) for w in (1, 3))
         assert one.log_value == three.log_value and one.rel_error == three.rel_error
     assert np.array_equal(*(y.sample(1, size=20_000, rng=1, workers=w) for w in (1, 3)))
 

@@ -46,8 +46,8 @@ def test_tilted_agrees_with_the_reference(table, points):
 
 def test_tilted_has_the_published_relative_errors():
     rows = published("sln_table1").query("method == 'tilted' and field == 'rel_error_pct'")
-    estimate = rl.LognormalSum(*TABLES["sln_table1"]).cdf(rows["gamma"], method="tilted", n=10**5, rng=2)
-    assert 100 * estimate.rel_error / math.sqrt(10) == pytest.approx(rows["value"].to_numpy(), rel=0.25)
+    estimate = rl.LognormalSum(*TABLES["sln_table1"]).cdf(rows["gamma"], method="tilted", n=10**6, rng=2)
+    assert 100 * estimate.rel_error == pytest.approx(rows["value"].to_numpy(), rel=0.25)
 
 
 def test_too_few_draws_deep_in_the_tail_are_not_called_reliable():
@@ -108,5 +108,5 @@ def test_a_huge_threshold_gives_one():
 @pytest.mark.parametrize("method", METHODS)
 def test_workers_do_not_change_the_result(method):
     model = rl.LognormalSum(*TABLES["sln_table1"])
-    one, three = (model.cdf(12, method=method, n=60_000, rng=10, workers=w) for w in (1, 3))
+    one, three = (model.cdf(12, method=method, n=400_000, rng=10, workers=w) for w in (1, 3))
     assert (one.log_value, one.rel_error) == (three.log_value, three.rel_error)
