@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,14 +50,17 @@ class Domain:
         return np.all(values >= 0, axis=1)
 
 
+@lru_cache(maxsize=1)
+def _nudges(dim: int) -> np.ndarray:
+    return np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)]) * 1e-5
+
+
 def _tangents(domain: Domain, z: np.ndarray) -> tuple[np.ndarray, ...] | None:
     """Return the tangent planes' unit normals and how far inside each z lies, or None if g gives no lead.
 
     Also returned: which components of g have a plane, and the lengths of their gradients.
     """
-    values = domain.values(
-        z + np.vstack([np.zeros(domain.dim), np.eye(domain.dim), -np.eye(domain.dim)]) * 1e-5
-    )
+    values = domain.values(z + _nudges(domain.dim))
     gradients = (values[1 : domain.dim + 1] - values[domain.dim + 1 :]).T / 2e-5
     norms = np.linalg.norm(gradients, axis=1)
     used = np.isfinite(norms * values[0]) & (norms > 0)
@@ -144,7 +148,10 @@ def find_modes(domain: Domain, rng: np.random.Generator) -> tuple[np.ndarray, np
         known, idle = len(modes), 0
         stretch = max(min((np.linalg.norm(mode) for mode in modes), default=0.0) / 8, 1.0)
         scouts = rng.standard_normal((len(_SPREADS), domain.dim)) * (stretch * _SPREADS[:, None])
-        strays = left = _unexplained(domain, _pull_in(domain, scouts[domain.contains(scouts)]), modes)
+        strays = _pull_in(domain, scouts[domain.contains(scouts)])
+        for mode in modes:
+            strays = strays[~_explains(domain, strays, mode)]
+        left = strays
         tried = np.reshape(modes, (-1, domain.dim))
         likeness = np.max(_directions(left) @ _directions(tried).T, axis=1, initial=-1.0)
         while len(left) and idle < _PATIENCE and len(modes) < MAX_MODES + SPARE_MODES:
@@ -173,13 +180,6 @@ def _pull_in(domain: Domain, z: np.ndarray) -> np.ndarray:
     for step in 0.5 ** np.arange(1, 10):
         share[domain.contains(z * (share - step))] -= step
     return z * share
-
-
-def _unexplained(domain: Domain, z: np.ndarray, modes: Iterable[np.ndarray]) -> np.ndarray:
-    """Return the points of the domain that none of the modes accounts for."""
-    for mode in modes:
-        z = z[~_explains(domain, z, mode)]
-    return z
 
 
 def _explains(domain: Domain, z: np.ndarray, mode: np.ndarray) -> np.ndarray:
