@@ -15,8 +15,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from rarelib.core.jit import compiled
-from rarelib.core.special import uniform_to_normal
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import uniform_to_normal
 
 _LANES = 128
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarelib.core.jit import compiled
-from rarelib.core.special import exp
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import exp
 
 KEPT = 101  # how many of the largest weights are kept, to judge their tail
 

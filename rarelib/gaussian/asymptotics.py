@@ -8,10 +8,10 @@ import numpy as np
 
 from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.run import Run
-from rarelib.core.special import LOG_SQRT_2PI
 from rarelib.gaussian.auto import auto
 from rarelib.gaussian.box import Box
 from rarelib.gaussian.program import Mode, most_likely_point
+from rarelib.numerics.special import LOG_SQRT_2PI
 
 
 def savage(box: Box, run: Run) -> Estimate:

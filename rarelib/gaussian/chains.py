@@ -16,12 +16,12 @@ from numpy.typing import ArrayLike
 
 from rarelib.core import checks
 from rarelib.core.draws import Draws
-from rarelib.core.factor import Factor, correlate
-from rarelib.core.jit import compiled
 from rarelib.core.progress import progress
 from rarelib.core.run import Run, Seed, Workers, one_blas_thread
 from rarelib.gaussian.box import Box
 from rarelib.gaussian.program import Mode, most_likely_point
+from rarelib.numerics.factor import Factor, correlate
+from rarelib.numerics.jit import compiled
 
 _BLOCK, _WAVE = 2**17, 8  # coordinates in a block of proposals, and blocks held at once
 

@@ -16,10 +16,10 @@ from scipy import special
 from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.run import Run
-from rarelib.core.special import LOG_SQRT_2PI
 from rarelib.gaussian import markov
 from rarelib.gaussian.box import Box
-from rarelib.gaussian.interval import all_moments, log_probability
+from rarelib.numerics.interval import all_moments, log_probability
+from rarelib.numerics.special import LOG_SQRT_2PI
 
 _DROP = 45.0  # the integrand is followed until its logarithm has fallen by this much
 

@@ -12,10 +12,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from rarelib.core.jit import compiled
-from rarelib.core.special import LOG_SQRT_2PI, exp
 from rarelib.gaussian.box import Box
 from rarelib.gaussian.saddle import minimax_tilt
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import LOG_SQRT_2PI, exp
 
 MAX_NODES = 2 * 10**7  # over all dates, on the coarsest grid
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rarelib.core.special import log_sum_exp
+from rarelib.numerics.special import log_sum_exp
 
 
 class Component(NamedTuple):

@@ -16,11 +16,11 @@ from scipy import special
 
 from rarelib.core.draws import Draws, to_normal
 from rarelib.core.estimate import Estimate, affine
-from rarelib.core.factor import Factor, correlate, factorise
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample
 from rarelib.gaussian.box import Box
 from rarelib.gaussian.tilted import allow_for_unseen
+from rarelib.numerics.factor import Factor, correlate, factorise
 
 
 def log_crossings(box: Box) -> np.ndarray:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.factor import Factor, factorise
 from rarelib.gaussian.box import Box
+from rarelib.numerics.factor import Factor, factorise
 
 
 class Mode(NamedTuple):

@@ -26,11 +26,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from rarelib.core.factor import Factor, as_factor
-from rarelib.core.jit import compiled
-from rarelib.core.truncated import between
 from rarelib.gaussian.box import Box
-from rarelib.gaussian.interval import all_moments
+from rarelib.numerics.factor import Factor, as_factor
+from rarelib.numerics.interval import all_moments
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.truncated import between
 
 _TURNS, _STEPS = 6, 25
 

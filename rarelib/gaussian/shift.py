@@ -8,12 +8,12 @@ import numpy as np
 
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, annotate
-from rarelib.core.factor import Factor, correlate, factorise
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample
 from rarelib.gaussian.box import Box
 from rarelib.gaussian.program import most_likely_point
 from rarelib.gaussian.tilted import allow_for_unseen
+from rarelib.numerics.factor import Factor, correlate, factorise
 
 
 def mean_shift(box: Box, run: Run) -> Estimate:

@@ -10,14 +10,14 @@ import numpy as np
 
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, annotate
-from rarelib.core.factor import correlate, offset
-from rarelib.core.jit import compiled
 from rarelib.core.progress import progress
 from rarelib.core.run import Run
 from rarelib.core.sampling import default_budget, sample, until_precise
-from rarelib.core.truncated import draw_below, draw_between
 from rarelib.gaussian.box import Box
 from rarelib.gaussian.saddle import Tilt, minimax_tilt
+from rarelib.numerics.factor import correlate, offset
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.truncated import draw_below, draw_between
 
 MAX_WORK = 2**30  # coordinates of rejected proposals that one call to `exact_draws` may expect to make
 _TRIAL = 2**22  # coordinates proposed before the acceptance rate is judged

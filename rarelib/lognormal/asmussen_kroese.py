@@ -15,14 +15,14 @@ from scipy import special
 
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate
-from rarelib.core.factor import correlate
 from rarelib.core.run import Run
 from rarelib.core.sampling import Stratum, sample, sample_strata
-from rarelib.core.truncated import draw_between
 from rarelib.lognormal.asymptotics import exchangeable, term_shares
 from rarelib.lognormal.gibbs import stretches
 from rarelib.lognormal.right import check_unseen, sum_and_top
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.factor import correlate
+from rarelib.numerics.truncated import draw_between
 
 _CELLS = 2**16  # in the grid on which the unseen part of the event is bounded
 

@@ -13,8 +13,8 @@ from scipy import special
 
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
-from rarelib.core.special import LOG_SQRT_2PI
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.special import LOG_SQRT_2PI
 
 EVEN_SHARE = 0.1  # of the draws, spread evenly over the terms
 

@@ -15,7 +15,6 @@ from scipy import special
 from rarelib.core import checks
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, annotate, doubt
-from rarelib.core.factor import correlate
 from rarelib.core.run import Run
 from rarelib.core.sampling import FIRST_ROUND, default_budget, sample, until_precise
 from rarelib.lognormal.asymptotics import log_asymptote
@@ -23,6 +22,7 @@ from rarelib.lognormal.exceedance import EXTRA, draw_exceedance
 from rarelib.lognormal.right import sum_and_top
 from rarelib.lognormal.right_tilt import nearest_points
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.factor import correlate
 
 
 def variance_boosted(terms: Terms, gamma: float, run: Run, theta: float | None = None) -> Estimate:

@@ -9,11 +9,11 @@ import numpy as np
 
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate
-from rarelib.core.factor import correlate
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample
-from rarelib.core.special import log_sum_exp
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.factor import correlate
+from rarelib.numerics.special import log_sum_exp
 
 
 def crude(terms: Terms, gamma: float, run: Run, quantity: str) -> Estimate:

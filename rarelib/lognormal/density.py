@@ -11,15 +11,15 @@ from scipy import linalg
 from rarelib.core.diagnostics import cross_check
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate
-from rarelib.core.factor import Factor, correlate
-from rarelib.core.jit import compiled
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample
-from rarelib.core.special import LOG_SQRT_2PI, exp, log, log_sum_exp
 from rarelib.lognormal.auto import auto
 from rarelib.lognormal.left import propose
 from rarelib.lognormal.left_tilt import paper_tilt
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.factor import Factor, correlate
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, log_sum_exp
 
 
 def push_out(terms: Terms, gamma: float, run: Run) -> Estimate:

@@ -15,11 +15,12 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from rarelib.core.convolution import SIDES, add_up, refine
 from rarelib.core.estimate import Estimate
-from rarelib.core.log_curve import MARGIN, log_law, normal_curve
-from rarelib.core.log_trapezoid import log_integral
+from rarelib.core.refinement import refine
 from rarelib.lognormal.one_factor import one_factor
+from rarelib.numerics.convolution import SIDES, add_up
+from rarelib.numerics.log_curve import MARGIN, log_law, normal_curve
+from rarelib.numerics.log_trapezoid import log_integral
 
 _MAX_CURVES = 3000  # For one halving of the step in z.
 _CERTAIN = 8.5  # Standard deviations beyond which a normal probability is 1 in floating point.

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special
 
 from rarelib.core.draws import Draws, to_normal
-from rarelib.core.factor import correlate
-from rarelib.core.jit import compiled
-from rarelib.core.truncated import draw_below
 from rarelib.lognormal.asymptotics import log_exceedances
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.factor import correlate
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.truncated import draw_below
 
 EXTRA = 2  # coordinates in a draw beyond those of the terms
 

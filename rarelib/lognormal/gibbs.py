@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
-from rarelib.core.jit import compiled
-from rarelib.core.special import exp, log
-from rarelib.core.truncated import draw_below, draw_between
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import exp, log
+from rarelib.numerics.truncated import draw_below, draw_between
 
 
 @compiled

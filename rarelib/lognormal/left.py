@@ -14,14 +14,14 @@ import numpy as np
 
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate
-from rarelib.core.factor import Factor, offset
-from rarelib.core.jit import compiled
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample
-from rarelib.core.special import exp, log
-from rarelib.core.truncated import draw_below
 from rarelib.lognormal.left_tilt import paper_tilt
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.factor import Factor, offset
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import exp, log
+from rarelib.numerics.truncated import draw_below
 
 _UNSEEN = 1.5  # a standard error of 1.5/n makes the 95 % interval the "rule of three"
 

@@ -10,11 +10,11 @@ from scipy import linalg
 
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate
-from rarelib.core.factor import Factor, correlate
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample
-from rarelib.core.special import log_sum_exp
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.factor import Factor, correlate
+from rarelib.numerics.special import log_sum_exp
 
 
 def gulisashvili_tankov(terms: Terms, gamma: float, run: Run) -> Estimate:

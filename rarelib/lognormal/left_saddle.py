@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from rarelib.core.special import LOG_SQRT_2PI
 from rarelib.lognormal.left_tilt import half_space
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.special import LOG_SQRT_2PI
 
 
 class Saddle(NamedTuple):

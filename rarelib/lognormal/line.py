@@ -11,9 +11,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rarelib.core.jit import compiled
-from rarelib.core.special import LOG_SQRT_2PI, exp, log, log_sum_exp
-from rarelib.core.truncated import draw_below, draw_between
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, log_sum_exp
+from rarelib.numerics.truncated import draw_below, draw_between
 
 _TILE = 64
 

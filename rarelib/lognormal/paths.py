@@ -10,13 +10,13 @@ import numpy as np
 
 from rarelib.core import checks
 from rarelib.core.draws import Draws
-from rarelib.core.factor import correlate
 from rarelib.core.progress import progress
 from rarelib.core.run import Run, one_blas_thread, stream
 from rarelib.lognormal.left import average, propose
 from rarelib.lognormal.left_saddle import Saddle, saddle_point
 from rarelib.lognormal.left_tilt import half_space
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.factor import correlate
 
 MAX_WORK = 4e9  # coordinates that a call may expect to propose: a minute or two of CPU time
 _PILOT = 2**22  # the most coordinates spent on estimating the acceptance rate

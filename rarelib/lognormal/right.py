@@ -14,14 +14,14 @@ from scipy import linalg, special
 
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, annotate, doubt
-from rarelib.core.factor import correlate
-from rarelib.core.jit import compiled
 from rarelib.core.run import Run
 from rarelib.core.sampling import Stratum, sample, sample_strata
-from rarelib.core.special import exp
 from rarelib.lognormal.asymptotics import exchangeable, term_shares
 from rarelib.lognormal.right_tilt import for_each_term, nearest_points, tilts
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.factor import correlate
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import exp
 
 ANY = -1  # in place of the index of the term that must be largest
 _SCOUTS = 8192  # draws sent to the places that an estimator's own draws did not reach

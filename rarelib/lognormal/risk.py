@@ -11,11 +11,11 @@ from scipy import special
 
 from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import Estimate, annotate, doubt
-from rarelib.core.factor import correlate
 from rarelib.core.run import Run
-from rarelib.core.special import log_sum_exp
 from rarelib.lognormal.auto import auto
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.factor import correlate
+from rarelib.numerics.special import log_sum_exp
 
 _ROUGH = {"n": 2**14, "rtol": 0.02}  # the budget and precision of a step in the search
 _LINEAR = 0.02  # a probability with this relative error moves the quantile in proportion

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarelib.core.factor import Factor, factorise
+from rarelib.numerics.factor import Factor, factorise
 
 
 @dataclass(frozen=True, eq=False)

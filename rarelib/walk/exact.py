@@ -8,7 +8,7 @@ from typing import Any
 
 from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import Estimate
-from rarelib.core.iid_sum import iid_sum
+from rarelib.walk.iid_sum import iid_sum
 from rarelib.walk.step import Step, quiet
 
 CLOSED_FORMS = "norm, cauchy, levy, expon, gamma, erlang and chi2"

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.jit import compiled, inlined
-from rarelib.core.special import exp, log
+from rarelib.numerics.jit import compiled, inlined
+from rarelib.numerics.special import exp, log
 
 LARGEST = 1e290  # steps are cut off here, so that their sums stay finite
 

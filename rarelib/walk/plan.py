@@ -19,8 +19,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rarelib.core.jit import compiled
-from rarelib.core.special import exp
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import exp
 from rarelib.walk.table import MAX_LOGIT, Table
 
 _BINS = 64

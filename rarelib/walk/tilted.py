@@ -20,8 +20,8 @@ from rarelib.core.draws import Draws, directions, to_normal
 from rarelib.core.estimate import Estimate, affine
 from rarelib.core.run import Run
 from rarelib.core.sampling import Stratum, sample_strata
-from rarelib.core.special import log_sum_exp
 from rarelib.core.tally import Tally
+from rarelib.numerics.special import log_sum_exp
 from rarelib.walk.loops import tilted_sums
 from rarelib.walk.plan import Plan
 

@@ -12,10 +12,10 @@ from rarelib.core import progress
 from rarelib.core.diagnostics import autocorrelation_time, check_bounds
 from rarelib.core.draws import Draws, directions, scramblings
 from rarelib.core.estimate import Estimate
-from rarelib.core.factor import correlate, factorise
 from rarelib.core.run import Run
 from rarelib.core.sampling import Stratum, sample, sample_strata
 from rarelib.core.tally import Tally
+from rarelib.numerics.factor import correlate, factorise
 
 
 def lognormal(draws):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from rarelib.core import convolution
 from rarelib.lognormal.exact import exact
+from rarelib.numerics import convolution
 
 INDEX = np.arange(1.0, 11)
 

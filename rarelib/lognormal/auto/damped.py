@@ -15,13 +15,13 @@ import numpy as np
 from scipy import linalg
 
 from rarelib.core.draws import Draws, to_normal
-from rarelib.core.factor import Factor, factorise, offset
-from rarelib.core.jit import compiled
 from rarelib.core.sampling import Stratum
-from rarelib.core.special import LOG_SQRT_2PI, exp, log, ndtri
 from rarelib.lognormal.auto.routes import Routes
 from rarelib.lognormal.line import integrate
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.factor import Factor, factorise, offset
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, ndtri
 
 _LEAST_DAMPING = 1e-3
 _EDGE, _CELLS, _LEVELS = 6.5, 104, 17  # each term's quantile table: its reach in normal scores, and its size

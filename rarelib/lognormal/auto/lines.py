@@ -14,13 +14,13 @@ import numpy as np
 from scipy import linalg
 
 from rarelib.core.draws import Draws, to_normal
-from rarelib.core.factor import Factor, correlate
-from rarelib.core.jit import compiled
 from rarelib.core.sampling import Stratum
-from rarelib.core.special import log_sum_exp
 from rarelib.lognormal.auto.routes import Routes
 from rarelib.lognormal.line import integrate
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.factor import Factor, correlate
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import log_sum_exp
 
 _WIDEST = 0.6  # the most precision that the Laplace approximation may take from a direction
 _SHARPEST = 2.0  # the partition's least slope, so that it still tells routes apart in the body

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.factor import correlate
 from rarelib.core.run import Run
 from rarelib.core.sampling import REPLICATES, Stratum
-from rarelib.core.special import log_sum_exp
 from rarelib.lognormal.auto.damped import damped_stratum, damping_rates, left_route
 from rarelib.lognormal.auto.lines import line_strata
 from rarelib.lognormal.auto.routes import MAX_ROUTES, explore, select
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.factor import correlate
+from rarelib.numerics.special import log_sum_exp
 
 _SIDES = {"cdf": ("cdf", "sf"), "sf": ("cdf", "sf"), "pdf": ("pdf", "pdf")}
 _SIDES |= {"put": ("put", "call"), "call": ("put", "call")}

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.jit import compiled
-from rarelib.core.special import exp
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import exp
 
 _BLENDS = (0.1, 0.2, 0.35, 0.55)  # shares of one term on the ridge between its own route and the common one
 _SNAPSHOTS = (0, 1, 3, 7, 15)

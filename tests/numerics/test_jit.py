@@ -4,7 +4,7 @@ import sys
 
 import numba
 
-from rarelib.core import jit
+from rarelib.numerics import jit
 
 
 def test_importing_the_library_loads_nothing_heavy():

@@ -15,7 +15,7 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from rarelib.core.jit import compiled, inlined
+from rarelib.numerics.jit import compiled, inlined
 
 LEFT, RIGHT, _CENTRE, _SCALE, _FIRST = range(5)
 ORDER = 20

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from rarelib.core.jit import compiled
-from rarelib.core.special import LOG_SQRT_2PI, exp
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import LOG_SQRT_2PI, exp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 _DROP = 38.0  # the density is followed until its logarithm has fallen by this much

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.jit import compiled
+from rarelib.numerics.jit import compiled
 
 
 class Factor(NamedTuple):

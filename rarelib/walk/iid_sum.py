@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from rarelib.core.convolution import SIDES, add_up, refine
 from rarelib.core.estimate import Estimate, doubt
-from rarelib.core.log_curve import MARGIN, MAX_PANELS, NODES, WIDTH, continue_ends, fit_panel, log_law
+from rarelib.core.refinement import refine
+from rarelib.numerics.convolution import SIDES, add_up
+from rarelib.numerics.log_curve import MARGIN, MAX_PANELS, NODES, WIDTH, continue_ends, fit_panel, log_law
 
 _ROUGH = "the exact method needs a step density that is smooth and can be evaluated far into both tails"
 

@@ -25,16 +25,16 @@ _OPTIONS: dict[str, Any] = {
 
 
 def _cache_folder() -> str | None:
-    """Return a writable folder named after the state of `core`, or None if there is none.
+    """Return a writable folder named after the state of `numerics`, or None if there is none.
 
     numba notices an edit to a function's own file but not to a function that it calls. Compiled code calls
-    across files only into `core`, so a new folder for each state of `core` keeps the cache fresh.
+    across files only into `numerics`, so a new folder for each state of `numerics` keeps the cache fresh.
     """
-    core = Path(__file__).parent
-    sources = (path.read_bytes() for path in sorted(core.glob("*.py")))
+    package = Path(__file__).parent
+    sources = (path.read_bytes() for path in sorted(package.glob("*.py")))
     digest = hashlib.sha256(b"".join(s for s in sources if b"@compiled" in s or b"@inlined" in s)).hexdigest()
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for base in (_CONFIG.CACHE_DIR, core.parent / "__pycache__", Path(home, "rarelib")):
+    for base in (_CONFIG.CACHE_DIR, package.parent / "__pycache__", Path(home, "rarelib")):
         if base:
             folder = Path(base, f"compiled-{digest[:12]}")
             try:

@@ -3,8 +3,8 @@ import numba
 import numpy as np
 import pytest
 
-from rarelib.core import special, truncated
 from rarelib.core.draws import to_normal
+from rarelib.numerics import special, truncated
 
 RNG = np.random.default_rng(0)
 

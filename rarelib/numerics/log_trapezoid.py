@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rarelib.core.jit import compiled
+from rarelib.numerics.jit import compiled
 
 MAX_HALVINGS = 40
 _MAX_POINTS = 2**20

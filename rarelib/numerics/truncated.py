@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from rarelib.core.jit import compiled
-from rarelib.core.special import LOG_SQRT_2PI, exp, log, log_ndtr, ndtri, ndtri_row, scaled_tail, tails
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, log_ndtr, ndtri, ndtri_row, scaled_tail, tails
 
 _FAR = 25.0  # beyond it, a tail times a uniform number may underflow, so logarithms take over
 _NARROW = 0.01  # below it, a difference of two tails loses digits, so a series takes over

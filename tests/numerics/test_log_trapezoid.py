@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from rarelib.core.log_trapezoid import log_integral
+from rarelib.numerics.log_trapezoid import log_integral
 
 
 def log_normal_density(x, mean, sd):

@@ -11,14 +11,12 @@ Everything in it is positive, so nothing cancels, however far out t is.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from rarelib.core import special
-from rarelib.core.estimate import Estimate, doubt
-from rarelib.core.jit import compiled, inlined
-from rarelib.core.log_curve import (
+from rarelib.numerics import special
+from rarelib.numerics.jit import compiled, inlined
+from rarelib.numerics.log_curve import (
     LEFT,
     MARGIN,
     MAX_PANELS,
@@ -30,12 +28,10 @@ from rarelib.core.log_curve import (
     fit_panel,
     mode,
 )
-from rarelib.core.log_trapezoid import MAX_HALVINGS, first_steps, halve
+from rarelib.numerics.log_trapezoid import MAX_HALVINGS, first_steps, halve
 
 SIDES = {"cdf": 0, "sf": 1, "pdf": 2}
 _MAX_POINTS = 2**13
-_COARSE, _FINE = 1e-8, 1e-10
-_SHALLOWEST, _DEEPEST = 16.0, 2.0**27
 
 
 @inlined
@@ -147,31 +143,3 @@ def add_up(curves: list[np.ndarray], counts: list[int], floor: float, tol: float
         return add(total(first, (first + stop) // 2), total((first + stop) // 2, stop))
 
     return total(0, len(curves)), converged
-
-
-def refine(
-    compute: Callable[[float, float], tuple[np.ndarray, np.ndarray]], depth: float, terms: int
-) -> list[Estimate]:
-    """Repeat a computation on finer grids, and bound its error by the change.
-
-    ``compute(floor, tol)`` returns log-values and, for each, whether its grids met the tolerance. `depth` is
-    a guess at minus the smallest log-value; the floor is lowered until every value lies above it. Each of the
-    sum's `terms` adds to the rounding error.
-    """
-    while True:
-        floor = -min(2 ** (math.ceil(4 * math.log2(max(depth + 4, _SHALLOWEST))) / 4), _DEEPEST)
-        coarse, _ = compute(floor, _COARSE)
-        if not coarse.min() < floor or floor == -_DEEPEST:
-            break
-        depth = min(-coarse.min(), -4 * floor)
-    fine, converged = compute(floor, _FINE)
-    bounds = np.abs(fine - coarse) + 5 * _FINE + (1e3 * terms + 50 * np.abs(fine)) * np.finfo(float).eps
-    estimates = []
-    for value, bound, sound in zip(fine, bounds, converged, strict=True):
-        estimate = Estimate(float(value), float(bound), method="exact")
-        if value < floor - 1:
-            estimate = doubt(estimate, "The threshold lies beyond the widest grid. Take the value as 0.")
-        elif not (sound and bound < 1e-5):
-            estimate = doubt(estimate, "The quadrature did not converge. Use a Monte Carlo method.")
-        estimates.append(estimate)
-    return estimates

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from rarelib.core.iid_sum import iid_sum
+from rarelib.walk.iid_sum import iid_sum
 
 
 def assert_within_bounds(estimates, log_truth):

@@ -17,7 +17,7 @@ from numba.extending import intrinsic
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from rarelib.core.jit import compiled, inlined
+from rarelib.numerics.jit import compiled, inlined
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # few enough bits that k * _LN2_HIGH is exact

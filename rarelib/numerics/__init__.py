@@ -1,0 +1,5 @@
+"""Numerical tools that know nothing of estimates. No reader of the papers needs them.
+
+`special`, `truncated` and `interval` are the normal law, in loops that compile well; `jit` compiles them.
+`factor` has Cholesky factors. `convolution` adds positive variables, using `log_curve` and `log_trapezoid`.
+"""
