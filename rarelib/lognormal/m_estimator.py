@@ -23,10 +23,10 @@ from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.run import Run
 from rarelib.core.sampling import default_budget, until_precise
-from rarelib.lognormal.asmussen_kroese import modified_asmussen_kroese
 from rarelib.lognormal.asymptotics import log_asymptote
 from rarelib.lognormal.exceedance import EXTRA, draw_exceedance
 from rarelib.lognormal.gibbs import advance
+from rarelib.lognormal.rivals.asmussen_kroese import modified_asmussen_kroese
 from rarelib.lognormal.terms import Terms
 
 MIN_OVERLAP = 100  # states of the chains with a term above γ

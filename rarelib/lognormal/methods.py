@@ -12,19 +12,11 @@ from rarelib.core import checks
 from rarelib.core.diagnostics import check_bounds
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
-from rarelib.lognormal import (
-    asmussen_kroese,
-    asymptotics,
-    boosted,
-    density,
-    left,
-    left_rivals,
-    m_estimator,
-    right,
-)
+from rarelib.lognormal import asymptotics, density, left, m_estimator, right
 from rarelib.lognormal.auto import auto
 from rarelib.lognormal.bounds import log_bounds
-from rarelib.lognormal.crude import crude
+from rarelib.lognormal.rivals import asmussen_kroese, boosted, conditional, gulisashvili_tankov
+from rarelib.lognormal.rivals.crude import crude
 from rarelib.lognormal.terms import Terms
 
 METHODS: dict[str, dict[str, Callable[..., Estimate]]] = {
@@ -33,12 +25,12 @@ METHODS: dict[str, dict[str, Callable[..., Estimate]]] = {
         "crude": partial(crude, quantity="cdf"),
         "sequential": left.sequential,
         "tilted": left.tilted,
-        "gulisashvili_tankov": left_rivals.gulisashvili_tankov,
+        "gulisashvili_tankov": gulisashvili_tankov.gulisashvili_tankov,
     },
     "pdf": {
         "auto": partial(auto, quantity="pdf"),
         "push_out": density.push_out,
-        "conditional": density.conditional,
+        "conditional": conditional.conditional,
     },
     "sf": {
         "auto": partial(auto, quantity="sf"),
@@ -78,7 +70,7 @@ def estimator(
         if not 0 < gamma < math.inf:
             return Estimate(0.0 if quantity == ("cdf" if gamma > 0 else "sf") else -math.inf)
         if method == "exact":  # one convolution serves every threshold
-            from rarelib.lognormal.exact import exact
+            from rarelib.lognormal.exact.quadrature import exact
 
             if not known:
                 known.update(

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from rarelib.core import checks
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run, Seed, Workers, estimate_each, one_blas_thread
-from rarelib.lognormal import paths, risk
+from rarelib.lognormal import paths
+from rarelib.lognormal.auto import risk
 from rarelib.lognormal.methods import estimator
 from rarelib.lognormal.terms import Terms
 

@@ -6,9 +6,9 @@ from scipy import optimize, special
 
 from rarelib.core.draws import Draws
 from rarelib.lognormal.left import propose
-from rarelib.lognormal.left_rivals import least_variance_weights
 from rarelib.lognormal.left_saddle import saddle_point
 from rarelib.lognormal.left_tilt import half_space, paper_tilt
+from rarelib.lognormal.rivals.gulisashvili_tankov import least_variance_weights
 from rarelib.lognormal.terms import Terms
 
 

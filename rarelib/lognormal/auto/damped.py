@@ -16,8 +16,8 @@ from scipy import linalg
 
 from rarelib.core.draws import Draws, to_normal
 from rarelib.core.sampling import Stratum
+from rarelib.lognormal.auto.crossing import integrate
 from rarelib.lognormal.auto.routes import Routes
-from rarelib.lognormal.line import integrate
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.factor import Factor, factorise, offset
 from rarelib.numerics.jit import compiled

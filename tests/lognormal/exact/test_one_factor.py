@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rarelib.lognormal.one_factor import one_factor
+from rarelib.lognormal.exact.one_factor import one_factor
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -11,8 +11,8 @@ from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample_strata
 from rarelib.lognormal.auto import portfolio
+from rarelib.lognormal.auto.crossing import crossing
 from rarelib.lognormal.auto.plans import plans
-from rarelib.lognormal.line import crossing
 from rarelib.lognormal.terms import Terms
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from rarelib.lognormal.exact import exact
+from rarelib.lognormal.exact.quadrature import exact
 from rarelib.numerics import convolution
 
 INDEX = np.arange(1.0, 11)

@@ -17,7 +17,7 @@ from scipy import special
 
 from rarelib.core.estimate import Estimate
 from rarelib.core.refinement import refine
-from rarelib.lognormal.one_factor import one_factor
+from rarelib.lognormal.exact.one_factor import one_factor
 from rarelib.numerics.convolution import SIDES, add_up
 from rarelib.numerics.log_curve import MARGIN, log_law, normal_curve
 from rarelib.numerics.log_trapezoid import log_integral

@@ -12,7 +12,7 @@ from scipy import special
 from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run
-from rarelib.lognormal.auto import auto
+from rarelib.lognormal.auto.portfolio import auto
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.factor import correlate
 from rarelib.numerics.special import log_sum_exp
