@@ -83,6 +83,20 @@ def tail_index(log_weights: np.ndarray, hits: int) -> float:
     return float(np.mean(top[1:] - top[0])) if len(top) > 1 else math.inf
 
 
+def allow_for_unseen(estimate: Estimate, log_bound: float) -> Estimate:
+    """Widen the error bar of an average of bounded weights by what a region that no draw reached can hold.
+
+    Such a region has a probability of about 1/n. The weights can be nearly constant except there, and then
+    their spread says nothing. The bound also settles any doubt about a few extreme weights.
+    """
+    acceptance = math.exp(min(estimate.log_value - log_bound, 0.0))
+    estimate = annotate(estimate, acceptance=acceptance, log_upper_bound=log_bound)
+    unseen = 1 / estimate.n
+    if not estimate.reliable and acceptance * estimate.n >= 200:
+        estimate, unseen = replace(estimate, doubts=""), 2 / (acceptance * estimate.n)
+    return replace(estimate, rel_error=math.hypot(estimate.rel_error, unseen))
+
+
 def check_bounds(estimate: Estimate, log_lower: float, log_upper: float) -> Estimate:
     """Doubt an estimate that lies more than four standard errors outside bounds that the truth must obey."""
     estimate = annotate(estimate, log_lower_bound=log_lower, log_upper_bound=log_upper)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.run import Run
-from rarelib.gaussian.auto import auto
+from rarelib.gaussian.auto.choice import auto
 from rarelib.gaussian.box import Box
 from rarelib.gaussian.program import Mode, most_likely_point
 from rarelib.numerics.special import LOG_SQRT_2PI

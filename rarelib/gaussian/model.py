@@ -12,11 +12,11 @@ from rarelib.core import checks
 from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each, one_blas_thread
 from rarelib.gaussian.asymptotics import asymptotic, savage
-from rarelib.gaussian.auto import auto
+from rarelib.gaussian.auto.choice import auto
+from rarelib.gaussian.auto.tilted import exact_draws
 from rarelib.gaussian.box import Box
-from rarelib.gaussian.exact import exact
+from rarelib.gaussian.exact.groups import exact
 from rarelib.gaussian.shift import crude, mean_shift
-from rarelib.gaussian.tilted import exact_draws
 
 MAX_DIM = 2000
 MAX_DISTANCE = 1e6  # standard deviations; beyond it a float cannot hold the log-probability to one digit

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from rarelib.core.diagnostics import allow_for_unseen
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, annotate
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample
 from rarelib.gaussian.box import Box
 from rarelib.gaussian.program import most_likely_point
-from rarelib.gaussian.tilted import allow_for_unseen
 from rarelib.numerics.factor import Factor, correlate, factorise
 
 

@@ -1,4 +1,8 @@
-"""The M-estimator of normalising constants, and fixed-effort splitting as its special case."""
+"""The M-estimator of normalising constants, and fixed-effort splitting as its special case.
+
+Read `estimator` first: it checks the `pool` of draws, calls the `solver`, and adds the `covariance`.
+`fixed_effort` is splitting: `population` draws the samples, and `nested` has the closed form.
+"""
 
 from rarelib.mestimation.estimator import m_estimate
 from rarelib.mestimation.fixed_effort import splitting

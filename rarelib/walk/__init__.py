@@ -1,4 +1,8 @@
-"""Tail probabilities of random walks."""
+"""Tail probabilities of random walks. Read `model` first.
+
+The poster's method is `mcmc`, and `rivals` are what it is compared with. The default is `exact` (with `iid_sum`)
+where that applies, and otherwise `tilted` (with `plan`). The `loops` read a `step` law from its `table`.
+"""
 
 from rarelib.walk.model import RandomWalk
 

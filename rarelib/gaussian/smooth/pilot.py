@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from rarelib.core.draws import Draws, to_normal
-from rarelib.gaussian.domain import Domain, nearest_point
-from rarelib.gaussian.mixture import Component, Mixture
+from rarelib.gaussian.smooth.domain import Domain, nearest_point
+from rarelib.gaussian.smooth.mixture import Component, Mixture
 
 DEFENCE = 0.2  # the share of draws that stays with the first mixture, whatever the particles say
 _DRAWS, _PARTICLES = 4096, 2048

@@ -16,14 +16,14 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from rarelib.core import checks
+from rarelib.core.diagnostics import allow_for_unseen
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each
 from rarelib.core.sampling import sample
-from rarelib.gaussian.domain import MAX_MODES, Domain, find_modes
-from rarelib.gaussian.mixture import Mixture
-from rarelib.gaussian.pilot import adapt, neglected_parts, weighted_draws
-from rarelib.gaussian.tilted import allow_for_unseen
+from rarelib.gaussian.smooth.domain import MAX_MODES, Domain, find_modes
+from rarelib.gaussian.smooth.mixture import Mixture
+from rarelib.gaussian.smooth.pilot import adapt, neglected_parts, weighted_draws
 
 MAX_DIM = 500
 MAX_PARTS = 16  # of the domain, beyond those whose most likely points the search finds

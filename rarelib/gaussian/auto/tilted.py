@@ -8,13 +8,14 @@ from functools import partial
 
 import numpy as np
 
+from rarelib.core.diagnostics import allow_for_unseen
 from rarelib.core.draws import Draws
-from rarelib.core.estimate import Estimate, annotate
+from rarelib.core.estimate import Estimate
 from rarelib.core.progress import progress
 from rarelib.core.run import Run
 from rarelib.core.sampling import default_budget, sample, until_precise
+from rarelib.gaussian.auto.saddle import Tilt, minimax_tilt
 from rarelib.gaussian.box import Box
-from rarelib.gaussian.saddle import Tilt, minimax_tilt
 from rarelib.numerics.factor import correlate, offset
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.truncated import draw_below, draw_between
@@ -34,20 +35,6 @@ def tilted(box: Box, run: Run, *, reorder: bool = True) -> Estimate:
         return replace(estimate, rel_error=max(estimate.rel_error, tilt.rounding))
 
     return until_precise(attempt, run, first=2048, budget=default_budget(box.dim))
-
-
-def allow_for_unseen(estimate: Estimate, log_bound: float) -> Estimate:
-    """Widen the error bar of an average of bounded weights by what a region that no draw reached can hold.
-
-    Such a region has a probability of about 1/n. The weights can be nearly constant except there, and then
-    their spread says nothing. The bound also settles any doubt about a few extreme weights.
-    """
-    acceptance = math.exp(min(estimate.log_value - log_bound, 0.0))
-    estimate = annotate(estimate, acceptance=acceptance, log_upper_bound=log_bound)
-    unseen = 1 / estimate.n
-    if not estimate.reliable and acceptance * estimate.n >= 200:
-        estimate, unseen = replace(estimate, doubts=""), 2 / (acceptance * estimate.n)
-    return replace(estimate, rel_error=math.hypot(estimate.rel_error, unseen))
 
 
 def _log_weights(tilt: Tilt, draws: Draws) -> np.ndarray:

@@ -7,9 +7,9 @@ import numpy as np
 from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
+from rarelib.gaussian.auto.outside import by_complement, log_crossings
+from rarelib.gaussian.auto.tilted import tilted
 from rarelib.gaussian.box import Box
-from rarelib.gaussian.outside import by_complement, log_crossings
-from rarelib.gaussian.tilted import tilted
 from rarelib.numerics.interval import log_probability
 
 NEARLY_CERTAIN = 0.1  # a union bound on the outside below which the outside is the easier event

@@ -12,8 +12,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from rarelib.gaussian.auto.saddle import minimax_tilt
 from rarelib.gaussian.box import Box
-from rarelib.gaussian.saddle import minimax_tilt
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import LOG_SQRT_2PI, exp
 

@@ -14,12 +14,12 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from rarelib.core.diagnostics import allow_for_unseen
 from rarelib.core.draws import Draws, to_normal
 from rarelib.core.estimate import Estimate, affine
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample
 from rarelib.gaussian.box import Box
-from rarelib.gaussian.tilted import allow_for_unseen
 from rarelib.numerics.factor import Factor, correlate, factorise
 
 

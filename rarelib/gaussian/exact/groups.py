@@ -16,8 +16,8 @@ from scipy import special
 from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.run import Run
-from rarelib.gaussian import markov
 from rarelib.gaussian.box import Box
+from rarelib.gaussian.exact import markov
 from rarelib.numerics.interval import all_moments, log_probability
 from rarelib.numerics.special import LOG_SQRT_2PI
 

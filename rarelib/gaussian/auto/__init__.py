@@ -1,0 +1,5 @@
+"""`method="auto"` for a box, and exact draws from one.
+
+Read `choice` first. It uses `tilted`, whose order and tilt come from `saddle`, or `outside` for a nearly
+certain box.
+"""
