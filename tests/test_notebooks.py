@@ -6,9 +6,9 @@ import shutil
 import nbformat
 import pytest
 
-from rarelib.compendium import pairs
 from rarelib.compendium.catalogue import all_notebooks, find_notebook, read_notebook
-from rarelib.compendium.parameters import check, defaults
+from rarelib.compendium.lab.parameters import check, defaults
+from rarelib.compendium.refresh import pairs
 
 each_notebook = pytest.mark.parametrize("source", all_notebooks(), ids=lambda path: path.stem)
 

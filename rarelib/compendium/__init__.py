@@ -1,5 +1,9 @@
 """What the notebooks use to run their experiments and to save and show the results.
 
+Those names come from `lab`, and from `papers`, which has the published numbers; `problems` has the tables' models.
+The `cli` runs notebooks from the `catalogue` in a `batch`, and makes a `scorecard` and a `report` of them.
+`model_files` reads a user's own model, and `refresh` rewrites the committed results.
+
 The names below are loaded on first use, so that the command line starts without pandas and matplotlib.
 """
 
@@ -7,11 +11,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rarelib.compendium.lab import Lab, equicorrelated
+    from rarelib.compendium.lab.bench import Lab, equicorrelated
+    from rarelib.compendium.lab.plots import figure, plot_estimates, style
+    from rarelib.compendium.lab.tables import tidy
+    from rarelib.compendium.lab.views import timings, wide
     from rarelib.compendium.papers import published, reference
-    from rarelib.compendium.plots import figure, plot_estimates, style
-    from rarelib.compendium.tables import tidy
-    from rarelib.compendium.views import timings, wide
 
 __all__ = [
     "Lab",
@@ -27,11 +31,11 @@ __all__ = [
 ]
 
 _MODULES = {
-    "lab": ("Lab", "equicorrelated"),
+    "lab.bench": ("Lab", "equicorrelated"),
     "papers": ("published", "reference"),
-    "plots": ("figure", "plot_estimates", "style"),
-    "tables": ("tidy",),
-    "views": ("timings", "wide"),
+    "lab.plots": ("figure", "plot_estimates", "style"),
+    "lab.tables": ("tidy",),
+    "lab.views": ("timings", "wide"),
 }
 
 

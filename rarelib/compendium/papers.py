@@ -5,7 +5,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from rarelib.compendium.tables import read_csv
+from rarelib.compendium.csv_tables import read_csv
 
 #: The papers' tables and figures, and the notebook that makes each.
 RESULTS = {

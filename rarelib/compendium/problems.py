@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rarelib.compendium.lab import equicorrelated
-from rarelib.compendium.parameters import defaults
+from rarelib.compendium.lab.bench import equicorrelated
+from rarelib.compendium.lab.parameters import defaults
 from rarelib.core.estimate import Estimate, stack
 from rarelib.lognormal.model import LognormalSum
 

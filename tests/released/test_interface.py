@@ -14,7 +14,7 @@ import pytest
 from scipy import stats
 
 import rarelib as rl
-from rarelib.compendium.parameters import defaults
+from rarelib.compendium.lab.parameters import defaults
 
 HERE = Path(__file__).parent
 RELEASED = json.loads((HERE / "interface.json").read_text(encoding="utf-8"))

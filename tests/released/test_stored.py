@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from rarelib.compendium import wide
+from rarelib.compendium.batch.sweep import plan
 from rarelib.compendium.model_files import read_model
-from rarelib.compendium.sweep import plan
 
 
 @pytest.fixture(autouse=True)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from rarelib.core import refinement
 from rarelib.lognormal.exact.quadrature import exact
-from rarelib.numerics import convolution
 
 INDEX = np.arange(1.0, 11)
 
@@ -115,8 +115,8 @@ def test_doubling_agrees_with_adding_one_by_one_where_one_term_takes_over():
 
 
 def test_a_grid_that_is_too_coarse_is_doubted(monkeypatch):
-    monkeypatch.setattr(convolution, "_COARSE", 0.3)
-    monkeypatch.setattr(convolution, "_FINE", 0.01)
+    monkeypatch.setattr(refinement, "_COARSE", 0.3)
+    monkeypatch.setattr(refinement, "_FINE", 0.01)
     assert "did not converge" in exact(*MODELS["sln_table7"], np.array([54.0]), "sf")[0].doubts
 
 

@@ -1,0 +1,144 @@
+"""Run one job through papermill, in a scratch folder, and hand back what it made."""
+
+import copy
+import logging
+import socket
+import tempfile
+import time
+from collections.abc import Callable
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import nbformat
+import papermill
+from nbclient.exceptions import DeadKernelError
+from papermill.translators import PythonTranslator
+
+from rarelib.compendium.batch.job import Job, Outcome, digest, library_digest, versions
+from rarelib.compendium.batch.kernel import LOG, kernel_manager
+
+KERNELSPEC = {"display_name": "Python 3", "language": "python", "name": "python3"}
+START_TIMEOUT = 300
+
+# Failures are reported through the Outcome, so papermill need not print them too.
+logging.getLogger("papermill").addHandler(logging.NullHandler())
+
+
+def execute(
+    job: Job, cancelled: Callable[[], bool] = lambda: False, on_cell: Callable[[], None] = lambda: None
+) -> Outcome:
+    """Run ``job``. Whatever goes wrong with the notebook or its kernel is reported, not raised."""
+    if job.library != library_digest():
+        return Outcome(error=f"rarelib on {socket.gethostname()} is not the same code as yours; reinstall it")
+    started, clock = datetime.now(UTC), time.perf_counter()
+    with tempfile.TemporaryDirectory(prefix="rarelib-", ignore_cleanup_errors=True) as scratch:
+        files, error = _run(job, Path(scratch), cancelled, on_cell)
+    provenance = {
+        "started": started.isoformat(timespec="milliseconds"),
+        "finished": datetime.now(UTC).isoformat(timespec="milliseconds"),
+        "seconds": round(time.perf_counter() - clock, 2),
+        "host": socket.gethostname(),
+        "versions": versions(),
+    }
+    return Outcome(files, error, provenance)
+
+
+def _run(
+    job: Job, scratch: Path, cancelled: Callable[[], bool], on_cell: Callable[[], None]
+) -> tuple[dict[str, bytes], str | None]:
+    out = scratch / "out"
+    out.mkdir()
+    folder, parameters = (job.folder, job.parameters) if job.folder else _unpack(job, scratch / "work")
+    if "out" in job.defaults:
+        parameters = parameters | {"out": str(out)}
+    notebook = copy.deepcopy(job.notebook)
+    notebook.metadata["kernelspec"] = KERNELSPEC
+    notebook = papermill.iorw.load_notebook_node(nbformat.from_dict(notebook))
+    reached: list[Any] = []
+    error = None
+
+    def hold(notebook: Any) -> None:
+        reached.append(notebook)
+
+    def start_cell(cell: Any, cell_index: int) -> None:
+        reached[1:] = [cell]
+        if not is_injected(cell):
+            on_cell()
+
+    try:
+        with kernel_manager(scratch, job.threads, cancelled) as manager:
+            papermill.execute_notebook(
+                notebook,
+                None,
+                parameters,
+                progress_bar=False,
+                start_timeout=START_TIMEOUT,
+                kernel_manager_class=manager,
+                resources={"metadata": {"path": folder}},
+                on_notebook_start=hold,
+                on_cell_start=start_cell,
+            )
+        if reached[0].metadata.papermill.get("exception"):
+            error = "the notebook exited before its end"
+    except papermill.PapermillExecutionError as failure:
+        error = f"{failure.ename}: {failure.evalue}"
+    except DeadKernelError:
+        error = "the kernel died (killed, crashed or out of memory)"
+    except Exception as failure:
+        log = (scratch / LOG).read_text(errors="replace") if (scratch / LOG).exists() else ""
+        error = " ".join([f"{type(failure).__name__}: {failure}", *log.strip().splitlines()[-1:]])
+    if not reached:
+        return {}, error
+    if error and len(reached) > 1:
+        error = f"{_describe(reached[1], reached[0])}: {error}"
+    made = [] if error else sorted(path for path in out.rglob("*") if path.is_file())
+    files = {path.relative_to(out).as_posix(): path.read_bytes() for path in made}
+    return files | {f"notebooks/{job.name}.ipynb": _serialise(reached[0], job)}, error
+
+
+def _unpack(job: Job, folder: Path) -> tuple[str, dict[str, Any]]:
+    """Write the job's input files under ``folder``, and point the parameters at any that had to move."""
+    folder.mkdir()
+    moved = {}
+    for name, data in job.inputs.items():
+        path = Path(name)
+        if path.anchor or ".." in path.parts or name.startswith("~"):
+            moved[name] = path = folder / digest(name.encode()) / path.name
+        (folder / path).parent.mkdir(parents=True, exist_ok=True)
+        (folder / path).write_bytes(data)
+
+    def follow(value: Any) -> Any:
+        if isinstance(value, list):
+            return [follow(item) for item in value]
+        if isinstance(value, dict):
+            return {key: follow(item) for key, item in value.items()}
+        return str(moved.get(value, value)) if isinstance(value, str) else value
+
+    given = job.defaults | job.parameters
+    changed = {name: follow(value) for name, value in given.items() if follow(value) != value}
+    return str(folder), job.parameters | changed
+
+
+def is_injected(cell: Any) -> bool:
+    """Whether papermill added this cell to override parameters."""
+    return "injected-parameters" in cell.metadata.get("tags", ())
+
+
+def _describe(cell: Any, notebook: Any) -> str:
+    """Name a cell by its place in the source file and its first line."""
+    added = ("injected-parameters", papermill.execute.ERROR_MARKER_TAG)
+    own = [c for c in notebook.cells if c is cell or not set(added) & set(c.metadata.get("tags", ()))]
+    number = next(i for i, other in enumerate(own, 1) if other is cell)
+    first_line = cell.source.strip().partition("\n")[0]
+    return f"cell {number} (`{first_line[:70]}`)"
+
+
+def _serialise(notebook: Any, job: Job) -> bytes:
+    """The executed notebook, showing the parameters as they were given and not the scratch paths."""
+    for cell in filter(is_injected, notebook.cells):
+        cell.source = PythonTranslator.codify(job.parameters).rstrip()
+    notebook.metadata.papermill.update(parameters=job.parameters, input_path=None, output_path=None)
+    # Otherwise saving this copy in Jupyter would write a second source file beside it.
+    notebook.metadata.pop("jupytext", None)
+    return (nbformat.writes(notebook) + "\n").encode()

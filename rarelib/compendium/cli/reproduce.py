@@ -1,0 +1,41 @@
+"""`rarelib reproduce`: run notebooks, then build the report."""
+
+import argparse
+from pathlib import Path
+
+from rarelib.compendium.cli.shared import add_batch_arguments, batch_options
+
+SUMMARY = "run the notebooks, and make every table, figure and page"
+EXAMPLES = """\
+  rarelib reproduce                     every table and figure at reduced n; open output/index.html
+  rarelib reproduce --profile paper     the same at the papers' sample sizes
+  rarelib reproduce 04 -p n 1e5 -p table1_gammas '[12, 8]'
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's options."""
+    add = parser.add_argument
+    add("notebooks", nargs="*", metavar="NOTEBOOK", help="name, number or path (default: all)")
+    add("--profile", choices=("quick", "paper"), default="quick", help="sample sizes (default: quick)")
+    add_batch_arguments(parser, "output")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Run the named notebooks, or all if none is named, and return the exit code."""
+    from rarelib.compendium.batch.manifest import claim
+    from rarelib.compendium.batch.schedule import list_failures, run_batch
+    from rarelib.compendium.batch.selection import plan
+
+    options, out = batch_options(args), args.out or Path("output")
+    jobs = plan(args.notebooks, args.profile, dict(args.parameter))
+    with claim(out) as manifest:
+        failed = run_batch(jobs, manifest, options)
+        try:
+            if manifest.runs:
+                from rarelib.compendium.report.site import build
+
+                print(f"Report: {build(out)}", flush=True)
+        finally:
+            list_failures(failed, manifest)
+    return 1 if failed else 0

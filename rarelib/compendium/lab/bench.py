@@ -1,0 +1,189 @@
+"""A notebook's bench: its parameters, its random streams, and the results that it saves."""
+
+import hashlib
+import numbers
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from rarelib.compendium import csv_tables
+from rarelib.compendium.atomic import write_atomic
+from rarelib.compendium.lab import parameters, plots, records
+from rarelib.core.estimate import ReliabilityWarning
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+T = TypeVar("T")
+
+_SHARED: dict[str, Any] = {"profile": "quick", "seed": 1, "out": "output", "workers": None, "n": None}
+
+
+class Lab:
+    """Read a notebook's parameters, and save its tables, figures and claims.
+
+    Creating one applies the plot style, and silences progress bars and `ReliabilityWarning`: tables and
+    figures mark the estimates that are not reliable instead.
+
+    Parameters
+    ----------
+    name
+        The notebook's file name without its suffix.
+    namespace
+        The notebook's ``globals()``. Overridden parameters are converted in place to the type of their
+        defaults, so that ``-p n 1e6`` gives an integer.
+
+    Examples
+    --------
+    >>> lab = Lab("scratch", {"profile": "quick", "seed": 7})
+    >>> lab.size(None, paper=10**6, quick=20_000), lab.size(500, paper=10**6, quick=20_000)
+    (20000, 500)
+    >>> lab.rng("table1").random() == lab.rng("table1").random() != lab.rng("table2").random()
+    True
+    """
+
+    def __init__(self, name: str, namespace: dict[str, Any]) -> None:
+        self.name = _checked(name)
+        try:
+            defaults = _SHARED | parameters.defaults(name)
+        except ValueError:  # The reader's own notebook: only the shared parameters are known.
+            defaults = _SHARED
+        given = {
+            key: parameters.coerce(key, namespace[key], default)
+            for key, default in defaults.items()
+            if key in namespace and not _same(namespace[key], default)
+        }
+        namespace.update(given)
+        values = defaults | given
+        self.profile: str = values["profile"]
+        self.seed: int = values["seed"]
+        self.out = Path(values["out"]).expanduser()
+        self.n: int | None = values["n"]
+        changed = {
+            key: value
+            for key, value in given.items()
+            if key not in ("profile", "seed", "out", "workers") and value != defaults[key]
+        }
+        self._record = records.Record(name, self.profile, self.seed, changed)
+        os.environ["RARELIB_PROGRESS"] = "0"
+        warnings.filterwarnings("ignore", category=ReliabilityWarning)
+        plots.use_style()
+        pd.set_option("display.width", 110, "display.max_columns", 30)
+
+    def pick(self, *, paper: T, quick: T) -> T:
+        """Return the setting for this run's profile."""
+        return paper if self.profile == "paper" else quick
+
+    def size(self, value: int | None = None, *, paper: int, quick: int) -> int:
+        """Return an experiment's sample size: `value` if set, else the parameter `n`, else the profile's."""
+        value = self.n if value is None else value
+        return int(parameters.coerce("n", self.pick(paper=paper, quick=quick) if value is None else value, 0))
+
+    def rng(self, *names: str | float) -> np.random.Generator:
+        """Return a stream that depends on the seed and on `names` alone, not on the cells run before."""
+        words = [repr(float(name)) if isinstance(name, numbers.Real) else str(name) for name in names]
+        key = int.from_bytes(hashlib.sha256("\0".join(words).encode()).digest()[:16], "big")
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(key,)))
+
+    def save_table(
+        self, id: str, frames: pd.DataFrame | Iterable[pd.DataFrame], caption: str, *, assumed: bool = False
+    ) -> pd.DataFrame:
+        """Join `frames`, write them to ``figures/<id>.csv``, and return the joined table.
+
+        `caption` is plain text. `assumed` says that the settings are not known to be the paper's.
+        """
+        table = _joined(frames)
+        csv_tables.write_csv(table, self.out / "figures" / f"{_checked(id)}.csv")
+        self._record.items[id] = records.Item(caption, assumed, [f"{id}.csv"], len(table))
+        self._record.save(self.out)
+        table.attrs["id"] = id
+        table.attrs["other_model"] = any("gamma" not in name for name in self._record.changed_settings)
+        return table
+
+    def save_figure(
+        self,
+        id: str,
+        fig: "Figure",
+        caption: str,
+        *,
+        data: pd.DataFrame | Iterable[pd.DataFrame] | None = None,
+        assumed: bool = False,
+    ) -> None:
+        """Write ``figures/<id>.png``, and ``<id>.csv`` with the `data` behind it; show and close it."""
+        import matplotlib.pyplot as plt
+
+        png, files = plots.to_png(fig), [f"{_checked(id)}.png"]
+        plt.close(fig)
+        write_atomic(self.out / "figures" / files[0], png)
+        if data is not None:
+            files.append(f"{id}.csv")
+            csv_tables.write_csv(_joined(data), self.out / "figures" / files[1])
+        self._record.items[id] = records.Item(caption, assumed, files)
+        self._record.save(self.out)
+        if "ipykernel" in sys.modules:
+            from IPython.display import Image, display
+
+            display(Image(png, width=round(100 * fig.get_figwidth()), alt=caption))
+
+    def claim(self, id: str, statement: str, *, holds: bool, evidence: str, kind: str = "claim") -> None:
+        """Print and record whether a computation bears out a statement. The scorecard collects these.
+
+        `kind` is ``"claim"`` for what a paper says in words, and ``"erratum"`` for a correction to it.
+        `evidence` gives the figures behind `holds`.
+        """
+        if kind not in ("claim", "erratum"):
+            raise ValueError(f"kind must be 'claim' or 'erratum'; got {kind!r}")
+        if not isinstance(holds, bool | np.bool_):
+            raise ValueError(f"holds must be one True or False; got {type(holds).__name__}")
+        self._record.claims[_checked(id)] = records.Claim(kind, statement, bool(holds), evidence)
+        self._record.save(self.out)
+        verdict = "confirmed" if holds else "NOT confirmed"
+        if self._record.changed_settings:
+            verdict = "not tested, since the settings are not the notebook's own"
+        elif self._record.changed and not holds:
+            verdict += " at your sample size, which may be too small to tell"
+        print(f"{kind.capitalize()} {verdict}: {statement}\n  {evidence}")
+
+
+def equicorrelated(rho: float, sd: ArrayLike) -> np.ndarray:
+    """Return the covariance of variables with standard deviations `sd` and one correlation `rho`.
+
+    Examples
+    --------
+    >>> equicorrelated(0.5, [1, 2])
+    array([[1., 1.],
+           [1., 4.]])
+    """
+    sd = np.asarray(sd, dtype=float)
+    if sd.ndim != 1 or not sd.size or not np.all(np.isfinite(sd) & (sd > 0)):
+        raise ValueError("sd must be a vector of positive standard deviations, one for each variable")
+    lowest = -1 / max(len(sd) - 1, 1)
+    if not lowest < rho < 1:
+        raise ValueError(f"for {len(sd)} variables rho must lie between {lowest:.4g} and 1; got {rho}")
+    return np.outer(sd, sd) * np.where(np.eye(len(sd), dtype=bool), 1.0, rho)
+
+
+def _same(value: Any, default: Any) -> bool:
+    return repr(value) == repr(default)
+
+
+def _checked(name: str) -> str:
+    if not re.fullmatch(records.NAME, name):
+        raise ValueError(f"{name!r} cannot name a file: use letters, digits, '_', '-' and '.'")
+    return name
+
+
+def _joined(frames: pd.DataFrame | Iterable[pd.DataFrame]) -> pd.DataFrame:
+    parts = [frames] if isinstance(frames, pd.DataFrame) else list(frames)
+    if not parts:
+        raise ValueError("there are no rows to save: is a list of thresholds or methods empty?")
+    parts = [part.reset_index() if any(part.index.names) else part for part in parts]
+    return pd.concat(parts, ignore_index=True)

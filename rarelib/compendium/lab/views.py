@@ -1,0 +1,176 @@
+"""Tidy tables turned into the papers' wide shape, for reading."""
+
+import math
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from rarelib.compendium import papers
+from rarelib.compendium.lab.plots import SYMBOLS, style
+from rarelib.compendium.lab.tables import matching
+from rarelib.core.estimate import format_log
+
+Index = str | Sequence[str] | None
+Cells = dict[tuple[Any, ...], dict[tuple[str, str], str]]
+
+
+class Wide(pd.DataFrame):
+    """A table of text that shows ``attrs["note"]`` beneath itself."""
+
+    def __repr__(self) -> str:
+        return f"{self.to_string()}\n{self.attrs.get('note', '')}".rstrip()
+
+    def _repr_html_(self) -> str:
+        note = self.attrs.get("note")
+        return self.to_html(border=0) + (f"\n<p><small>{escape(note)}</small></p>" if note else "")
+
+
+def wide(
+    table: pd.DataFrame,
+    index: Index = None,
+    *,
+    by: str = "method",
+    published: bool | str = False,
+    extra: Mapping[str, str] | None = None,
+) -> pd.DataFrame:
+    """Show a row per problem, with its true value and each method's estimate and relative error.
+
+    Only the digits that the errors support appear. A dagger marks an estimate that is not reliable.
+
+    Parameters
+    ----------
+    table
+        A tidy table, as `Lab.save_table` returns it.
+    index
+        The columns that tell the problems apart. By default those of quantity, gamma and rho that vary.
+    by
+        The column whose values head the groups of columns.
+    published
+        Set the paper's relative errors beside ours, rescaled by 1/√n if our n is not the paper's.
+        The paper's table is the one that `table` was saved as, or the one with this id.
+        They are left out if the notebook's model was changed.
+    extra
+        Headings for further columns of `table`, by name. One whose name ends in ``rel_error`` is shown in
+        per cent.
+
+    Examples
+    --------
+    >>> from rarelib.compendium import tidy
+    >>> from rarelib.core.estimate import Estimate
+    >>> view = wide(tidy(Estimate(-1000.0, 0.02, method="tilted"), "cdf", gamma=0.1))
+    >>> view["tilted"].to_numpy().tolist()
+    [['5.08e-435', '2.0']]
+    """
+    index = _index(table, index, by)
+    table_id = table.attrs.get("id") if published is True else published
+    if published and not table_id:
+        raise ValueError("published=True needs a table from Lab.save_table; else give the table's id")
+    comparable = published and not table.attrs.get("other_model")
+    printed = papers.published(str(table_id)).query("field == 'rel_error_pct'") if comparable else None
+    cells: Cells = {}
+    notes = dict.fromkeys(["RE is standard error over estimate."] * bool(table["rel_error"].notna().any()))
+    columns: dict[str, dict[str, None]] = {"truth": {}}
+    for row in table.to_dict("records"):
+        line = cells.setdefault(tuple(_text(row[name]) for name in index), {})
+        if not pd.isna(row.get("log_truth")):
+            source = row["truth_source"] if isinstance(row["truth_source"], str) else ""
+            line["truth", source] = format_log(row["log_truth"], max(2e-4, row["truth_rel_error"]))
+            columns["truth"][source] = None
+        error = row["rel_error"]
+        shown = {"estimate": format_log(row["log_estimate"], max(error, 1e-9))}
+        if not row["reliable"]:
+            shown["estimate"] += "†"
+            notes["† It has no error bar, or one that the diagnostics say is not reliable."] = None
+        if not math.isnan(error):
+            shown["RE %"] = percent(error)
+        if printed is not None:
+            keys = {name: row[name] for name in ("method", "quantity", "gamma")}
+            found = matching(printed, keys)
+            found = found[found["rho"].isna() | ((found["rho"] - row["rho"]).abs() < 1e-9)]
+            if len(found):
+                scale = math.sqrt(papers.SAMPLE_SIZES[str(table_id)] / max(row["n"], 1))
+                if abs(scale - 1) < 0.03:
+                    shown["paper RE %"] = found["printed"].iloc[0]
+                else:
+                    shown["paper RE %"] = percent(min(1.0, scale * found["value"].iloc[0] / 100))
+                    notes["The paper's RE is rescaled from its sample size to ours, up to 100 %."] = None
+        for name, heading in (extra or {}).items():
+            if not pd.isna(row[name]):
+                shown[heading] = percent(row[name]) if name.endswith("rel_error") else _text(row[name], 3)
+        group = _heading(row, by)
+        line.update({(group, heading): text for heading, text in shown.items()})
+        columns.setdefault(group, {}).update(dict.fromkeys(shown))
+    order = [(group, heading) for group, headings in columns.items() for heading in headings]
+    return _assemble(cells, index, order, " ".join(notes))
+
+
+def timings(table: pd.DataFrame, index: Index = None, *, by: str = "method") -> pd.DataFrame:
+    """Show each method's CPU seconds and WNRV, with the rows of `wide`.
+
+    Both change from run to run: tag the cell that shows them ``nbval-ignore-output``.
+    """
+    index = _index(table, index, by)
+    cells: Cells = {}
+    for row in table[table["rel_error"].notna()].to_dict("records"):
+        line = cells.setdefault(tuple(_text(row[name]) for name in index), {})
+        line[_heading(row, by), "seconds"] = _text(row["seconds"], 3)
+        wnrv = row["rel_error"] ** 2 * row["seconds"]
+        line[_heading(row, by), "WNRV"] = f"{wnrv:.1e}" + ("" if row["reliable"] else "†")
+    order = list(dict.fromkeys(column for line in cells.values() for column in line))
+    note = "WNRV is RE² × CPU seconds: smaller is better."
+    if not table["reliable"].all():
+        note += " † It rests on an error bar that is not reliable."
+    return _assemble(cells, index, order, note)
+
+
+def percent(rel_error: float) -> str:
+    """Write a relative error in per cent, to two digits. Round-off differs between CPUs, so it is cut off."""
+    if not math.isfinite(rel_error):
+        return "" if math.isnan(rel_error) else "∞"
+    if rel_error < 1e-9:
+        return "<1e-07" if rel_error else "0"
+    value = float(f"{100 * rel_error:.1e}")
+    if value < 1e-3:
+        return f"{value:.1e}"
+    return f"{value:.{max(0, 1 - math.floor(math.log10(value)))}f}"
+
+
+def _index(table: pd.DataFrame, index: Index, by: str) -> list[str]:
+    if index is None:
+        varying = [name for name in ("quantity", "gamma", "rho") if table[name].nunique() > 1 and name != by]
+        index = varying or ["gamma" if table["gamma"].notna().any() else "quantity"]
+    names = [index] if isinstance(index, str) else list(index)
+    if unknown := [name for name in (*names, by) if name not in table]:
+        raise ValueError(f"the table has no column {unknown[0]!r}; it has {', '.join(table.columns)}")
+    if table.duplicated([*names, by]).any():
+        raise ValueError(f"several rows share their {', '.join(names)} and {by}: name more columns in index")
+    return names
+
+
+def _heading(row: Mapping[str, Any], by: str) -> str:
+    return str(style(row[by])["label"]) if by == "method" else _text(row[by])
+
+
+def _text(value: Any, digits: int = 10) -> str:
+    if pd.isna(value):
+        return ""
+    if not isinstance(value, float):
+        return str(value)
+    plain = f"{float(f'{value:.{digits}g}'):.10g}"
+    if abs(value) < 1e5 or math.isinf(value):
+        return plain
+    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    return min(f"{float(mantissa):.10g}e{exponent}", plain, key=len)
+
+
+def _assemble(cells: Cells, index: list[str], order: list[tuple[str, str]], note: str) -> pd.DataFrame:
+    rows = pd.MultiIndex.from_tuples(list(cells), names=[SYMBOLS.get(name, name) for name in index])
+    view = Wide(
+        [[line.get(column, "") for column in order] for line in cells.values()],
+        index=rows if len(index) > 1 else rows.get_level_values(0),
+        columns=pd.MultiIndex.from_tuples(order, names=[None, None]),
+    )
+    view.attrs["note"] = note
+    return view

@@ -1,0 +1,154 @@
+"""A static site of a run, and the same summary and gallery in Markdown for browsing the repository."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from rarelib.compendium import catalogue, papers
+from rarelib.compendium.atomic import write_atomic
+from rarelib.compendium.lab import records
+from rarelib.compendium.report import pages
+from rarelib.compendium.scorecard import card as scorecard
+from rarelib.compendium.scorecard.verdicts import DIFFERS, FAILURES, NOT_COMPARABLE
+
+
+@dataclass
+class Chapter:
+    """A notebook, with its page if it was executed and its record if it saved anything."""
+
+    name: str
+    page: pages.Page | None
+    record: records.Record | None
+
+    @property
+    def title(self) -> str:
+        """The notebook's first heading."""
+        return self.page.title if self.page else self.name
+
+    @property
+    def items(self) -> dict[str, records.Item]:
+        """The tables and figures."""
+        return self.record.items if self.record else {}
+
+
+def build(out: Path) -> Path:
+    """Write the site of an output folder, its scorecard and ``figures/README.md``; return ``index.html``.
+
+    Notebooks that have not been run are listed as such.
+    """
+    out = Path(out)
+    if out.is_dir():
+        (out / "figures").mkdir(exist_ok=True)
+    card = scorecard.score(out)
+    scorecard.save(card, out)
+    chapters = _chapters(out)
+    done = [chapter.name for chapter in chapters]
+    not_run = [name for name in dict.fromkeys(papers.RESULTS.values()) if name not in done]
+    not_run += [name for name, _, _ in scorecard.expected_claims() if name not in (*done, *not_run)]
+    card = card[~card["notebook"].isin(not_run)]
+    context = {
+        "chapters": chapters,
+        "with_page": [chapter.name for chapter in chapters if chapter.page],
+        "not_run": sorted(set(not_run)),
+        "runs": _runs([chapter.record for chapter in chapters if chapter.record]),
+        **_scorecard(card),
+    }
+
+    def write(path: str, template: str, **more: Any) -> None:
+        write_atomic(out / path, _TEMPLATES.get_template(template).render(context | more))
+
+    write("site/style.css", "style.css", code_style=pages.code_style())
+    write("site/scorecard.html", "scorecard.html", root="../")
+    readable = [chapter for chapter in chapters if chapter.page]
+    for before, chapter, after in zip([None, *readable], readable, [*readable[1:], None], strict=False):
+        more = {"chapter": chapter, "before": before, "after": after}
+        write(f"site/{chapter.name}.html", "notebook.html", root="../", **more)
+    write("figures/README.md", "gallery.md")
+    write("index.html", "index.html", root="")
+    return out / "index.html"
+
+
+def _chapters(out: Path) -> list[Chapter]:
+    runs = {record.notebook: record for record in records.load(out)}
+    executed = {path.stem: path for path in (out / "notebooks").glob("[!.]*.ipynb")}
+    known = {source.stem for source in catalogue.all_notebooks()}
+
+    def relink(href: str) -> str:
+        """Point a link to another notebook at its page, or at the list of those that were not run."""
+        name, _, anchor = href.partition("#")
+        stem = name.removesuffix(".ipynb").removesuffix(".py")
+        if stem in executed:
+            return f"{stem}.html" + (f"#{anchor}" if anchor else "")
+        return "../index.html#notebooks" if stem in known else href
+
+    chapters = []
+    for name in sorted({*runs, *executed}):
+        ids = list(runs[name].items) if name in runs else []
+        page = pages.render(executed[name], ids, relink) if name in executed else None
+        chapters.append(Chapter(name, page, runs.get(name)))
+    return chapters
+
+
+def _runs(runs: list[records.Record]) -> list[str]:
+    """Say in a few sentences which settings made the results."""
+    profiles = {"paper": "the papers' sample sizes", "quick": "reduced sample sizes"}
+    groups: dict[tuple[str, int], list[str]] = {}
+    for run in runs:
+        groups.setdefault((run.profile, run.seed), []).append(run.notebook)
+    sentences = [
+        f"Profile {profile} ({profiles.get(profile, 'unknown')}), seed {seed}"
+        + (f": {', '.join(names)}." if len(groups) > 1 else ".")
+        for (profile, seed), names in groups.items()
+    ]
+    for run in runs:
+        if run.changed:
+            changes = ", ".join(f"{name} = {value}" for name, value in run.changed.items())
+            sentences.append(f"{run.notebook} ran with {changes}.")
+    return sentences
+
+
+def _scorecard(card: pd.DataFrame) -> dict[str, Any]:
+    """Arrange the scorecard for the templates."""
+    printed = card[card["check"] == "published"]
+    counts = printed["verdict"].value_counts()
+    reasons = printed[printed["verdict"].isin([DIFFERS, NOT_COMPARABLE])].groupby(["verdict", "explanation"])
+    return {
+        "summary": scorecard.summary(card),
+        "counts": {verdict: counts[verdict] for verdict in scorecard.VERDICTS if verdict in counts},
+        "problems": scorecard.problems(card),
+        "failures": FAILURES,
+        "reasons": [
+            (verdict, explanation, len(rows), list(rows["table"].unique()))
+            for (verdict, explanation), rows in reasons
+        ],
+        "claims": card[card["check"] == "claim"].to_dict("records"),
+        "errata": card[card["check"] == "erratum"].to_dict("records"),
+        "tables": {id: rows.to_dict("records") for id, rows in printed.groupby("table", sort=False)},
+    }
+
+
+def _cell(value: Any, digits: int = 5) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.{digits}g}"
+    return str(value)
+
+
+def _plain_markdown(text: Any) -> str:
+    """Escape whatever Markdown would read as markup. An underscore inside a word is not."""
+    return re.sub(r"[\\`*\[\]<>|$&~]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(_cell(text).split()))
+
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("rarelib.compendium.report"),
+    autoescape=jinja2.select_autoescape(["html"]),
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    keep_trailing_newline=True,
+)
+_TEMPLATES.filters.update(cell=_cell, md=_plain_markdown)

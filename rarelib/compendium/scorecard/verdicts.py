@@ -1,0 +1,158 @@
+"""Verdicts on single numbers. An explanation applies only where the numbers bear it out."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from rarelib.compendium.papers import SAMPLE_SIZES
+from rarelib.compendium.scorecard.rule import (
+    ERROR_BAR_SLACK,
+    ROUND_OFF,
+    TOO_WIDE,
+    Measured,
+    Row,
+    Rule,
+    error_bar_of,
+    estimate_of,
+    log,
+    truth_of,
+)
+
+REPRODUCED, DIFFERS, NOT_COMPARABLE = "reproduced", "differs", "not comparable"
+CONFIRMED, UNEXPLAINED, MISSING = "confirmed", "unexplained", "missing"
+FAILURES = (UNEXPLAINED, MISSING)
+
+#: Estimators that are biased by design, shown to make that point.
+BIASED = ("mcmc_poster",)
+#: Rivals with a tuning parameter θ whose printed values are not on record.
+LOST_THETA = ("variance_boosted", "isve")
+
+_Z95 = 1.959964
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A verdict. `difference` and `allowed` are between logarithms, so 0.01 is about 1 %."""
+
+    verdict: str
+    explanation: str = ""
+    ours: float = math.nan
+    truth: float = math.nan
+    difference: float = math.nan
+    allowed: float = math.nan
+
+
+def judge_published(rule: Rule, number: Row, printed: dict[str, float], row: Row) -> Finding:
+    """Judge a printed `number` by our `row`. `printed` has all that the paper prints for that estimate."""
+    if number["field"] == "wnrv":
+        why = "A timing: it depends on the machine and the program."
+        return Finding(NOT_COMPARABLE, why, float(f"{row['rel_error'] ** 2 * row['seconds']:.1e}"))
+    # The factors that turn a relative error into each printed form of it.
+    forms = {"rel_error_pct": 100.0, "ci95_half_width": _Z95 * printed.get("estimate", math.nan)}
+    rounding = -math.log1p(-number["unit"] / 2 / number["value"])
+    if number["field"] != "estimate":
+        return _error_bar(rule, number, forms[number["field"]], rounding, row)
+    error = next((printed[field] / factor for field, factor in forms.items() if field in printed), 0.0)
+    return _estimate(rule, number, Measured(log(number["value"]), error, slack=rounding), row)
+
+
+def judge_truth(rule: Rule, row: Row) -> Finding:
+    """Judge one of our estimates by the true value in its row."""
+    ours, truth = estimate_of(row), truth_of(row)
+    found = _compare(rule, ours, truth, row["estimate"], row["truth"])
+    if row["reliable"]:
+        why = "An estimate called reliable misses the truth."
+        return found(CONFIRMED) if rule.agree(ours, truth) else found(UNEXPLAINED, why)
+    if rule.overshoots(ours, truth):
+        return found(UNEXPLAINED, "It lies too far above the truth for heavy-tailed weights to be the cause.")
+    return found(NOT_COMPARABLE, "Its diagnostics say that this error bar is not reliable.")
+
+
+def judge_reference(rule: Rule, reference: Row, row: Row) -> Finding:
+    """Judge the true value in one of our rows by the reference value, which was computed by other means."""
+    ours, theirs = truth_of(row), Measured(log(reference["value"]), slack=reference["rel_tolerance"])
+    found = _compare(rule, ours, theirs, row["truth"], reference["value"])
+    if math.isnan(ours.log):
+        return found(MISSING, "The row has no true value.")
+    why = "Our true value misses the reference value."
+    return found(CONFIRMED) if rule.agree(ours, theirs) else found(UNEXPLAINED, why)
+
+
+def defect(row: Row) -> str:
+    """Say what makes a row of a tidy table contradict itself, if anything."""
+    if math.isnan(row["log_estimate"]):
+        return "The estimate is missing."
+    for name in ("estimate", "truth"):
+        value, logarithm = row[name], row[f"log_{name}"]
+        beyond_floats = max(log(value), logarithm) < -700 or min(log(value), logarithm) > 700
+        absent = math.isnan(value) and math.isnan(logarithm)
+        if not (absent or beyond_floats or abs(log(value) - logarithm) <= ROUND_OFF):
+            return f"The columns {name} and log_{name} contradict each other."
+    if row["rel_error"] < 0 or row["n"] < 0:
+        return "A relative error or a sample size is negative."
+    if row["reliable"] and row["n"] > 0 and not math.isfinite(row["rel_error"]):
+        return "A simulation called reliable has no error bar."
+    return ""
+
+
+def _compare(
+    rule: Rule, a: Measured, b: Measured, ours: float, truth: float = math.nan
+) -> Callable[..., Finding]:
+    """Return a finding that only lacks its verdict and explanation."""
+    return partial(Finding, ours=ours, truth=truth, difference=a.log - b.log, allowed=rule.allowed(a, b))
+
+
+def _estimate(rule: Rule, number: Row, paper: Measured, row: Row) -> Finding:
+    ours, truth = estimate_of(row), truth_of(row)
+    found = _compare(rule, ours, paper, row["estimate"], row["truth"])
+    if rule.agree(ours, paper):
+        if rule.allowed(ours, paper) > TOO_WIDE:
+            return found(NOT_COMPARABLE, "The error bars are too wide to tell a factor of 2.")
+        return found(REPRODUCED)
+
+    # A formula is its own truth. The printed digits must be the truth's first digits.
+    is_formula = math.isnan(row["rel_error"])
+    exact = row["estimate"] if is_formula else row["truth"]
+    if 0 <= exact - number["value"] < number["unit"] and (is_formula or rule.agree(ours, truth)):
+        return found(DIFFERS, "The printed digits are cut off rather than rounded.")
+
+    if row["method"] in LOST_THETA and not any(rule.overshoots(side, truth) for side in (ours, paper)):
+        if not row["reliable"]:
+            why = (
+                "The rival's error bar is itself noise: most runs miss the draws that matter, and fall short."
+            )
+            return found(NOT_COMPARABLE, why)
+        if rule.agree(ours, truth) and not rule.agree(paper, truth):
+            return found(DIFFERS, "Ours agrees with the truth. The printed estimate falls short of it.")
+    return found(UNEXPLAINED, "Our estimate and the printed one are too far apart.")
+
+
+def _error_bar(rule: Rule, number: Row, factor: float, rounding: float, row: Row) -> Finding:
+    paper_n, rel_error, note = SAMPLE_SIZES[number["table"]], row["rel_error"], ""
+    if row["method"] == "m_estimator":
+        real = 100 * rel_error * math.sqrt(row["n"] / paper_n)
+        note = f"By the slides' formula, which is not the real relative error: that is {real:.2g} %."
+        rel_error = row.get("slides_rel_error", math.nan)
+        row = {"n": row["n"], "method": row["method"]}  # A formula has none of the noise of batch means.
+    if math.isnan(rel_error) or not row["n"] > 0:
+        return Finding(MISSING, "The row has no relative error, or no sample size.")
+    ours, noise = error_bar_of(row, rel_error, paper_n)
+    paper = Measured(log(number["value"] / factor), noise, slack=rounding)
+    found = _compare(rule, ours, paper, factor * math.exp(ours.log))
+    is_noise = rule.allowed(ours, paper) > TOO_WIDE or math.isinf(rel_error) and not row.get("reliable", True)
+    if abs(ours.log - paper.log) <= ERROR_BAR_SLACK + rounding or rule.agree(ours, paper) and not is_noise:
+        return found(REPRODUCED, note)
+    if is_noise:
+        return found(NOT_COMPARABLE, "The error bar is itself noise: a handful of draws carry the variance.")
+    # From a tail index of 1/2 on, the sample variance keeps growing with the number of draws.
+    unsettled = not row.get("reliable", True) or row.get("tail_index", 0.0) >= 0.5
+    if unsettled and ours.log < paper.log and row["n"] < paper_n:
+        return found(
+            NOT_COMPARABLE, "Our shorter run has not met the largest weights, and understates its error."
+        )
+    if row["method"] in LOST_THETA and ours.log < paper.log and rule.agree(estimate_of(row), truth_of(row)):
+        return found(
+            DIFFERS, "The paper's θ is not on record. Ours gives a smaller error, which the truth bears out."
+        )
+    return found(UNEXPLAINED, "Our relative error and the printed one are too far apart.")

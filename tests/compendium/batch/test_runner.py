@@ -1,0 +1,81 @@
+import json
+import sys
+from dataclasses import replace
+
+import nbformat
+import pytest
+
+from rarelib.compendium.batch.job import Source
+from rarelib.compendium.batch.runner import execute
+from rarelib.compendium.batch.schedule import share_cores
+from rarelib.compendium.lab.parameters import defaults
+
+
+def job_for(path, **parameters):
+    return Source(path, defaults(path), path.parent).job(path.stem, parameters)
+
+
+def test_the_kernel_is_this_interpreter_whatever_the_user_has_set_up(write_notebook, tmp_path, monkeypatch):
+    spec = tmp_path / "jupyter" / "kernels" / "python3" / "kernel.json"
+    spec.parent.mkdir(parents=True)
+    spec.write_text(json.dumps({"argv": ["false"], "display_name": "Another", "language": "python"}))
+    monkeypatch.setenv("JUPYTER_PATH", str(tmp_path / "jupyter"))
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "8")
+    code = "print(sys.executable, os.getenv('RARELIB_WORKERS'), os.getenv('OPENBLAS_NUM_THREADS'))"
+    path = write_notebook("a", "label = ''", "import os, sys", code, "print(label)")
+    label = '"""\n{x} \\ <b>γ</b>"; raise SystemExit #'
+
+    outcome = execute(replace(job_for(path, label=label), threads=3))
+
+    assert outcome.error is None
+    cells = nbformat.reads(outcome.files["notebooks/a.ipynb"].decode(), 4).cells
+    assert cells[-2].outputs[0].text == f"{sys.executable} 3 1\n"
+    assert cells[-1].outputs[0].text == label + "\n"
+
+
+def test_a_notebook_that_exits_early_has_failed(write_notebook):
+    outcome = execute(job_for(write_notebook("a", "x = 1", "raise SystemExit", "y = 2"), x=2))
+    assert outcome.error == "cell 3 (`raise SystemExit`): the notebook exited before its end"
+
+
+def test_a_kernel_that_cannot_start_says_why(write_notebook, tmp_path, monkeypatch):
+    (tmp_path / "ipykernel.py").write_text("raise ImportError('a broken installation')")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    assert "a broken installation" in execute(job_for(write_notebook("a", "x = 1"))).error
+
+
+def test_a_machine_with_other_code_refuses_the_job(write_notebook):
+    outcome = execute(replace(job_for(write_notebook("a", "x = 1")), library="another"))
+    assert "not the same code" in outcome.error and not outcome.files
+
+
+@pytest.mark.parametrize(
+    "count, cores, limit, workers, slots, threads",
+    [
+        (3, 2, None, None, 2, [1, 1, 1]),
+        (1, 8, None, None, 1, [8]),
+        (3, 8, None, None, 3, [3, 3, 2]),
+        (3, 8, 2, None, 2, [4, 4, 4]),
+        (3, 4, None, 2, 2, [2, 2, 2]),
+        (3, 2, None, 16, 1, [2, 2, 2]),
+    ],
+)
+def test_cores_are_shared_without_oversubscription(
+    write_notebook, count, cores, limit, workers, slots, threads
+):
+    job = job_for(write_notebook("a", "workers = None"), workers=workers)
+    found, jobs = share_cores([job] * count, cores, limit)
+    assert (found, [job.threads for job in jobs]) == (slots, threads)
+
+
+def test_the_fingerprint_follows_code_parameters_inputs_and_local_modules(write_notebook, tmp_path):
+    path = write_notebook("a", "x = 1\nfiles = ['data.csv']", "import mine")
+    for name, text in {"data.csv": "1", "mine.py": "from deeper import y", "deeper.py": "y = 1"}.items():
+        (tmp_path / name).write_text(text)
+    seen = [job_for(path).fingerprint, job_for(path, x=2).fingerprint]
+    (tmp_path / "unrelated.csv").write_text("1")
+    assert job_for(path).fingerprint == seen[0]
+    for name in ("a.py", "data.csv", "deeper.py"):
+        (tmp_path / name).write_text((tmp_path / name).read_text() + "2")
+        seen.append(job_for(path).fingerprint)
+    assert len(set(seen)) == 5

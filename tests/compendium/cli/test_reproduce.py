@@ -1,0 +1,69 @@
+import json
+
+import pytest
+
+from rarelib.compendium.batch.manifest import claim
+from rarelib.compendium.batch.selection import plan
+
+SAVES_A_TABLE = """\
+import pandas as pd
+from rarelib.compendium import Lab
+
+lab = Lab("tiny", globals())
+lab.save_table(name, pd.DataFrame({"n": [lab.size(paper=1000, quick=10)]}), "A table");"""
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_results_are_made_replaced_and_left_whole_by_a_failure(command, write_notebook, tmp_path):
+    parameters = 'profile = "quick"\nseed = 1\nout = "output"\nn = None\nname = "first"\ndivisor = 1'
+    write_notebook("tiny", parameters, SAVES_A_TABLE, "1 / divisor")
+    out = tmp_path / "my {results}"
+
+    assert command("reproduce", "tiny.py", "--out", out, "--profile", "paper").code == 0
+    assert (out / "figures/first.csv").read_text() == "n\n1000\n"
+    assert (out / "index.html").is_file()
+    manifest = json.loads((out / "manifest.json").read_text())
+    run = manifest["runs"]["tiny"]
+    assert (manifest["format"], run["parameters"], run["seed"]) == (1, {"profile": "paper"}, 1)
+    assert run["started"] < run["finished"] and "numpy" in run["versions"] and "commit" in run
+    assert "0 to run, 1 up to date" in command("reproduce", "tiny.py", "--out", out, "--profile", "paper").out
+
+    before = snapshot(out / "figures") | snapshot(out / "notebooks")
+    result = command("reproduce", "tiny.py", "--out", out, "-p", "divisor", "0")
+    assert result.code == 1
+    assert "tiny: cell 4 (`1 / divisor`): ZeroDivisionError" in result.err
+    assert "ZeroDivisionError" in (out / "failed/tiny.ipynb").read_text()
+    assert snapshot(out / "figures") | snapshot(out / "notebooks") == before
+
+    assert command("reproduce", "tiny.py", "--out", out, "-p", "name", "second", "-p", "n", "1e2").code == 0
+    assert (out / "figures/second.csv").read_text() == "n\n100\n"
+    assert not (out / "figures/first.csv").exists() and not (out / "failed/tiny.ipynb").exists()
+    assert json.loads((out / "manifest.json").read_text())["failures"] == {}
+
+
+def test_an_override_goes_to_the_notebooks_that_have_it(write_notebook):
+    names = [str(write_notebook("a", "x = 1\nprofile = 'quick'")), str(write_notebook("b", "y = [1.0]"))]
+    jobs = plan(names, "paper", {"x": "1e3", "y": "2"})
+    assert [job.parameters for job in jobs] == [{"profile": "paper", "x": 1000}, {"y": [2.0]}]
+    with pytest.raises(ValueError, match="unknown parameter 'z'"):
+        plan(names, "paper", {"z": "1"})
+
+
+def test_two_commands_cannot_share_a_folder(command, obedient, tmp_path):
+    with claim(tmp_path / "output"):
+        result = command("reproduce", obedient.path)
+    assert result.code == 2 and "another rarelib command" in result.err
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [('{"format": 2}', "has format 2"), ("[]", "not a rarelib manifest"), ("{", "not a rarelib")],
+)
+def test_a_foreign_manifest_is_not_overwritten(command, obedient, tmp_path, text, cause):
+    (tmp_path / "manifest.json").write_text(text)
+    result = command("reproduce", obedient.path, "--out", tmp_path)
+    assert result.code == 2 and cause in result.err
+    assert (tmp_path / "manifest.json").read_text() == text

@@ -1,0 +1,96 @@
+import re
+from html.parser import HTMLParser
+from urllib.parse import unquote
+
+import nbformat
+import pytest
+from markdown_it import MarkdownIt
+from nbformat import v4
+
+from rarelib.compendium import catalogue
+from rarelib.compendium.lab import records
+from rarelib.compendium.report import pages
+from rarelib.compendium.report import site as report
+
+LABEL = "<b>A|B</b> *x* $y$ [z](w)"
+
+
+class Parsed(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.links, self.ids, self.text = set(), [], set(), ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("href", "src")]
+        self.ids |= {value for name, value in attributes if name == "id"}
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    """A partial run: two notebooks of the reader's own."""
+    out = tmp_path_factory.mktemp("out")
+    record = records.Record("mine", "quick", 1, {"asset": LABEL})
+    record.items["my_fig"] = records.Item(LABEL, True, ["my_fig.png", "my_fig.csv"])
+    records.Record("other", "quick", 1, {}, {}, {"c": records.Claim("erratum", LABEL, False, LABEL)}).save(
+        out
+    )
+    record.save(out)
+    for folder in ("figures", "notebooks"):
+        (out / folder).mkdir()
+    for name in record.items["my_fig"].files:
+        (out / "figures" / name).write_text("x\n1\n")
+    cells = [
+        v4.new_markdown_cell(
+            "# My title\n\n## A section\n\nIf $a<b$, see [this](mine.ipynb#A-section):\n$$x^2$$"
+        ),
+        v4.new_code_cell('lab.save_figure("my_fig")', outputs=[v4.new_output("stream", text=LABEL)]),
+    ]
+    nbformat.write(v4.new_notebook(cells=cells), out / "notebooks/mine.ipynb")
+    nbformat.write(v4.new_notebook(cells=[v4.new_markdown_cell(f"`{LABEL}`")]), out / "notebooks/other.ipynb")
+    assert report.build(out) == out / "index.html"
+    return out
+
+
+def test_every_link_and_anchor_leads_somewhere_offline(out):
+    for path in [*out.rglob("*.html"), out / "figures/README.md"]:
+        text = path.read_text()
+        page = Parsed(text if path.suffix == ".html" else MarkdownIt("js-default").render(text))
+        assert page.links and "script" not in page.tags
+        for link in set(page.links) - {"data:,"}:
+            name, _, anchor = unquote(link).partition("#")
+            target = path.parent / name if name else path
+            assert target.is_file(), (path, link)
+            assert not anchor or anchor in Parsed(target.read_text()).ids, (path, link)
+
+
+def test_the_summary_comes_first_and_admits_failures_and_gaps(out):
+    for name in ("index.html", "figures/README.md"):
+        text = (out / name).read_text()
+        assert text.index("1 of the checks failed") < text.index("my_fig.png")
+        assert "Not run: 01_m_estimator" in text and "assumed" in text
+
+
+def test_labels_and_parameters_stay_plain_text(out):
+    markdown = MarkdownIt("commonmark").enable("table").render((out / "figures/README.md").read_text())
+    for html in (markdown, *(path.read_text() for path in out.rglob("*.html"))):
+        page = Parsed(html)
+        assert LABEL in page.text and "b" not in page.tags
+
+
+def test_maths_becomes_mathml(out):
+    html = (out / "site/mine.html").read_text()
+    assert "a<b" in Parsed(html).text
+    assert re.search(r'<math [^>]*display="block">.*<msup>', html)
+
+
+@pytest.mark.parametrize("source", catalogue.all_notebooks(), ids=lambda path: path.stem)
+def test_every_formula_of_the_compendium_is_rendered(source, tmp_path):
+    nbformat.write(catalogue.read_notebook(source), tmp_path / "n.ipynb")
+    html = pages.render(tmp_path / "n.ipynb", [], str).html
+    prose = re.sub(r"<(pre|code)>.*?</\1>", "", html, flags=re.DOTALL)
+    assert re.findall(r'class="latex".{40}|\\[a-zA-Z]+|.{0,20}\$.{0,20}', prose) == []
