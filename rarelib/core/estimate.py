@@ -123,7 +123,7 @@ class Estimate:
         if 0 < self.rel_error < 1e-4:
             text += f" ± {100 * self.rel_error:.1e}%"
         elif 0 < self.rel_error < math.inf:
-            text += f" ± {float(f'{100 * self.rel_error:.2g}'):g}%"
+            text += f" ± {format_percent(self.rel_error)}"
         return text if self.reliable else text + " (not reliable)"
 
     def __repr__(self) -> str:
@@ -139,6 +139,12 @@ def _exp(log_value: Any) -> Any:
     with np.errstate(over="ignore"):
         value = np.exp(log_value)
     return value if np.ndim(value) else float(value)
+
+
+def format_percent(share: float) -> str:
+    """Write a share in per cent, to two digits."""
+    rounded = float(f"{100 * share:.2g}")
+    return f"{rounded:g}%"
 
 
 def format_log(log_value: float, rel_error: float) -> str:

@@ -93,15 +93,26 @@ def stream(key: tuple[int, ...]) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(key[:4], spawn_key=key[4:])))
 
 
+def count_cores() -> int:
+    """Return the number of cores that we may use: ``RARELIB_WORKERS`` if that is set."""
+    if setting := os.environ.get("RARELIB_WORKERS"):
+        return checks.count("RARELIB_WORKERS", int(setting) if setting.isdecimal() else setting, most=1024)
+    return _all_cores()
+
+
+def _all_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _workers(workers: Any) -> int | Executor:
     if hasattr(workers, "get_executor"):  # a Dask client
         return workers.get_executor()
     if hasattr(workers, "submit"):
         return workers
-    if workers is None and (setting := os.environ.get("RARELIB_WORKERS")):
-        return checks.count("RARELIB_WORKERS", int(setting) if setting.isdigit() else setting, most=1024)
-    if workers is None or (isinstance(workers, int) and workers == -1):
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if workers is None:
+        return count_cores()
+    if isinstance(workers, int) and workers == -1:
+        return _all_cores()
     return checks.count("workers", workers, most=1024)
 
 

@@ -169,8 +169,6 @@ class LognormalSum:
         gamma = checks.real_array("x", x, finite=False)
         if gamma.ndim or gamma <= 0:
             raise ValueError(f"x must be a single positive number, since S ≤ 0 is impossible; got {x!r}")
-        size = checks.count("size", size, least=0)
-        checks.fits_in_memory(f"{size:,} draws of {self._terms.dim} terms", size, self._terms.dim)
         run = Run.create(rng=rng, workers=workers)
         with one_blas_thread():
             return paths.sample_below(self._terms, min(float(gamma), 1e300), size, run)[0]

@@ -11,7 +11,7 @@ import numpy as np
 from rarelib.core import checks
 from rarelib.core.draws import Draws
 from rarelib.core.progress import progress
-from rarelib.core.run import Run, one_blas_thread, stream
+from rarelib.core.run import Run, stream
 from rarelib.lognormal.left import average, propose
 from rarelib.lognormal.left_saddle import Saddle, saddle_point
 from rarelib.lognormal.left_tilt import half_space
@@ -39,8 +39,7 @@ def sample_below(terms: Terms, gamma: float, size: int, run: Run) -> tuple[np.nd
     """
     size = checks.count("size", size, least=0)
     checks.fits_in_memory(f"{size:,} draws of {terms.dim} terms", size, terms.dim)
-    with one_blas_thread():
-        proposal = _best_proposal(terms, gamma)
+    proposal = _best_proposal(terms, gamma)
     pilot = run.child(0, n=_PILOT // terms.dim, rtol=0.2, sobol=False)
     log_rate = (
         average(proposal.terms, gamma, proposal.saddle.tilt, pilot).log_value - proposal.saddle.log_bound

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, special
 
 from rarelib.core.draws import Draws
-from rarelib.core.estimate import Estimate, annotate, doubt
+from rarelib.core.estimate import Estimate, annotate, doubt, format_percent
 from rarelib.core.run import Run
 from rarelib.core.sampling import Stratum, sample, sample_strata
 from rarelib.lognormal.asymptotics import exchangeable, term_shares
@@ -112,5 +112,5 @@ def check_unseen(estimate: Estimate, log_unseen: float) -> Estimate:
     estimate = annotate(estimate, unseen_share=share)
     if share <= min(estimate.rel_error / 2, 0.05):
         return estimate
-    reason = f"Its draws never reached a part of the event that holds {float(f'{100 * share:.2g}'):g}% of it or so."
+    reason = f"Its draws never reached a part of the event that holds {format_percent(share)} of it or so."
     return doubt(estimate, f"{reason} Use method='auto'.")

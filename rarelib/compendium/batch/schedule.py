@@ -1,7 +1,6 @@
 """Run many jobs side by side, skipping those that are up to date and carrying on past failures."""
 
 import contextlib
-import os
 import sys
 import threading
 from collections import Counter
@@ -13,6 +12,7 @@ from tqdm import tqdm
 
 from rarelib.compendium.batch.job import Job, Outcome
 from rarelib.compendium.batch.manifest import Manifest
+from rarelib.core.run import count_cores
 
 Outcomes = Generator[tuple[Job, Outcome], None, None]
 
@@ -65,15 +65,6 @@ def label(job: Job) -> str:
     if job.key == job.name:
         return job.name
     return " ".join([job.name, *(f"{name}={value!r}" for name, value in job.parameters.items())])
-
-
-def count_cores() -> int:
-    """The cores that we may use: ``RARELIB_WORKERS`` if that is set."""
-    if setting := os.environ.get("RARELIB_WORKERS"):
-        if not setting.isdecimal() or int(setting) < 1:
-            raise ValueError(f"RARELIB_WORKERS must be a whole number of at least 1, not {setting!r}")
-        return int(setting)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def share_cores(jobs: Sequence[Job], cores: int, limit: int | None) -> tuple[int, list[Job]]:
