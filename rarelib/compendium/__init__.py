@@ -2,7 +2,8 @@
 
 Those names come from `lab`, and from `papers`, which has the published numbers; `problems` has the tables' models.
 The `cli` runs notebooks from the `catalogue` in a `batch`, and makes a `scorecard` and a `report` of them.
-`model_files` reads a user's own model, and `refresh` rewrites the committed results.
+`model_files` reads a user's own model, and `refresh` rewrites the committed results. All write their files
+through `atomic` and `csv_tables`.
 
 The names below are loaded on first use, so that the command line starts without pandas and matplotlib.
 """

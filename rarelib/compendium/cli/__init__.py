@@ -1,4 +1,8 @@
-"""The `rarelib` command. Each subcommand has a file, and imports what it needs only when it runs."""
+"""The `rarelib` command.
+
+`reproduce`, `verify`, `sweep` and `estimate` have a file each, and `shared` has what they have in common. Each
+imports what it needs only when it runs.
+"""
 
 from collections.abc import Sequence
 from importlib import metadata

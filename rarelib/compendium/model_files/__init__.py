@@ -1,7 +1,7 @@
 """A user's own model, from CSV, xlsx or npy files as people really save them.
 
-`cells` decodes a file, `table` finds the table in it, `vector` and `matrix` tell labels from values, and `model`
-matches the files by name.
+Read `model` first, which matches the `files` by their `labels`. In each file, `cells` decodes the text and
+`numerals` its numbers, `table` finds the table, and `vector` or `matrix` tells labels from values.
 """
 
 from rarelib.compendium.model_files.files import read_matrix, read_vector
