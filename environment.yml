@@ -10,6 +10,7 @@ dependencies:
   - numpy>=2.0
   - scipy>=1.15
   - numba>=0.61
+  - filelock>=4.6
   - threadpoolctl>=3.5
   - tqdm>=4.66
   - pandas>=2.2

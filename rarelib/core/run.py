@@ -7,7 +7,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -25,6 +25,7 @@ Seed = int | Sequence[int] | np.random.Generator | np.random.BitGenerator | np.r
 Workers = int | Executor | None
 
 DEFAULT_RTOL = 1e-3
+WAKE_SECONDS = 0.2  # every wait is cut into pieces this long, since on Windows an untimed one ignores Ctrl-C
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Run:
         """Apply a picklable function to each item on the workers, and return the results in order."""
         if not isinstance(self.workers, int):
             futures = [self.workers.submit(_remote, function, item) for item in items]
-            replies = [future.result() for future in futures]
+            replies = [_result(future) for future in futures]
             self.remote_seconds[0] += sum(seconds for _, seconds, pid in replies if pid != os.getpid())
             return [result for result, _, _ in replies]
         with one_blas_thread():
@@ -79,7 +80,7 @@ class Run:
                 return [function(item) for item in items]
             pool = ThreadPoolExecutor(self.workers)
             try:
-                return list(pool.map(function, items))
+                return [_result(future) for future in [pool.submit(function, item) for item in items]]
             finally:
                 pool.shutdown(cancel_futures=True)
 
@@ -114,6 +115,12 @@ def _workers(workers: Any) -> int | Executor:
     if isinstance(workers, int) and workers == -1:
         return _all_cores()
     return checks.count("workers", workers, most=1024)
+
+
+def _result(future: Future[T]) -> T:
+    while isinstance(future, Future) and not future.done():
+        wait([future], WAKE_SECONDS)
+    return future.result()
 
 
 def _remote(function: Callable[[Any], T], item: Any) -> tuple[T, float, int]:

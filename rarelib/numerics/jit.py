@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import os
-import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -49,30 +48,36 @@ def _cache_folder() -> str | None:
 _CACHE = _cache_folder()
 
 
-@contextmanager
-def _lock() -> Iterator[None]:
-    with open(Path(str(_CACHE), "lock"), "a") as file:
-        if sys.platform != "win32":
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX)
-        yield
-
-
 class _LockedCache(FunctionCache):
     """numba's disk cache under a lock, since notebooks that run side by side fill it at the same time.
 
-    A cache that cannot be read or written only costs a compilation.
+    A cache that is locked for long, damaged or cannot be written only costs a compilation. Damage can raise
+    almost any exception, since the files are pickles.
     """
 
+    patience = 5.0  # seconds; a healthy process holds the lock for a fraction of one
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(OSError), _lock():
+        with suppress(Exception), self._lock():
             return super().load_overload(sig, target_context)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError), _lock():
-            super().save_overload(sig, data)
+        with suppress(OSError), self._lock():
+            try:
+                super().save_overload(sig, data)
+            except Exception:  # The function's index is damaged: start a new one.
+                self.flush()
+                super().save_overload(sig, data)
+
+    def _lock(self) -> AbstractContextManager[Any]:
+        import filelock
+
+        try:
+            return filelock.FileLock(Path(str(_CACHE), "lock")).acquire(self.patience, poll_interval=0.005)
+        except filelock.Timeout:
+            _LockedCache.patience = 0.0  # The holder is stuck: do not wait again for every function.
+            raise
 
 
 def compiled(function: Callable[..., Any]) -> Any:

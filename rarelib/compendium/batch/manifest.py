@@ -1,14 +1,16 @@
 """An output folder, and the manifest that says which runs its files came from."""
 
 import contextlib
+import errno
 import functools
 import json
 import subprocess
-import sys
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any
+
+import filelock
 
 from rarelib.compendium.atomic import write_atomic
 from rarelib.compendium.batch.job import LIBRARY, Job, Outcome, digest
@@ -91,16 +93,14 @@ def claim(out: Path) -> Iterator[Manifest]:
     if out.exists() and not out.is_dir():
         raise ValueError(f"the output folder {out} is a file")
     out.mkdir(parents=True, exist_ok=True)
-    with (out / ".lock").open("w") as lock:
-        if sys.platform != "win32":
-            import fcntl
-
-            # Some network file systems have no locks; work goes ahead there.
-            with contextlib.suppress(OSError):
-                try:
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise ValueError(f"another rarelib command is writing to {out}") from None
+    with contextlib.ExitStack() as held:
+        try:
+            held.enter_context(filelock.FileLock(out / ".lock", blocking=False, fallback_to_soft=False))
+        except filelock.Timeout:
+            raise ValueError(f"another rarelib command is writing to {out}") from None
+        except OSError as error:  # Some network file systems have no locks; work goes ahead there.
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
         yield Manifest(out)
 
 

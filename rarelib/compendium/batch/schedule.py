@@ -5,14 +5,14 @@ import sys
 import threading
 from collections import Counter
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 
 from tqdm import tqdm
 
 from rarelib.compendium.batch.job import Job, Outcome
 from rarelib.compendium.batch.manifest import Manifest
-from rarelib.core.run import count_cores
+from rarelib.core.run import WAKE_SECONDS, count_cores
 
 Outcomes = Generator[tuple[Job, Outcome], None, None]
 
@@ -87,8 +87,10 @@ def run_locally(jobs: Sequence[Job], limit: int | None, on_cell: Callable[[Job],
         return job, execute(job, stop.is_set, lambda: on_cell(job))
 
     try:
-        for future in as_completed(pool.submit(work, job) for job in jobs):
-            yield future.result()
+        pending = {pool.submit(work, job) for job in jobs}
+        while pending:
+            done, pending = wait(pending, WAKE_SECONDS, FIRST_COMPLETED)
+            yield from (future.result() for future in done)
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)

@@ -1,3 +1,4 @@
+import errno
 import json
 
 import pytest
@@ -56,6 +57,17 @@ def test_two_commands_cannot_share_a_folder(command, obedient, tmp_path):
     with claim(tmp_path / "output"):
         result = command("reproduce", obedient.path)
     assert result.code == 2 and "another rarelib command" in result.err
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_locks_can_be_written_to(tmp_path, monkeypatch, code):
+    def refuse(*arguments):
+        raise OSError(code, "no locks here")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    (tmp_path / ".lock").touch()
+    with claim(tmp_path) as manifest:
+        assert manifest.out == tmp_path
 
 
 @pytest.mark.parametrize(
