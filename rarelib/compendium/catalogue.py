@@ -1,5 +1,6 @@
 """Find notebooks by name, number or path, and read them."""
 
+import contextlib
 import difflib
 from collections.abc import Iterable
 from pathlib import Path
@@ -19,6 +20,11 @@ def all_notebooks() -> list[Path]:
     return sorted(notebook_folder().glob("[0-9][0-9]_*.py"))
 
 
+def is_our_name(name: str) -> bool:
+    """Whether a notebook of the compendium has this file name, less its suffix."""
+    return any(source.stem == name for source in all_notebooks())
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """The end of a message about an unknown ``word``: its nearest match, or else every choice."""
     choices = list(choices)
@@ -29,21 +35,19 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 
 def find_notebook(name: str, folder: Path = Path()) -> Path:
-    """The source of the notebook called ``name``.
+    """The file of the notebook called ``name``.
 
     ``4``, ``04``, ``sln_cdf`` and ``04_sln_cdf`` name the same notebook of the compendium. A path, relative
-    to ``folder``, names any notebook; the ``.py`` of a Jupytext pair is preferred to its ``.ipynb``.
+    to ``folder``, names any notebook.
 
     >>> find_notebook("4").name
     '04_sln_cdf.py'
     """
     path = folder / Path(name).expanduser()
     if path.suffix in SUFFIXES:
-        script = path.with_suffix(".py")
-        if script.is_file() and b"jupytext" in script.read_bytes():
-            return script.resolve()
-        if path.is_file():
-            return path.resolve()
+        for file in (path, script_of(path)):
+            if file.is_file():
+                return file.resolve()
         if len(Path(name).parts) > 1:
             raise ValueError(f"there is no notebook at {path}")
         name = path.stem
@@ -61,6 +65,33 @@ def read_notebook(path: Path) -> Any:
 
     try:
         text = path.read_text(encoding="utf-8-sig")
-        return jupytext.reads(text, fmt="ipynb" if path.suffix == ".ipynb" else "py:percent")
+        return jupytext.reads(text, fmt="ipynb" if path.suffix == ".ipynb" else "py")
     except Exception as error:  # Jupytext passes on the errors of its JSON, YAML and schema readers.
         raise ValueError(f"cannot read {path} as a notebook: {error}") from None
+
+
+def outline(notebook: Any) -> list[tuple[str, str, list[str]]]:
+    """The kind, text and tags of each cell that is not empty: all that the two files of a pair share."""
+    cells = [(cell.cell_type, cell.source.strip(), cell.metadata.get("tags", [])) for cell in notebook.cells]
+    return [cell for cell in cells if cell[1]]
+
+
+def script_of(path: Path) -> Path:
+    """The ``.py`` file that Jupytext pairs with ``path``, or ``path`` itself if there is none."""
+    script = path.with_suffix(".py")
+    return script if _is_paired(script) else path
+
+
+def latest_edit(path: Path) -> Path | None:
+    """If ``path`` is one of a pair whose cells differ, the file that was saved last; else None."""
+    script, notebook = path.with_suffix(".py"), path.with_suffix(".ipynb")
+    if not (_is_paired(script) and notebook.is_file()):
+        return None
+    with contextlib.suppress(ValueError):
+        if outline(read_notebook(script)) == outline(read_notebook(notebook)):
+            return None
+    return max(notebook, script, key=lambda file: file.stat().st_mtime_ns)
+
+
+def _is_paired(script: Path) -> bool:
+    return script.is_file() and b"jupytext" in script.read_bytes()

@@ -34,7 +34,8 @@ def gather(jobs: Sequence[Job], manifest: Manifest, wanted: Sequence[str] = ()) 
                 print(f"left {path} out of the results: {error}", file=sys.stderr)
     if not tables:
         results.unlink(missing_ok=True)
-        print("No run saved a table in its `out` folder, so there are no results to gather.")
+        if jobs:
+            print("No run saved a table in its `out` folder, so there are no results to gather.")
         return
     taken = {"run", "table"}.union(*(table.columns for _, _, table in tables))
     frames = []

@@ -3,19 +3,18 @@
 import functools
 import hashlib
 import json
+import os
 import platform
-import re
+import subprocess
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from rarelib.compendium.catalogue import read_notebook
-
 LIBRARY = Path(__file__).resolve().parents[2]
+DIGEST_LENGTH = 20
 PACKAGES = ("rarelib", "numpy", "scipy", "numba", "pandas", "matplotlib", "papermill")
-IMPORT = re.compile(r"^\s*(?:from|import)\s+(\w+)", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -28,16 +27,20 @@ class Job:
         Its name in the manifest and in messages.
     name, notebook
         The notebook's name and its cells.
+    own_file : str or None
+        The notebook's file if it is the user's own, and None if it is the compendium's.
     parameters : dict
         The overrides, already checked.
     defaults : dict
         The notebook's own values.
     inputs : dict
-        The contents of the files that parameters name, and of the modules in ``folder`` that it imports.
+        The contents of the files that parameters name, and of the local modules that it imports.
     folder : str or None
         Where it runs, and what relative paths start from. None on a cluster, where ``inputs`` stand in.
-    destination : str
-        Where its results go, relative to the output folder.
+    search : list of str
+        The folders in which the kernel looks for modules that are not installed.
+    swept : bool
+        Whether it is one run of a sweep.
     library : str
         A digest of the library's code on the machine that made the job.
     threads : int
@@ -47,13 +50,21 @@ class Job:
     key: str
     name: str
     notebook: Any
+    own_file: str | None
     parameters: dict[str, Any]
     defaults: dict[str, Any]
     inputs: dict[str, bytes]
     folder: str | None
-    destination: str
+    search: list[str]
+    swept: bool
     library: str
     threads: int = 1
+
+    @property
+    def label(self) -> str:
+        """The notebook's name, and in a sweep the parameters too."""
+        shown = self.parameters if self.swept else {}
+        return " ".join([self.name, *(f"{name}={value!r}" for name, value in shown.items())])
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -66,61 +77,33 @@ class Job:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a job made (paths relative to its destination), or why it failed, and where and when it ran."""
+    """What a job made (paths relative to its ``out``), or why it failed, and where and when it ran."""
 
     files: dict[str, bytes] = field(default_factory=dict)
     error: str | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
 
 
-class Source:
-    """A notebook and the files around it, read once for any number of jobs."""
-
-    def __init__(self, path: Path, defaults: dict[str, Any], folder: Path) -> None:
-        self.name, self.defaults, self.folder = path.stem, defaults, folder.resolve()
-        self.notebook = read_notebook(path)
-        self.read = functools.cache(lambda name: (self.folder / Path(name).expanduser()).read_bytes())
-        self.modules = self._modules()
-
-    def job(self, key: str, parameters: dict[str, Any], destination: str = "") -> Job:
-        """The job that runs this notebook with ``parameters``."""
-        values = [value for name, value in (self.defaults | parameters).items() if name != "out"]
-        named = [text for text in texts(values) if is_file(self.folder, text)]
-        inputs = {name: self.read(name) for name in named + self.modules}
-        where = (str(self.folder), destination)
-        return Job(key, self.name, self.notebook, parameters, self.defaults, inputs, *where, library_digest())
-
-    def _modules(self) -> list[str]:
-        found: list[str] = []
-        code = [cell.source for cell in self.notebook.cells if cell.cell_type == "code"]
-        while code:
-            for name in (f"{module}.py" for module in IMPORT.findall(code.pop())):
-                if name not in found and is_file(self.folder, name):
-                    found.append(name)
-                    code.append(self.read(name).decode(errors="replace"))
-        return found
-
-
 def texts(value: Any) -> Iterator[str]:
-    """Every string in a value, however deep in lists and mappings."""
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, list | tuple | dict):
+    """Every string and path in a value, however deep in lists and mappings."""
+    if isinstance(value, str | Path):
+        yield str(value)
+    elif isinstance(value, list | tuple | set | dict):
         for item in value.values() if isinstance(value, dict) else value:
             yield from texts(item)
 
 
-def is_file(folder: Path, text: str) -> bool:
-    """Whether any piece of text happens to name a file."""
+def relative(path: str | Path, start: str | Path) -> str:
+    """The way from ``start`` to ``path``; on Windows, the whole path if it is on another drive."""
     try:
-        return (folder / Path(text).expanduser()).is_file()
-    except (OSError, RuntimeError):
-        return False
+        return Path(os.path.relpath(path, start)).as_posix()
+    except ValueError:
+        return Path(path).as_posix()
 
 
 def digest(data: bytes) -> str:
     """A short hash."""
-    return hashlib.sha256(data).hexdigest()[:20]
+    return hashlib.sha256(data).hexdigest()[:DIGEST_LENGTH]
 
 
 @functools.cache
@@ -140,3 +123,24 @@ def library_digest() -> str:
 def versions() -> dict[str, str]:
     """The versions of Python and of the packages that shape the results."""
     return {"python": platform.python_version()} | {name: metadata.version(name) for name in PACKAGES}
+
+
+@functools.cache
+def commit() -> str | None:
+    """The commit that the library came from, with ``-dirty`` if edited since; None if that is unknown."""
+    if (LIBRARY.parent / ".git").exists():
+        command = [
+            "git",
+            "--no-optional-locks",
+            "describe",
+            "--always",
+            "--dirty",
+            "--abbrev=40",
+            "--exclude=*",
+        ]
+        try:
+            return subprocess.check_output(command, cwd=LIBRARY, text=True, stderr=subprocess.DEVNULL).strip()
+        except (OSError, subprocess.CalledProcessError):
+            return None
+    origin = json.loads(metadata.distribution("rarelib").read_text("direct_url.json") or "{}")
+    return origin.get("vcs_info", {}).get("commit_id")

@@ -1,6 +1,7 @@
 """The kernel behind a run: this very interpreter, on a set number of threads, and never left running."""
 
 import contextlib
+import json
 import os
 import signal
 import sys
@@ -12,29 +13,34 @@ from typing import Any, cast
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
 
+from rarelib.compendium.batch.job import DIGEST_LENGTH, Job
+
 LOG = "kernel.log"
+IMPORT_LOG = "imports.log"
 BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 LONGEST_SOCKET_FOLDER = 85
 
 
-def environment(threads: int, scratch: Path) -> dict[str, str]:
+def environment(job: Job, scratch: Path) -> dict[str, str]:
     """The kernel's environment variables.
 
-    BLAS keeps to one thread whatever ``threads`` is, since its sums depend on how they are shared out.
+    BLAS keeps to one thread however many the job has, since its sums depend on how they are shared out.
     The user's IPython start-up files and Matplotlib backend are left behind.
     """
     return {
         **os.environ,
         **dict.fromkeys(BLAS_THREADS, "1"),
-        "RARELIB_WORKERS": str(threads),
+        "RARELIB_WORKERS": str(job.threads),
         "RARELIB_PROGRESS": "0",
+        "RARELIB_SEARCH": json.dumps(job.search),
+        "RARELIB_IMPORT_LOG": str(scratch / IMPORT_LOG),
         "IPYTHONDIR": str(scratch),
         "MPLBACKEND": "module://matplotlib_inline.backend_inline",
     }
 
 
 @contextlib.contextmanager
-def kernel_manager(scratch: Path, threads: int, cancelled: Callable[[], bool]) -> Iterator[type]:
+def kernel_manager(scratch: Path, job: Job, cancelled: Callable[[], bool]) -> Iterator[type]:
     """A kernel manager class for one run. Its kernel is killed once ``cancelled()``, or on leaving."""
     launcher = str(Path(__file__).with_name("launcher.py"))
     spec = KernelSpec(argv=[sys.executable, "-P", launcher, "-f", "{connection_file}"], language="python")
@@ -59,7 +65,7 @@ def kernel_manager(scratch: Path, threads: int, cancelled: Callable[[], bool]) -
             if os.name == "posix" and len(bytes(scratch)) <= LONGEST_SOCKET_FOLDER:
                 self.transport, self.ip, self.cache_ports = "ipc", str(scratch / "ipc"), False
             with (scratch / LOG).open("wb") as log:
-                options |= {"env": environment(threads, scratch), "stdout": log, "stderr": log}
+                options |= {"env": environment(job, scratch), "stdout": log, "stderr": log}
                 await super().start_kernel(**options)
             processes.append(cast(Any, self.provisioner).process)
 
@@ -74,3 +80,16 @@ def kernel_manager(scratch: Path, threads: int, cancelled: Callable[[], bool]) -
     finally:
         over.set()
         kill()
+
+
+def imported_files(scratch: Path, folder: str | None) -> dict[str, str]:
+    """A digest of each of the user's modules as the kernel read it. Those in ``folder`` get relative names."""
+    log = scratch / IMPORT_LOG
+    found = {}
+    for line in log.read_text(encoding="utf-8").splitlines() if log.exists() else ():
+        sha256, _, name = line.partition(" ")
+        path = Path(name)
+        if path.is_file() and not path.resolve().is_relative_to(scratch.resolve()):
+            path = path.relative_to(folder) if folder and path.is_relative_to(folder) else path
+            found[path.as_posix()] = sha256[:DIGEST_LENGTH]
+    return dict(sorted(found.items()))

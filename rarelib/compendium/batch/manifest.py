@@ -2,20 +2,29 @@
 
 import contextlib
 import errno
-import functools
 import json
-import subprocess
-from collections.abc import Iterator
-from importlib import metadata
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import filelock
 
 from rarelib.compendium.atomic import write_atomic
-from rarelib.compendium.batch.job import LIBRARY, Job, Outcome, digest
+from rarelib.compendium.batch.job import Job, Outcome, commit, digest, relative
+from rarelib.compendium.catalogue import is_our_name
 
 FORMAT = 1
+# What rarelib itself writes at the top of an output folder, in lower case.
+RESERVED = {
+    "manifest.json",
+    ".lock",
+    "index.html",
+    "site/style.css",
+    "site/scorecard.html",
+    "figures/readme.md",
+    "figures/scorecard.csv",
+}
 
 
 class Manifest:
@@ -25,8 +34,11 @@ class Manifest:
         self.out, self.path = out, out / "manifest.json"
         self.runs: dict[str, Any] = {}
         self.failures: dict[str, Any] = {}
-        if not self.path.exists():
-            return
+        if self.path.exists():
+            self._load()
+        self._earlier = set(self.runs)
+
+    def _load(self) -> None:
         try:
             content = json.loads(self.path.read_bytes())
             version = content["format"]
@@ -37,12 +49,23 @@ class Manifest:
         if version != FORMAT:
             raise ValueError(f"{self.path} has format {version}, but this rarelib reads format {FORMAT}")
 
+    def adopt(self, job: Job) -> Job:
+        """Return the job under a key of its own, if its usual one belongs to another notebook of that name."""
+        own_key = f"{job.key}-{digest(str(self._source(job)).encode())[:6]}"
+        is_taken = job.key in self.runs and not self._is_same_notebook(self.runs[job.key], job)
+        return replace(job, key=own_key) if is_taken or own_key in self.runs else job
+
     def is_current(self, job: Job) -> bool:
-        """Whether this very job has finished, and its files are still as it left them."""
+        """Whether this very job has finished, and its files and the modules that it used are as they were."""
         entry = self.runs.get(job.key, {})
-        return entry.get("fingerprint") == job.fingerprint and all(
-            (self.out / name).is_file() and digest((self.out / name).read_bytes()) == expected
-            for name, expected in entry["files"].items()
+        if entry.get("fingerprint") != job.fingerprint:
+            return False
+        files = {self.out / name: expected for name, expected in entry["files"].items()}
+        files |= {
+            Path(job.folder or "", name): expected for name, expected in entry.get("imported", {}).items()
+        }
+        return all(
+            path.is_file() and digest(path.read_bytes()) == expected for path, expected in files.items()
         )
 
     def record(self, job: Job, outcome: Outcome) -> None:
@@ -52,6 +75,7 @@ class Manifest:
         """
         entry = {
             "notebook": job.name,
+            "source": self._source(job),
             "parameters": job.parameters,
             "seed": (job.defaults | job.parameters).get("seed"),
             "inputs": {name: digest(data) for name, data in job.inputs.items()},
@@ -66,25 +90,91 @@ class Manifest:
                 write_atomic(wreck, data)
                 self.failures[job.key]["traceback"] = wreck.relative_to(self.out).as_posix()
         else:
-            files = {Path(job.destination, name).as_posix(): data for name, data in outcome.files.items()}
-            for name, data in files.items():
-                write_atomic(self.out / name, data)
-            self._remove(set(self.runs.get(job.key, {}).get("files", ())) - set(files))
-            digests = {name: digest(data) for name, data in files.items()}
-            self.runs[job.key] = entry | {"fingerprint": job.fingerprint, "files": digests}
+            aside = not job.swept and not self._make_room(job, outcome.files)
+            prefix = folder_of(job.key) if job.swept or aside else ""
+            for name, data in outcome.files.items():
+                write_atomic(self.out / (prefix + name), data)
+            earlier = self.runs.get(job.key, {}).get("files", {})
+            files = {prefix + name: digest(data) for name, data in outcome.files.items()}
+            self.runs[job.key] = entry | {"fingerprint": job.fingerprint, "aside": aside, "files": files}
             self.failures.pop(job.key, None)
+            self._remove(earlier)
+        self._save()
+
+    def _source(self, job: Job) -> str | None:
+        return job.own_file and relative(job.own_file, self.out.resolve())
+
+    def _is_same_notebook(self, entry: dict[str, Any], job: Job) -> bool:
+        """A user's notebook whose file has gone, or is not on record, is taken to have moved."""
+        if is_ours(entry) or job.own_file is None:
+            return is_ours(entry) and job.own_file is None
+        source = entry.get("source")
+        return source in (None, self._source(job)) or not (self.out / source).exists()
+
+    def _make_room(self, job: Job, files: Iterable[str]) -> bool:
+        """Say whether a job's files may go to the top of the folder, and if so move any others that are there.
+
+        The compendium's notebooks come first, then whoever was there before this command, and then the first
+        by name. So the order in which runs finish decides nothing.
+        """
+        names = set(map(str.casefold, files))  # Many file systems ignore case.
+        rivals = [
+            key
+            for key, entry in self.runs.items()
+            if key != job.key and names & set(map(str.casefold, entry["files"]))
+        ]
+        if job.own_file is not None:
+            if names & RESERVED or self.runs.get(job.key, {}).get("aside"):
+                return False
+            first = min([job.key, *rivals], key=lambda key: (key not in self._earlier, key))
+            if first != job.key or any(is_ours(self.runs[key]) for key in rivals):
+                return False
+        for key in rivals:
+            if not is_ours(self.runs[key]):
+                self._set_aside(key)
+        return True
+
+    def _set_aside(self, key: str) -> None:
+        """Move a run's files to a folder of its own."""
+        files = self.runs[key]["files"]
+        self.runs[key] |= {"aside": True, "files": {folder_of(key) + name: files[name] for name in files}}
+        held = self._held()
+        for name in filter(self._is_inside, files):
+            data = (self.out / name).read_bytes()
+            if name not in held or digest(data) == files[name]:  # Else another run has overwritten it.
+                write_atomic(self.out / folder_of(key) / name, data)
+        self._save()
+        self._remove(files)
+
+    def _remove(self, names: Iterable[str]) -> None:
+        """Delete the files among ``names`` that no run holds any more."""
+        for name in filter(self._is_inside, set(names) - self._held()):
+            (self.out / name).unlink()
+
+    def _held(self) -> set[str]:
+        return {name for entry in self.runs.values() for name in entry["files"]}
+
+    def _is_inside(self, name: str) -> bool:
+        path = self.out / name
+        return path.is_file() and path.resolve().is_relative_to(self.out.resolve())
+
+    def _save(self) -> None:
         content = {
             "format": FORMAT,
             "runs": dict(sorted(self.runs.items())),
             "failures": dict(sorted(self.failures.items())),
         }
-        write_atomic(self.path, json.dumps(content, indent=1) + "\n")
+        write_atomic(self.path, json.dumps(content, indent=1, default=str) + "\n")
 
-    def _remove(self, names: set[str]) -> None:
-        """Delete what an earlier run made and the latest did not, but never outside the folder."""
-        for path in (self.out / name for name in names):
-            if path.resolve().is_relative_to(self.out.resolve()):
-                path.unlink(missing_ok=True)
+
+def folder_of(key: str) -> str:
+    """The folder of a run that has one to itself, relative to the output folder and with a closing slash."""
+    return f"runs/{key}/"
+
+
+def is_ours(entry: dict[str, Any]) -> bool:
+    """Whether a run in a manifest is of a compendium notebook. Without a ``source``, its name decides."""
+    return entry["source"] is None if "source" in entry else is_our_name(entry["notebook"])
 
 
 @contextlib.contextmanager
@@ -102,24 +192,3 @@ def claim(out: Path) -> Iterator[Manifest]:
             if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
                 raise
         yield Manifest(out)
-
-
-@functools.cache
-def commit() -> str | None:
-    """The commit that the library came from, with ``-dirty`` if edited since; None if that is unknown."""
-    if (LIBRARY.parent / ".git").exists():
-        command = [
-            "git",
-            "--no-optional-locks",
-            "describe",
-            "--always",
-            "--dirty",
-            "--abbrev=40",
-            "--exclude=*",
-        ]
-        try:
-            return subprocess.check_output(command, cwd=LIBRARY, text=True, stderr=subprocess.DEVNULL).strip()
-        except (OSError, subprocess.CalledProcessError):
-            return None
-    origin = json.loads(metadata.distribution("rarelib").read_text("direct_url.json") or "{}")
-    return origin.get("vcs_info", {}).get("commit_id")

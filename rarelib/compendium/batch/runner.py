@@ -13,10 +13,11 @@ from typing import Any
 import nbformat
 import papermill
 from nbclient.exceptions import DeadKernelError
-from papermill.translators import PythonTranslator
 
-from rarelib.compendium.batch.job import Job, Outcome, digest, library_digest, versions
-from rarelib.compendium.batch.kernel import LOG, kernel_manager
+from rarelib.compendium.batch.injection import inject, is_injected, overriding_code
+from rarelib.compendium.batch.job import Job, Outcome, library_digest, versions
+from rarelib.compendium.batch.kernel import LOG, imported_files, kernel_manager
+from rarelib.compendium.batch.luggage import unpack
 
 KERNELSPEC = {"display_name": "Python 3", "language": "python", "name": "python3"}
 START_TIMEOUT = 300
@@ -34,12 +35,14 @@ def execute(
     started, clock = datetime.now(UTC), time.perf_counter()
     with tempfile.TemporaryDirectory(prefix="rarelib-", ignore_cleanup_errors=True) as scratch:
         files, error = _run(job, Path(scratch), cancelled, on_cell)
+        imported = imported_files(Path(scratch), job.folder)
     provenance = {
         "started": started.isoformat(timespec="milliseconds"),
         "finished": datetime.now(UTC).isoformat(timespec="milliseconds"),
         "seconds": round(time.perf_counter() - clock, 2),
         "host": socket.gethostname(),
         "versions": versions(),
+        "imported": imported,
     }
     return Outcome(files, error, provenance)
 
@@ -49,9 +52,8 @@ def _run(
 ) -> tuple[dict[str, bytes], str | None]:
     out = scratch / "out"
     out.mkdir()
-    folder, parameters = (job.folder, job.parameters) if job.folder else _unpack(job, scratch / "work")
-    if "out" in job.defaults:
-        parameters = parameters | {"out": str(out)}
+    placed = job if job.folder else unpack(job, scratch / "work")
+    parameters = placed.parameters | ({"out": str(out)} if "out" in job.defaults else {})
     notebook = copy.deepcopy(job.notebook)
     notebook.metadata["kernelspec"] = KERNELSPEC
     notebook = papermill.iorw.load_notebook_node(nbformat.from_dict(notebook))
@@ -67,15 +69,14 @@ def _run(
             on_cell()
 
     try:
-        with kernel_manager(scratch, job.threads, cancelled) as manager:
+        with kernel_manager(scratch, placed, cancelled) as manager:
             papermill.execute_notebook(
-                notebook,
+                inject(notebook, parameters) if parameters else notebook,
                 None,
-                parameters,
                 progress_bar=False,
                 start_timeout=START_TIMEOUT,
                 kernel_manager_class=manager,
-                resources={"metadata": {"path": folder}},
+                resources={"metadata": {"path": placed.folder}},
                 on_notebook_start=hold,
                 on_cell_start=start_cell,
             )
@@ -97,34 +98,6 @@ def _run(
     return files | {f"notebooks/{job.name}.ipynb": _serialise(reached[0], job)}, error
 
 
-def _unpack(job: Job, folder: Path) -> tuple[str, dict[str, Any]]:
-    """Write the job's input files under ``folder``, and point the parameters at any that had to move."""
-    folder.mkdir()
-    moved = {}
-    for name, data in job.inputs.items():
-        path = Path(name)
-        if path.anchor or ".." in path.parts or name.startswith("~"):
-            moved[name] = path = folder / digest(name.encode()) / path.name
-        (folder / path).parent.mkdir(parents=True, exist_ok=True)
-        (folder / path).write_bytes(data)
-
-    def follow(value: Any) -> Any:
-        if isinstance(value, list):
-            return [follow(item) for item in value]
-        if isinstance(value, dict):
-            return {key: follow(item) for key, item in value.items()}
-        return str(moved.get(value, value)) if isinstance(value, str) else value
-
-    given = job.defaults | job.parameters
-    changed = {name: follow(value) for name, value in given.items() if follow(value) != value}
-    return str(folder), job.parameters | changed
-
-
-def is_injected(cell: Any) -> bool:
-    """Whether papermill added this cell to override parameters."""
-    return "injected-parameters" in cell.metadata.get("tags", ())
-
-
 def _describe(cell: Any, notebook: Any) -> str:
     """Name a cell by its place in the source file and its first line."""
     added = ("injected-parameters", papermill.execute.ERROR_MARKER_TAG)
@@ -136,8 +109,8 @@ def _describe(cell: Any, notebook: Any) -> str:
 
 def _serialise(notebook: Any, job: Job) -> bytes:
     """The executed notebook, showing the parameters as they were given and not the scratch paths."""
-    for cell in filter(is_injected, notebook.cells):
-        cell.source = PythonTranslator.codify(job.parameters).rstrip()
+    if job.parameters or "out" in job.defaults:
+        next(filter(is_injected, notebook.cells)).source = overriding_code(job.notebook, job.parameters)
     notebook.metadata.papermill.update(parameters=job.parameters, input_path=None, output_path=None)
     # Otherwise saving this copy in Jupyter would write a second source file beside it.
     notebook.metadata.pop("jupytext", None)

@@ -9,9 +9,10 @@ from typing import Any
 
 import yaml
 
-from rarelib.compendium.batch.job import Job, Source, digest, is_file
+from rarelib.compendium.batch.imports import is_file
+from rarelib.compendium.batch.job import Job, digest
+from rarelib.compendium.batch.source import Source
 from rarelib.compendium.catalogue import find_notebook, suggestion
-from rarelib.compendium.lab.parameters import check, defaults
 
 SECTIONS = ("notebook", "parameters", "grid", "seeds", "tables")
 MOST_RUNS = 10_000
@@ -20,8 +21,7 @@ MOST_RUNS = 10_000
 def plan(file: Path, overrides: Mapping[str, Any]) -> list[Job]:
     """Check the whole sweep and make its jobs. ``overrides`` pin parameters, those of the grid too."""
     content = read_sweep(file)
-    path = find_notebook(content["notebook"], file.parent)
-    known = defaults(path)
+    source = Source(find_notebook(content["notebook"], file.parent), file.parent)
     axes = {name: [value] for name, value in content["parameters"].items()}
     seeds = {"seed": content["seeds"]} if "seeds" in content else {}
     for name, values in [*content["grid"].items(), *seeds.items()]:
@@ -36,20 +36,17 @@ def plan(file: Path, overrides: Mapping[str, Any]) -> list[Job]:
         # A path typed in the shell starts from the current folder, and one in the file from the file's.
         is_path = isinstance(value, str) and is_file(Path(), value)
         axes[name] = [str(Path(value).expanduser().resolve()) if is_path else value]
-    if "out" in axes:
-        raise ValueError("set the output folder with --out, not as a parameter")
-    axes = {name: [check({name: v}, known, path.stem)[name] for v in values] for name, values in axes.items()}
+    axes = {name: [source.check({name: v})[name] for v in values] for name, values in axes.items()}
     for name, values in axes.items():
         if len(set(map(repr, values))) < len(values):
             raise ValueError(f"{file}: {name!r} has the same value twice in {values}")
     if (count := math.prod(map(len, axes.values()))) > MOST_RUNS:
         raise ValueError(f"{file} asks for {count:,} runs; the limit is {MOST_RUNS:,}")
-    source = Source(path, known, file.parent)
     jobs = []
     for values in itertools.product(*axes.values()):
         parameters = dict(zip(axes, values, strict=True))
-        key = f"{path.stem}-{digest(json.dumps(parameters, sort_keys=True).encode())[:10]}"
-        jobs.append(source.job(key, parameters, f"runs/{key}"))
+        key = f"{source.name}-{digest(json.dumps(parameters, sort_keys=True).encode())[:10]}"
+        jobs.append(source.job(key, parameters, swept=True))
     return jobs
 
 

@@ -17,25 +17,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
     add = parser.add_argument
     add("notebooks", nargs="*", metavar="NOTEBOOK", help="name, number or path (default: all)")
-    add("--profile", choices=("quick", "paper"), default="quick", help="sample sizes (default: quick)")
+    add("--profile", choices=("quick", "paper"), help="sample sizes (default: quick)")
     add_batch_arguments(parser, "output")
 
 
 def run(args: argparse.Namespace) -> int:
     """Run the named notebooks, or all if none is named, and return the exit code."""
-    from rarelib.compendium.batch.manifest import claim
-    from rarelib.compendium.batch.schedule import list_failures, run_batch
+    from rarelib.compendium.batch.manifest import claim, folder_of
+    from rarelib.compendium.batch.schedule import run_batch
     from rarelib.compendium.batch.selection import plan
 
     options, out = batch_options(args), args.out or Path("output")
     jobs = plan(args.notebooks, args.profile, dict(args.parameter))
     with claim(out) as manifest:
-        failed = run_batch(jobs, manifest, options)
+        result = run_batch(jobs, manifest, options)
         try:
+            aside = {key: folder_of(key) for key, entry in manifest.runs.items() if entry.get("aside")}
+            for key, folder in aside.items():
+                print(f"The results of {key} are in {out / folder}, since some of its file names are taken.")
             if manifest.runs:
                 from rarelib.compendium.report.site import build
 
-                print(f"Report: {build(out)}", flush=True)
+                print(f"Report: {build(out, aside)}", flush=True)
         finally:
-            list_failures(failed, manifest)
-    return 1 if failed else 0
+            code = result.conclude()
+    return code

@@ -31,16 +31,15 @@ def run(args: argparse.Namespace) -> int:
     """Run the sweep that the file describes, and return the exit code."""
     from rarelib.compendium.batch.gather import gather
     from rarelib.compendium.batch.manifest import claim
-    from rarelib.compendium.batch.schedule import list_failures, run_batch
+    from rarelib.compendium.batch.schedule import run_batch
     from rarelib.compendium.batch.sweep import plan, read_sweep
 
     options, out = batch_options(args), args.out or Path("output", "sweeps", args.file.stem)
     jobs, tables = plan(args.file, dict(args.parameter)), read_sweep(args.file)["tables"]
     with claim(out) as manifest:
-        failed = run_batch(jobs, manifest, options)
-        lost = {job.key for job in failed}
+        result = run_batch(jobs, manifest, options)
         try:
-            gather([job for job in jobs if job.key not in lost], manifest, tables)
+            gather(result.finished, manifest, tables)
         finally:
-            list_failures(failed, manifest)
-    return 1 if failed else 0
+            code = result.conclude()
+    return code

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rarelib.compendium import csv_tables
+from rarelib.compendium import catalogue, csv_tables
 from rarelib.compendium.atomic import write_atomic
 from rarelib.compendium.lab import parameters, plots, records
 from rarelib.core.estimate import ReliabilityWarning
@@ -39,7 +39,9 @@ class Lab:
         The notebook's file name without its suffix.
     namespace
         The notebook's ``globals()``. Overridden parameters are converted in place to the type of their
-        defaults, so that ``-p n 1e6`` gives an integer.
+        defaults, so that ``-p n 1e6`` gives an integer. A notebook that is not the compendium's may mean
+        something else by ``profile``, ``seed``, ``workers`` or ``n``: such a value is left alone, and is an
+        error only in a method that needs it.
 
     Examples
     --------
@@ -56,13 +58,9 @@ class Lab:
             defaults = _SHARED | parameters.defaults(name)
         except ValueError:  # The reader's own notebook: only the shared parameters are known.
             defaults = _SHARED
-        given = {
-            key: parameters.coerce(key, namespace[key], default)
-            for key, default in defaults.items()
-            if key in namespace and not _same(namespace[key], default)
-        }
-        namespace.update(given)
-        values = defaults | given
+        self._misfits: dict[str, ValueError] = {}
+        given = self._convert(namespace, defaults)
+        values = defaults | given | {key: str(namespace[key]) for key in self._misfits}
         self.profile: str = values["profile"]
         self.seed: int = values["seed"]
         self.out = Path(values["out"]).expanduser()
@@ -78,17 +76,42 @@ class Lab:
         plots.use_style()
         pd.set_option("display.width", 110, "display.max_columns", 30)
 
+    def _convert(self, namespace: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+        """Convert in place the parameters that differ from their defaults, and return them."""
+        given = {}
+        for key, default in defaults.items():
+            if key not in namespace or _same(namespace[key], default):
+                continue
+            try:
+                given[key] = parameters.coerce(key, namespace[key], default)
+            except ValueError as error:
+                if catalogue.is_our_name(self.name) or key == "out":
+                    raise
+                self._misfits[key] = error
+            else:
+                if not isinstance(namespace[key], os.PathLike):
+                    namespace[key] = given[key]
+        return given
+
+    def _require(self, key: str) -> None:
+        if key in self._misfits:
+            raise self._misfits[key]
+
     def pick(self, *, paper: T, quick: T) -> T:
         """Return the setting for this run's profile."""
+        self._require("profile")
         return paper if self.profile == "paper" else quick
 
     def size(self, value: int | None = None, *, paper: int, quick: int) -> int:
         """Return an experiment's sample size: `value` if set, else the parameter `n`, else the profile's."""
-        value = self.n if value is None else value
+        if value is None:
+            self._require("n")
+            value = self.n
         return int(parameters.coerce("n", self.pick(paper=paper, quick=quick) if value is None else value, 0))
 
     def rng(self, *names: str | float) -> np.random.Generator:
         """Return a stream that depends on the seed and on `names` alone, not on the cells run before."""
+        self._require("seed")
         words = [repr(float(name)) if isinstance(name, numbers.Real) else str(name) for name in names]
         key = int.from_bytes(hashlib.sha256("\0".join(words).encode()).digest()[:16], "big")
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(key,)))

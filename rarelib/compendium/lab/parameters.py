@@ -1,6 +1,7 @@
 """Notebook parameters: their defaults, and what an override typed by a person means."""
 
 import ast
+import contextlib
 import math
 import numbers
 import os
@@ -12,6 +13,7 @@ from typing import Any
 import yaml
 
 from rarelib.compendium.catalogue import find_notebook, read_notebook, suggestion
+from rarelib.compendium.lab import syntax
 
 PROFILES = ("quick", "paper")
 TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
@@ -21,41 +23,55 @@ NOTHING = ("none", "null", "~", "")
 def defaults(notebook: str | Path) -> dict[str, Any]:
     """The values in the ``parameters`` cell of a notebook, given by name, number or path.
 
-    A default that is not a plain literal is reported as None, so that it can still be overridden.
+    A default that is neither a literal nor a path is reported as None, so that it can still be overridden.
 
     >>> defaults("04_sln_cdf")["profile"]
     'quick'
     """
     path = notebook if isinstance(notebook, Path) else find_notebook(notebook)
-    cells = [cell for cell in read_notebook(path).cells if "parameters" in cell.metadata.get("tags", ())]
     try:
-        statements = ast.parse(cells[0].source).body if cells else []
+        statements = parameters_cell(read_notebook(path))
     except SyntaxError as error:
         raise ValueError(f"the parameters cell of {path.stem} is not valid Python: {error}") from None
-    found = {}
+    found: dict[str, Any] = {}
     for statement in statements:
-        match statement:
-            case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(ast.Name(name), _, ast.expr() as value):
-                try:
-                    found[name] = ast.literal_eval(value)
-                except ValueError:
-                    found[name] = None
+        is_float = isinstance(statement, ast.AnnAssign) and ast.unparse(statement.annotation) == "float"
+        for name, expression in syntax.assignments(statement):
+            value = _value_of(expression, found)
+            found[name] = float(value) if is_float and isinstance(value, int) else value
     return found
 
 
-def check(overrides: Mapping[str, Any], known: Mapping[str, Any], notebook: str) -> dict[str, Any]:
+def parameters_cell(notebook: Any) -> list[ast.stmt]:
+    """The statements of the first cell tagged ``parameters``, if there is one."""
+    cells = [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ())]
+    return syntax.parse(cells[0].source).body if cells else []
+
+
+def _value_of(expression: ast.expr, earlier: Mapping[str, Any]) -> Any:
+    with contextlib.suppress(ValueError, TypeError):
+        return ast.literal_eval(expression)
+    if isinstance(expression, ast.List | ast.Tuple):
+        paths = [syntax.path_in(item, earlier) for item in expression.elts]
+        return paths if all(paths) else None
+    return syntax.path_in(expression, earlier)
+
+
+def check(
+    overrides: Mapping[str, Any], known: Mapping[str, Any], notebook: str, *, ours: bool = True
+) -> dict[str, Any]:
     """Coerce ``overrides`` against the defaults ``known``; an unknown name gets its nearest match."""
     for name in overrides:
         if name not in known:
             raise ValueError(f"unknown parameter {name!r} for {notebook}; {suggestion(name, known)}")
-    return {name: coerce(name, value, known[name]) for name, value in overrides.items()}
+    return {name: coerce(name, value, known[name], ours=ours) for name, value in overrides.items()}
 
 
-def coerce(name: str, value: Any, default: Any) -> Any:
+def coerce(name: str, value: Any, default: Any, *, ours: bool = True) -> Any:
     """Read ``value`` as the kind of thing that ``default`` is. Nothing is ever evaluated as code.
 
-    A default of None stands for an optional number, list or text. The parameters that all notebooks share
-    (``profile``, ``seed``, ``workers``, ``n`` and ``*_n``) also have their range checked.
+    A default of None stands for an optional number, list or text. If the notebook is one of ``ours``, then
+    ``profile``, ``seed``, ``workers``, ``n`` and ``*_n`` have known meanings, and their range is checked too.
 
     Examples
     --------
@@ -66,7 +82,8 @@ def coerce(name: str, value: Any, default: Any) -> Any:
     """
     try:
         result = _convert(value, default)
-        _check_range(name, result)
+        if ours:
+            _check_range(name, result)
     except ValueError as error:
         raise ValueError(f"parameter {name!r} must be {error}, not {value!r}") from None
     return result
@@ -90,9 +107,9 @@ def _convert(value: Any, default: Any) -> Any:
         value = value.tolist()
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
-    if default is None:
+    if not isinstance(default, str | Path | int | float | dict | list | tuple | set):
         return _guess(value)
-    if isinstance(default, str):
+    if isinstance(default, str | Path):
         if not isinstance(value, str | numbers.Real):
             raise ValueError("text")
         return str(value)

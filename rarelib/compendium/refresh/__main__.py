@@ -9,9 +9,9 @@ from pathlib import Path
 
 from rarelib.compendium.batch.job import LIBRARY
 from rarelib.compendium.batch.manifest import Manifest, claim
-from rarelib.compendium.batch.schedule import Options, list_failures, run_batch
+from rarelib.compendium.batch.schedule import Options, run_batch
 from rarelib.compendium.batch.selection import plan
-from rarelib.compendium.catalogue import all_notebooks, find_notebook
+from rarelib.compendium.catalogue import all_notebooks, find_notebook, latest_edit, script_of
 from rarelib.compendium.cli.shared import Parser, guarded
 from rarelib.compendium.refresh.rewrite import refresh_figures, refresh_gallery, refresh_notebook
 
@@ -22,7 +22,8 @@ def _usable(out: Path, sources: Sequence[Path], profile: str) -> Manifest:
     """The manifest of ``out``, if it holds a run of each source at ``profile`` and with no other override."""
     run = Manifest(out)
     for source in sources:
-        if run.runs.get(source.stem, {}).get("parameters") != {"profile": profile}:
+        entry = run.runs.get(source.stem, {})
+        if entry.get("parameters") != {"profile": profile} or entry.get("aside"):
             raise ValueError(f"{out} has no run of {source.stem} at the {profile} profile with its defaults")
     return run
 
@@ -33,15 +34,19 @@ def refresh(args: argparse.Namespace) -> int:
         raise ValueError("refreshing needs a checkout of rarelib, installed in editable mode")
     if args.source and not args.only:
         raise ValueError("--from needs --only: notebooks come from a quick run, and figures from a paper run")
-    sources = [find_notebook(name) for name in args.notebooks] or all_notebooks()
+    sources = [script_of(find_notebook(name)) for name in args.notebooks] or all_notebooks()
+    for source in sources if args.only != "figures" else ():
+        if (edited := latest_edit(source)) not in (None, source):
+            raise ValueError(
+                f"{edited} has edits that {source.name} lacks; keep them with `jupytext --sync`, or delete it"
+            )
     for part in [args.only] if args.only else PROFILES:
         out = args.source or LIBRARY.parent / "output" / "refresh" / PROFILES[part]
         if not args.source:
             with claim(out) as manifest:
                 jobs = plan(list(map(str, sources)), PROFILES[part], {})
-                if failed := run_batch(jobs, manifest, Options(force=args.new_timings)):
-                    list_failures(failed, manifest)
-                    return 1
+                if code := run_batch(jobs, manifest, Options(force=args.new_timings)).conclude():
+                    return code
         run = _usable(out, sources, PROFILES[part])
         if part == "notebooks":
             for source in sources:

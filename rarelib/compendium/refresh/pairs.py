@@ -8,10 +8,11 @@ from typing import Any
 
 import nbformat
 
+from rarelib.compendium.batch.injection import is_injected
 from rarelib.compendium.batch.job import digest
-from rarelib.compendium.batch.runner import KERNELSPEC, is_injected
-from rarelib.compendium.catalogue import read_notebook
-from rarelib.compendium.report.pages import join_streams
+from rarelib.compendium.batch.runner import KERNELSPEC
+from rarelib.compendium.catalogue import outline, read_notebook
+from rarelib.compendium.report.outputs import join_streams
 
 TIMED = "nbval-ignore-output"
 METADATA = {
@@ -41,7 +42,7 @@ def problems(source: Path) -> list[str]:
         return [f"{paired.name} is missing"]
     notebook = nbformat.read(paired, as_version=4)
     found = []
-    if _outline(notebook) != _outline(read_notebook(source)):
+    if outline(notebook) != outline(read_notebook(source)):
         found.append(f"{paired.name} has drifted from {source.name}")
     cells = [cell for cell in code_cells(notebook) if cell.source.strip()]
     if [cell.execution_count for cell in cells] != list(range(1, len(cells) + 1)):
@@ -79,10 +80,6 @@ def committed_form(source: Path, executed: Any, previous: Any = None) -> Any:
             if is_timed(cell) and _without_numbers(cell.outputs) == _without_numbers(old.outputs):
                 cell.outputs = old.outputs
     return notebook
-
-
-def _outline(notebook: Any) -> list[tuple[str, str, list[str]]]:
-    return [(cell.cell_type, cell.source.strip(), cell.metadata.get("tags", [])) for cell in notebook.cells]
 
 
 def _code(notebook: Any) -> list[str]:

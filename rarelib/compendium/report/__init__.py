@@ -1,1 +1,4 @@
-"""The static site of a folder of results: `site` fills the templates, and `pages` renders each notebook."""
+"""The static site of a folder of results. Read `site` first, which fills the templates.
+
+`pages` renders each notebook, with `markup` for its prose and `outputs` for what its cells showed.
+"""

@@ -2,7 +2,8 @@
 
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,16 +20,22 @@ from rarelib.compendium.scorecard.verdicts import DIFFERS, FAILURES, NOT_COMPARA
 
 @dataclass
 class Chapter:
-    """A notebook, with its page if it was executed and its record if it saved anything."""
+    """A notebook, with its page if it was executed and its record if it saved anything.
+
+    `name` names its page, and `stem` its executed copy. Its files are under `folder`, if not at the top.
+    """
 
     name: str
+    stem: str
     page: pages.Page | None
     record: records.Record | None
+    folder: str = ""
 
     @property
     def title(self) -> str:
-        """The notebook's first heading."""
-        return self.page.title if self.page else self.name
+        """The notebook's first heading, and its name too if it may be a copy of another."""
+        title = self.page.title if self.page else self.name
+        return f"{title} ({self.name})" if self.folder and title != self.name else title
 
     @property
     def items(self) -> dict[str, records.Item]:
@@ -36,18 +43,19 @@ class Chapter:
         return self.record.items if self.record else {}
 
 
-def build(out: Path) -> Path:
+def build(out: Path, aside: Mapping[str, str] | None = None) -> Path:
     """Write the site of an output folder, its scorecard and ``figures/README.md``; return ``index.html``.
 
-    Notebooks that have not been run are listed as such.
+    Notebooks that have not been run are listed as such. `aside` gives, by run, the folders of those whose
+    results are not at the top: they get pages, but no place on the scorecard.
     """
     out = Path(out)
     if out.is_dir():
         (out / "figures").mkdir(exist_ok=True)
     card = scorecard.score(out)
     scorecard.save(card, out)
-    chapters = _chapters(out)
-    done = [chapter.name for chapter in chapters]
+    chapters = _chapters(out, aside or {})
+    done = [chapter.name for chapter in chapters if not chapter.folder]
     not_run = [name for name in dict.fromkeys(papers.RESULTS.values()) if name not in done]
     not_run += [name for name, _, _ in scorecard.expected_claims() if name not in (*done, *not_run)]
     card = card[~card["notebook"].isin(not_run)]
@@ -73,7 +81,7 @@ def build(out: Path) -> Path:
     return out / "index.html"
 
 
-def _chapters(out: Path) -> list[Chapter]:
+def _chapters(out: Path, aside: Mapping[str, str]) -> list[Chapter]:
     runs = {record.notebook: record for record in records.load(out)}
     executed = {path.stem: path for path in (out / "notebooks").glob("[!.]*.ipynb")}
     known = {source.stem for source in catalogue.all_notebooks()}
@@ -86,11 +94,15 @@ def _chapters(out: Path) -> list[Chapter]:
             return f"{stem}.html" + (f"#{anchor}" if anchor else "")
         return "../index.html#notebooks" if stem in known else href
 
-    chapters = []
-    for name in sorted({*runs, *executed}):
-        ids = list(runs[name].items) if name in runs else []
-        page = pages.render(executed[name], ids, relink) if name in executed else None
-        chapters.append(Chapter(name, page, runs.get(name)))
+    def chapter(name: str, path: Path | None, record: records.Record | None, folder: str = "") -> Chapter:
+        page = pages.render(path, list(record.items) if record else [], relink) if path else None
+        return Chapter(name, path.stem if path else name, page, record, folder)
+
+    chapters = [chapter(name, executed.get(name), runs.get(name)) for name in sorted({*runs, *executed})]
+    for key, folder in sorted(aside.items()):
+        name = f"{key}-aside" if key in (*runs, *executed) else key
+        record = next((replace(record, notebook=name) for record in records.load(out / folder)), None)
+        chapters.append(chapter(name, next((out / folder).glob("notebooks/*.ipynb"), None), record, folder))
     return chapters
 
 

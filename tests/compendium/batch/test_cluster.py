@@ -1,6 +1,7 @@
 """A real Dask scheduler and real worker processes, all on loopback."""
 
 import json
+import signal
 import socket
 from types import SimpleNamespace
 
@@ -38,10 +39,18 @@ def cluster(spawn, wait_until, tmp_path, monkeypatch):
 def test_a_sweep_without_a_shared_disk_survives_a_killed_worker_and_equals_the_serial_run(
     cluster, obedient, library_copy, spawn, wait_until, is_running, tmp_path
 ):
-    inputs = {tmp_path / "near.txt": "2", tmp_path / "far.txt": "3", tmp_path / "mine.py": "y = 1"}
+    modules = {
+        "mine/__init__.py": "from .part import y",
+        "mine/part.py": "y = 1",
+        "src/model.py": "",
+        "lib/tool.py": "",
+    }
+    inputs = {tmp_path / name: text for name, text in {"near.txt": "2", "far.txt": "3", **modules}.items()}
     for path, text in inputs.items():
+        path.parent.mkdir(exist_ok=True)
         path.write_text(text)
-    obedient.path.write_text(obedient.path.read_text() + "\n# %%\nimport mine\n")
+    imports = f"import sys, mine, src.model\nsys.path.append({str(tmp_path / 'lib')!r})\nimport tool"
+    obedient.path.write_text(f"{obedient.path.read_text()}\n# %%\n{imports}\n")
     grid = f"notebook: obedient.py\ngrid: {{x: [1, 2], data: [near.txt, {tmp_path / 'far.txt'}]}}"
     (tmp_path / "grid.yaml").write_text(grid)
     assert spawn("rarelib", "sweep", "grid.yaml", "--out", "serial", "--jobs", 1).wait() == 0
@@ -83,7 +92,22 @@ def test_kernels_stop_when_the_command_is_killed_and_runs_fail_when_the_schedule
     wait_until(lambda: len(obedient.kernels(1)) == 2)
     dask.scheduler.kill()
     wait_until(lambda: sweep.poll() is not None and not any(map(is_running, obedient.kernels(1))))
-    assert sweep.returncode == 1 and "lost on the cluster" in sweep.log.read_text()
+    [complaint] = sweep.log.read_text().splitlines()[1:]
+    assert sweep.returncode == 1 and "has gone, with 1 of 1 runs lost on the cluster" in complaint
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM], ids=lambda how: how.name)
+def test_a_scheduler_lost_before_any_worker_joins_gets_one_line(
+    how, cluster, obedient, spawn, wait_until, tmp_path
+):
+    (tmp_path / "grid.yaml").write_text("notebook: obedient.py\nseeds: [1, 2, 3]")
+    dask = cluster()
+    sweep = spawn("rarelib", "sweep", "grid.yaml", "--scheduler", dask.address)
+    wait_until(lambda: "waiting for workers" in sweep.log.read_text())
+    dask.scheduler.send_signal(how)
+    wait_until(lambda: sweep.poll() is not None)
+    [complaint] = sweep.log.read_text().splitlines()[2:]
+    assert sweep.returncode == 1 and "has gone, with 3 of 3 runs" in complaint
 
 
 def test_the_library_gives_the_serial_numbers_on_a_dask_executor(cluster):

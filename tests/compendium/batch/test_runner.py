@@ -5,14 +5,13 @@ from dataclasses import replace
 import nbformat
 import pytest
 
-from rarelib.compendium.batch.job import Source
 from rarelib.compendium.batch.runner import execute
 from rarelib.compendium.batch.schedule import share_cores
-from rarelib.compendium.lab.parameters import defaults
+from rarelib.compendium.batch.source import Source
 
 
 def job_for(path, **parameters):
-    return Source(path, defaults(path), path.parent).job(path.stem, parameters)
+    return Source(path, path.parent).job(path.stem, parameters)
 
 
 def test_the_kernel_is_this_interpreter_whatever_the_user_has_set_up(write_notebook, tmp_path, monkeypatch):
@@ -79,3 +78,17 @@ def test_the_fingerprint_follows_code_parameters_inputs_and_local_modules(write_
         (tmp_path / name).write_text((tmp_path / name).read_text() + "2")
         seen.append(job_for(path).fingerprint)
     assert len(set(seen)) == 5
+
+
+def test_a_job_brings_the_files_above_its_folder_and_those_that_paths_name(write_notebook, tmp_path):
+    (tmp_path / "project").mkdir()
+    files = {"above.py": "VALUE = 1", "up.txt": "2", "far.txt": "3"}
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    parameters = f"from pathlib import Path\nfiles = [Path('../up.txt'), Path({str(tmp_path / 'far.txt')!r})]"
+    code = "import sys\nsys.path.insert(0, '..')\nfrom above import VALUE"
+    check = "assert [VALUE, *(file.read_text() for file in files)] == [1, '2', '3']"
+    job = job_for(write_notebook("project/a", parameters, code, check))
+    for name in files:
+        (tmp_path / name).unlink()
+    assert execute(replace(job, folder=None)).error is None

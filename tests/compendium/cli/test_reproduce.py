@@ -1,10 +1,12 @@
 import errno
 import json
 
+import pandas as pd
 import pytest
 
 from rarelib.compendium.batch.manifest import claim
 from rarelib.compendium.batch.selection import plan
+from rarelib.compendium.lab import records
 
 SAVES_A_TABLE = """\
 import pandas as pd
@@ -43,6 +45,23 @@ def test_results_are_made_replaced_and_left_whole_by_a_failure(command, write_no
     assert (out / "figures/second.csv").read_text() == "n\n100\n"
     assert not (out / "figures/first.csv").exists() and not (out / "failed/tiny.ipynb").exists()
     assert json.loads((out / "manifest.json").read_text())["failures"] == {}
+
+
+def test_an_edited_copy_runs_beside_its_original_and_both_are_in_the_report(command, root, tmp_path):
+    text = (root / "notebooks/06_sln_paths.py").read_text(encoding="utf-8")
+    (tmp_path / "mine.py").write_text(text.replace("= 30.0", "= 40.0"), encoding="utf-8")
+    arguments = ("reproduce", "06", "mine.py", "-p", "n", "2000")
+
+    result = command(*arguments)
+
+    assert result.code == 0 and "The results of mine are in output/runs/mine" in result.out
+    folders = tmp_path / "output", tmp_path / "output/runs/mine"
+    changed = [records.load(folder)[0].changed_settings for folder in folders]
+    original, copy = (pd.read_csv(folder / "figures/sln_fig4.csv")["estimate"].item() for folder in folders)
+    assert changed == [[], ["fig4_strike"]] and original < 1e-9 and copy > 1e-5
+    report = (tmp_path / "output/index.html").read_text(encoding="utf-8")
+    assert '"figures/sln_fig4.png' in report and '"runs/mine/figures/sln_fig4.png' in report
+    assert "0 to run, 2 up to date" in command(*arguments).out
 
 
 def test_an_override_goes_to_the_notebooks_that_have_it(write_notebook):

@@ -38,7 +38,20 @@ def test_overrides_are_coerced_in_place_and_only_real_changes_are_recorded(tmp_p
 @pytest.mark.parametrize("name, value", [("profile", "fast"), ("seed", -1), ("seed", 1.5), ("n", 1)])
 def test_a_bad_parameter_is_named(name, value):
     with pytest.raises(ValueError, match=name):
-        Lab("demo", {name: value})
+        Lab("04_sln_cdf", {name: value})
+
+
+def test_a_readers_notebook_may_mean_other_things_by_the_shared_names(tmp_path):
+    own = {"out": tmp_path, "profile": 3, "seed": None, "workers": "auto", "n": 0.5}
+    namespace = dict(own)
+    lab = Lab("demo", namespace)
+    lab.save_table("t", pd.DataFrame({"x": [lab.size(7, paper=9, quick=8)]}), "")
+    assert namespace == own and (tmp_path / "figures/t.csv").read_text() == "x\n7\n"
+    for name, method in {"profile": lab.pick, "n": lab.size}.items():
+        with pytest.raises(ValueError, match=f"parameter '{name}'"):
+            method(paper=9, quick=8)
+    with pytest.raises(ValueError, match="parameter 'seed'"):
+        lab.rng("a")
 
 
 def test_size_prefers_the_experiment_then_n_then_the_profile():

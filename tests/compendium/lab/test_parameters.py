@@ -1,5 +1,6 @@
 import math
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -88,6 +89,26 @@ def test_an_unknown_name_gets_the_nearest_match_or_the_choices():
 def test_defaults_are_read_without_running_anything(write_notebook):
     path = write_notebook("a", "n: int = 10**3\nxs = [1.0, -2.0]  # note\nstop = exit()", "later = 1")
     assert defaults(path) == {"n": None, "xs": [1.0, -2.0], "stop": None}
+
+
+@pytest.mark.parametrize(
+    "cell, expected",
+    [
+        ("%matplotlib inline\n!echo hello\nx = 1", {"x": 1}),
+        ("# %matplotlib inline\nx = 1", {"x": 1}),
+        ("%%time\nx = 1", {"x": 1}),
+        ("a, b = 1, 'two'\nc = d = 0.5", {"a": 1, "b": "two", "c": 0.5, "d": 0.5}),
+        ("rate: float = 1", {"rate": 1.0}),
+        (
+            "top = pathlib.Path('a', 'b')\nf = (top.parent / 'c').resolve()",
+            {"top": Path("a/b"), "f": Path("a/c")},
+        ),
+        ("fs = [Path.home() / 'a', os.path.join('b', 'c')]", {"fs": [Path("~/a"), Path("b/c")]}),
+        ("text = ', '.join('ab')\nratio = 1 / 3", {"text": None, "ratio": None}),
+    ],
+)
+def test_a_parameters_cell_may_be_written_as_people_write_them(write_notebook, cell, expected):
+    assert repr(defaults(write_notebook("a", cell))) == repr(expected)
 
 
 @pytest.mark.parametrize("name", ["4", "04", "sln_cdf", "04_sln_cdf", "04_sln_cdf.ipynb"])

@@ -4,8 +4,9 @@ import nbformat
 import pytest
 from nbformat.v4 import new_output
 
-from rarelib.compendium.batch.job import Outcome, Source
+from rarelib.compendium.batch.job import Outcome
 from rarelib.compendium.batch.manifest import Manifest
+from rarelib.compendium.batch.source import Source
 from rarelib.compendium.catalogue import read_notebook
 from rarelib.compendium.refresh import pairs
 from rarelib.compendium.refresh.__main__ import main
@@ -99,7 +100,7 @@ def refreshed(write_notebook, tmp_path):
         record = json.dumps({"items": {name: {"files": [name]} for name in files}, "claims": claims})
         made = {f"figures/{name}": data for name, data in files.items()} | {"records/a.json": record.encode()}
         run = Manifest(tmp_path / "run")
-        run.record(Source(source, {}, tmp_path).job("a", {}), Outcome(made))
+        run.record(Source(source, tmp_path).job("a", {}), Outcome(made))
         before = snapshot(tmp_path / "figures")
         refresh_figures([source], run, tmp_path / "figures")
         return {name for name, _ in before.items() ^ snapshot(tmp_path / "figures").items()}
@@ -130,3 +131,13 @@ def test_a_run_with_other_settings_is_not_committed(tmp_path, capsys):
     (tmp_path / "manifest.json").write_text(json.dumps({"format": 1, "runs": runs, "failures": {}}))
     assert main(["04", "--only", "figures", "--from", str(tmp_path)]) == 2
     assert "no run of 04_sln_cdf at the paper profile with its defaults" in capsys.readouterr().err
+
+
+def test_edits_made_in_the_ipynb_alone_are_not_overwritten(write_notebook, capsys):
+    source = write_notebook("a", "x = 1")
+    notebook = read_notebook(source)
+    notebook.cells.append(nbformat.v4.new_code_cell("precious = True"))
+    nbformat.write(notebook, source.with_suffix(".ipynb"))
+    assert main([str(source), "--only", "notebooks"]) == 2
+    assert "has edits that a.py lacks" in capsys.readouterr().err
+    assert "precious" in source.with_suffix(".ipynb").read_text()

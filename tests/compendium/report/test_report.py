@@ -1,6 +1,9 @@
+import base64
 import re
+import shutil
 from html.parser import HTMLParser
 from urllib.parse import unquote
+from xml.etree import ElementTree
 
 import nbformat
 import pytest
@@ -52,7 +55,9 @@ def out(tmp_path_factory):
     ]
     nbformat.write(v4.new_notebook(cells=cells), out / "notebooks/mine.ipynb")
     nbformat.write(v4.new_notebook(cells=[v4.new_markdown_cell(f"`{LABEL}`")]), out / "notebooks/other.ipynb")
-    assert report.build(out) == out / "index.html"
+    for folder in ("figures", "notebooks", "records"):
+        shutil.copytree(out / folder, out / "runs/a copy" / folder, ignore=shutil.ignore_patterns("other.*"))
+    assert report.build(out, {"a copy": "runs/a copy/"}) == out / "index.html"
     return out
 
 
@@ -94,3 +99,36 @@ def test_every_formula_of_the_compendium_is_rendered(source, tmp_path):
     html = pages.render(tmp_path / "n.ipynb", [], str).html
     prose = re.sub(r"<(pre|code)>.*?</\1>", "", html, flags=re.DOTALL)
     assert re.findall(r'class="latex".{40}|\\[a-zA-Z]+|.{0,20}\$.{0,20}', prose) == []
+
+
+def page_of(cell, tmp_path):
+    nbformat.write(v4.new_notebook(cells=[cell]), tmp_path / "n.ipynb")
+    return Parsed(pages.render(tmp_path / "n.ipynb", [], str).html)
+
+
+@pytest.mark.parametrize("namespace", ["", ' xmlns="http://www.w3.org/2000/svg"'])
+def test_svg_is_shown_as_an_image(namespace, tmp_path):
+    data = {"image/svg+xml": f"<svg{namespace}>\n<text>γ</text></svg>", "text/plain": "<Figure>"}
+    [link] = page_of(v4.new_code_cell("x", outputs=[v4.new_output("display_data", data)]), tmp_path).links
+    svg = ElementTree.fromstring(base64.b64decode(link.removeprefix("data:image/svg+xml;base64,")))
+    assert (svg.tag, svg[0].text) == ("{http://www.w3.org/2000/svg}svg", "γ")
+
+
+def test_photographs_and_pasted_pictures_are_shown(tmp_path):
+    photo = v4.new_code_cell("x", outputs=[v4.new_output("display_data", {"image/jpeg": "AAAA\n"})])
+    pasted = v4.new_markdown_cell("![](attachment:a%20b.png)", attachments={"a b.png": {"image/png": "BBBB"}})
+    assert page_of(photo, tmp_path).links == ["data:image/jpeg;base64,AAAA"]
+    assert page_of(pasted, tmp_path).links == ["data:image/png;base64,BBBB"]
+
+
+@pytest.mark.parametrize(
+    "output",
+    [
+        v4.new_output("stream", text="\x1b[38;5;196mOops\x1b(B\x1b[m: <1>"),
+        v4.new_output("stream", text="10%\r\x1b[KOops: \x1b]8;;file\x1b\\<1>\x1b]8;;\x07"),
+        v4.new_output("execute_result", {"text/plain": "\x1b[1mOops\x1b[0m: <1>"}),
+        v4.new_output("error", ename="Oops", evalue="\x1b[31m<1>\x1b[0m", traceback=[]),
+    ],
+)
+def test_terminal_codes_are_not_shown(output, tmp_path):
+    assert page_of(v4.new_code_cell("x", outputs=[output]), tmp_path).text.split("\n")[-1] == "Oops: <1>"

@@ -1,0 +1,98 @@
+"""A run is redone when any code of the user's that it ran has changed, and only then."""
+
+import os
+import py_compile
+from pathlib import Path
+
+import pytest
+
+from rarelib.compendium.batch.source import Source
+
+FILES = {
+    "helper.py": "",
+    "unrelated.py": "",
+    "broken.py": "def (",
+    "circle.py": "import square",
+    "square.py": "import circle",
+    "script.py": "import helper",
+    "mymodel/__init__.py": "from . import first",
+    "mymodel/first.py": "def later():\n    from .deep.last import x",
+    "mymodel/unused.py": "",
+    "mymodel/deep/last.py": "from ..second import y",
+    "mymodel/second.py": "",
+    "src/model.py": "",
+    "src/finder.py": "import sys\nsys.path.append(str(Path(__file__).parents[1] / 'lib'))\nimport tool",
+    "lib/tool.py": "",
+    "../shared_code/far.py": "",
+    "rarelib/__init__.py": "",
+}
+MYMODEL = "mymodel/__init__.py mymodel/first.py mymodel/deep/last.py mymodel/second.py"
+
+
+def write(folder, files):
+    for name, text in files.items():
+        path = Path(os.path.normpath(folder / name))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+
+
+@pytest.mark.parametrize(
+    "code, expected",
+    [
+        ("import math, helper", "helper.py"),
+        ("x = 1; import helper as h", "helper.py"),
+        ("if True:\n    try:\n        from helper import (\n  a, b)\n    finally: pass", "helper.py"),
+        ("%matplotlib inline\nimport helper", "helper.py"),
+        ("%%time\nimport helper", "helper.py"),
+        ("importlib.import_module('helper')", "helper.py"),
+        ("%run -i script", "script.py helper.py"),
+        ("import circle, broken", "circle.py square.py broken.py"),
+        ("import mymodel", MYMODEL),
+        ("from mymodel import *", f"{MYMODEL} mymodel/unused.py"),
+        ("import src.model", "src/model.py"),
+        ("from src import model", "src/model.py"),
+        ("from src.model import f", "src/model.py"),
+        ("sys.path.insert(0, 'src')\nimport model", "src/model.py"),
+        ("import src.finder", "src/finder.py lib/tool.py"),
+        (
+            "up = Path.cwd().parent\nsys.path += [str(up / 'shared_code')]\nimport far",
+            "../shared_code/far.py",
+        ),
+        ("import model, rarelib\n'import helper'  # import unrelated", ""),
+    ],
+)
+def test_local_code_is_found_however_it_is_imported(write_notebook, tmp_path, code, expected):
+    write(tmp_path / "project", FILES)
+    path = write_notebook("project/a", "x = 1", code)
+    assert set(Source(path, path.parent).job("a", {}).inputs) == set(expected.split())
+
+
+def test_a_file_that_a_path_names_is_an_input(write_notebook, tmp_path):
+    write(tmp_path, {"data/x.csv": "1", "script.py": "import helper", "helper.py": ""})
+    path = write_notebook("a", "data = Path('data') / 'x.csv'\nmodel = 'script.py'")
+    assert set(Source(path, tmp_path).job("a", {}).inputs) == {"data/x.csv", "script.py", "helper.py"}
+
+
+@pytest.mark.parametrize(
+    "code, file",
+    [
+        ("from mymodel import VALUE", "mymodel/__init__.py"),
+        ("from beside import VALUE", "notebooks/beside.py"),
+        ("VALUE = __import__('hel' + 'per').VALUE", "helper.py"),
+    ],
+)
+def test_an_edit_reaches_the_results_even_if_it_keeps_size_and_time(
+    command, write_notebook, tmp_path, code, file
+):
+    def sweep(value):
+        write(tmp_path, {file: f"VALUE = {value}"})
+        os.utime(tmp_path / file, (1e9, 1e9))
+        first_line = command("sweep", "grid.yaml", "--out", "out").out.splitlines()[0]
+        return first_line, (tmp_path / "out/results.csv").read_text().split(",")[-1]
+
+    write(tmp_path, {"grid.yaml": "notebook: notebooks/a.py", "notebooks/unrelated.py": ""})
+    write_notebook("notebooks/a", "out = ''", code, "open(out + '/t.csv', 'w').write(f'x\\n{VALUE}')")
+    assert sweep(1) == ("1 to run, 0 up to date", "1\n")
+    assert sweep(1) == ("0 to run, 1 up to date", "1\n")
+    py_compile.compile(tmp_path / file, invalidation_mode=py_compile.PycInvalidationMode.TIMESTAMP)
+    assert sweep(2) == ("1 to run, 0 up to date", "2\n")
