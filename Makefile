@@ -7,16 +7,17 @@ OUT ?= output
 BIN = $(VENV)/bin
 
 .DEFAULT_GOAL := help
-.PHONY: help reproduce test refresh bench lint
+.PHONY: help reproduce test lab refresh bench lint
 .NOTPARALLEL:
 
 help:
 	@echo "make reproduce   make every table and figure in $(OUT)/ (PROFILE=paper for the papers' sample sizes)"
 	@echo "make test        run the tests, then rerun the notebooks and compare their numbers"
+	@echo "make lab         open the notebooks in JupyterLab"
 	@echo "make refresh     rewrite the committed notebooks and figures/"
 	@echo "make bench       measure rarelib beside NumPy, SciPy, pymbar and OpenTURNS"
 	@echo "make lint        check style and types"
-	@echo "ARGS='...' passes options on to reproduce, refresh and bench; try ARGS=--help."
+	@echo "ARGS='...' passes options on to reproduce, lab, refresh and bench; try ARGS=--help."
 
 reproduce: $(VENV)/.has-library
 	$(BIN)/rarelib reproduce --profile $(PROFILE) --out "$(OUT)" $(ARGS)
@@ -27,6 +28,9 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesse
 test: $(VENV)/.has-test
 	$(PYTEST) --dist worksteal
 	RARELIB_WORKERS=1 $(PYTEST) --dist loadfile --nbval --nbval-current-env notebooks/*.ipynb
+
+lab: $(VENV)/.has-lab
+	$(BIN)/jupyter lab --notebook-dir=. --LabApp.default_url=/lab/tree/notebooks/00_start_here.ipynb $(ARGS)
 
 refresh: $(VENV)/.has-library
 	$(BIN)/python -m rarelib.compendium.refresh $(ARGS)
@@ -44,6 +48,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 EXTRAS_test = [test,cluster]
+EXTRAS_lab = [lab]
 EXTRAS_bench = [bench]
 EXTRAS_lint = [lint,cluster]
 

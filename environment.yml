@@ -1,5 +1,5 @@
 # conda env create -f environment.yml && conda activate rarelib && jupyter lab
-# These are the requirements in pyproject.toml, with its test and cluster extras; a test keeps them in step.
+# These are the requirements in pyproject.toml, with its test, cluster and lab extras; a test keeps them in step.
 name: rarelib
 channels:
   - conda-forge

@@ -19,20 +19,22 @@
 # with a map of the rest. You need a first course in probability, and some NumPy.
 
 # %% tags=["parameters"]
-profile = "quick"  # "quick" or "paper"
-seed = 1
-out = "output"  # folder for tables and figures
-workers = None  # threads; None uses every core
-n = None  # if set, the sample size of every experiment
+from typing import Optional
 
-normal_n = None
-normal_gamma = 6.0  # the threshold for one normal variable
+profile: str = "quick"  # "quick" or "paper"
+seed: int = 1
+out: str = "output"  # folder for tables and figures
+workers: Optional[int] = None  # threads; None uses every core
+n: Optional[int] = None  # if set, the sample size of every experiment
 
-sum_n = None
-sum_d = 10  # log-normal terms
-sum_sigma = 0.25  # standard deviation of their logarithms
-sum_rho = 0.2  # and their correlation
-sum_gammas = [11.0, 13.0, 15.0, 17.0, 20.0, 25.0, 30.0, 40.0]
+normal_n: Optional[int] = None
+normal_gamma: float = 6.0  # the threshold for one normal variable
+
+sum_n: Optional[int] = None
+sum_d: int = 10  # log-normal terms
+sum_sigma: float = 0.25  # standard deviation of their logarithms
+sum_rho: float = 0.2  # and their correlation
+sum_gammas: list[float] = [11.0, 13.0, 15.0, 17.0, 20.0, 25.0, 30.0, 40.0]
 
 # %%
 import numpy as np

@@ -23,25 +23,27 @@
 # every pair has the correlation $\rho$.
 
 # %% tags=["parameters"]
-profile = "quick"  # "quick" or "paper"
-seed = 1
-out = "output"  # folder for tables and figures
-workers = None  # threads; None uses every core
-n = None  # if set, the sample size of every experiment
+from typing import Optional
 
-d = 10  # number of terms
+profile: str = "quick"  # "quick" or "paper"
+seed: int = 1
+out: str = "output"  # folder for tables and figures
+workers: Optional[int] = None  # threads; None uses every core
+n: Optional[int] = None  # if set, the sample size of every experiment
 
-table1_n = None
-table1_rho = 0.999
-table1_gammas = [5e4, 5e5, 5e6, 5e7, 5e8, 5e9, 5e10, 5e11, 5e12, 5e13, 5e14, 5e15, 5e16, 5e17]
+d: int = 10  # number of terms
 
-halvings = [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]  # tables 2 and 3 have rho = 1 - 0.5 ** c for each c here
-table2_n = None
-table2_gamma = 5e5
-table3_n = None
-table3_gamma = 5e15
+table1_n: Optional[int] = None
+table1_rho: float = 0.999
+table1_gammas: list[float] = [5e4, 5e5, 5e6, 5e7, 5e8, 5e9, 5e10, 5e11, 5e12, 5e13, 5e14, 5e15, 5e16, 5e17]
 
-mixing_n = None  # draws in each repeat of the experiment on mixing
+halvings: list[int] = [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]  # each c gives rho as 1 - 0.5 ** c in tables 2 and 3
+table2_n: Optional[int] = None
+table2_gamma: float = 5e5
+table3_n: Optional[int] = None
+table3_gamma: float = 5e15
+
+mixing_n: Optional[int] = None  # draws in each repeat of the experiment on mixing
 
 # %%
 import numpy as np

@@ -22,18 +22,20 @@
 # function that those solvers minimise. The paper has no experiment on splitting, so every setting is assumed.
 
 # %% tags=["parameters"]
-profile = "quick"  # "quick" or "paper"
-seed = 1
-out = "output"  # folder for tables and figures
-workers = None  # threads; None uses every core
-n = None  # if set, the sample size of every experiment
+from typing import Optional
 
-table1_n = None  # draws over all levels
-table1_d = 10  # dimension of Z
-table1_gammas = [16.0, 24.0, 30.0, 36.0, 42.0, 48.0, 54.0]  # rising levels of the squared length of Z
-table1_step = 0.3  # step of the Markov chains, between 0 and 1
+profile: str = "quick"  # "quick" or "paper"
+seed: int = 1
+out: str = "output"  # folder for tables and figures
+workers: Optional[int] = None  # threads; None uses every core
+n: Optional[int] = None  # if set, the sample size of every experiment
 
-runs_n = None  # draws for the library's sampler, over all its runs
+table1_n: Optional[int] = None  # draws over all levels
+table1_d: int = 10  # dimension of Z
+table1_gammas: list[float] = [16.0, 24.0, 30.0, 36.0, 42.0, 48.0, 54.0]  # rising levels of |Z| squared
+table1_step: float = 0.3  # step of the Markov chains, between 0 and 1
+
+runs_n: Optional[int] = None  # draws for the library's sampler, over all its runs
 
 # %%
 import numpy as np

@@ -22,32 +22,34 @@
 # rare they must be. The poster gives no settings, so all of those below are assumed.
 
 # %% tags=["parameters"]
-profile = "quick"  # "quick" or "paper"
-seed = 1
-out = "output"  # folder for tables and figures
-workers = None  # threads; None uses every core
-n = None  # if set, the sample size of every experiment
+from typing import Optional
 
-fig1_n = None
-fig1_m = 5  # Cauchy steps in figures 1 and 2
-fig1_a = 20.0  # the threshold there is b = a m
-fig2_n = None
+profile: str = "quick"  # "quick" or "paper"
+seed: int = 1
+out: str = "output"  # folder for tables and figures
+workers: Optional[int] = None  # threads; None uses every core
+n: Optional[int] = None  # if set, the sample size of every experiment
 
-bias_n = None
-bias_as = [2.0, 5.0, 20.0, 100.0]  # values of a at which the bias is measured
+fig1_n: Optional[int] = None
+fig1_m: int = 5  # Cauchy steps in figures 1 and 2
+fig1_a: float = 20.0  # the threshold there, b, is a times m
+fig2_n: Optional[int] = None
 
-table1_n = None
-table1_index = 2.0  # the Pareto steps have P(Y > y) = (1 + y) ** -index
-table1_cauchy = [[5.0, 25.0], [5.0, 100.0], [5.0, 10000.0], [20.0, 1000000.0]]  # pairs of m and b
-table1_pareto = [[5.0, 25.0], [5.0, 100.0], [20.0, 400.0], [5.0, 10000.0], [20.0, 100000.0]]
+bias_n: Optional[int] = None
+bias_as: list[float] = [2.0, 5.0, 20.0, 100.0]  # values of a at which the bias is measured
 
-fig3_n = None
-fig3_m = 5
-fig3_bs = [10.0, 30.0, 100.0, 300.0, 1000.0, 3000.0, 10000.0, 30000.0]  # thresholds
+table1_n: Optional[int] = None
+table1_index: float = 2.0  # the Pareto steps have P(Y > y) = (1 + y) ** -index
+table1_cauchy: list[list[float]] = [[5.0, 25.0], [5.0, 100.0], [5.0, 1e4], [20.0, 1e6]]  # pairs of m and b
+table1_pareto: list[list[float]] = [[5.0, 25.0], [5.0, 100.0], [20.0, 400.0], [5.0, 1e4], [20.0, 1e5]]
 
-long_n = None
-long_ms = [5, 20, 80]  # ever longer walks of Pareto steps
-long_a = 10.0  # with the threshold b = a m
+fig3_n: Optional[int] = None
+fig3_m: int = 5
+fig3_bs: list[float] = [10.0, 30.0, 100.0, 300.0, 1000.0, 3000.0, 10000.0, 30000.0]  # thresholds
+
+long_n: Optional[int] = None
+long_ms: list[int] = [5, 20, 80]  # ever longer walks of Pareto steps
+long_a: float = 10.0  # whose threshold b is a times m
 
 # %%
 import numpy as np

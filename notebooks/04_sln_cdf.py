@@ -22,33 +22,35 @@
 # Applications to the Black-Scholes Model*, and reruns their tables 1 to 4 and figure 1.
 
 # %% tags=["parameters"]
-profile = "quick"  # "quick" or "paper"
-seed = 1
-out = "output"  # folder for tables and figures
-workers = None  # threads; None uses every core
-n = None  # if set, the sample size of every experiment
+from typing import Optional
 
-table1_n = None
-table1_gammas = [12.0, 10.0, 8.0, 6.0, 4.0, 3.0, 2.0, 1.0]
-table1_d = 20  # independent terms with mean 0 and variances 1, ..., d
+profile: str = "quick"  # "quick" or "paper"
+seed: int = 1
+out: str = "output"  # folder for tables and figures
+workers: Optional[int] = None  # threads; None uses every core
+n: Optional[int] = None  # if set, the sample size of every experiment
 
-table2_n = None
-table2_gammas = [1.0, 0.1, 0.01, 0.001, 0.0001, 0.00001, 0.000001]
-table2_d = 10  # independent terms with means i - d and variances i
+table1_n: Optional[int] = None
+table1_gammas: list[float] = [12.0, 10.0, 8.0, 6.0, 4.0, 3.0, 2.0, 1.0]
+table1_d: int = 20  # independent terms with mean 0 and variances 1, ..., d
 
-table3_n = None
-table3_gammas = [40.0, 38.0, 36.0, 34.0, 32.0, 30.0, 28.0, 26.0, 24.0, 22.0]
-table3_d = 50  # means evenly spaced from 0 to 1/4
-table3_rho = 0.25  # common correlation
-table3_sigma = 0.25  # common standard deviation
+table2_n: Optional[int] = None
+table2_gammas: list[float] = [1.0, 0.1, 0.01, 0.001, 0.0001, 0.00001, 0.000001]
+table2_d: int = 10  # independent terms with means i - d and variances i
 
-table4_n = None
-table4_gammas = [10.0, 1.0, 0.1, 0.01, 0.001, 0.0001, 0.00001, 0.000001]
-table4_mean = 4.0  # mean of every log-term
-table4_own_variances = [1.0, 0.5, 0.5]  # variance of each later log-term, given the first
+table3_n: Optional[int] = None
+table3_gammas: list[float] = [40.0, 38.0, 36.0, 34.0, 32.0, 30.0, 28.0, 26.0, 24.0, 22.0]
+table3_d: int = 50  # means evenly spaced from 0 to 1/4
+table3_rho: float = 0.25  # common correlation
+table3_sigma: float = 0.25  # common standard deviation
 
-fig1_n = None  # points in the largest set
-fig1_gamma = 1.0  # threshold, on the model of table 2
+table4_n: Optional[int] = None
+table4_gammas: list[float] = [10.0, 1.0, 0.1, 0.01, 0.001, 0.0001, 0.00001, 0.000001]
+table4_mean: float = 4.0  # mean of every log-term
+table4_own_variances: list[float] = [1.0, 0.5, 0.5]  # variance of each later log-term, given the first
+
+fig1_n: Optional[int] = None  # points in the largest set
+fig1_gamma: float = 1.0  # threshold, on the model of table 2
 
 # %%
 import numpy as np

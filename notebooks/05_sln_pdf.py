@@ -21,29 +21,31 @@
 # Applications to the Black-Scholes Model*. It builds on the sampler of notebook 04.
 
 # %% tags=["parameters"]
-profile = "quick"  # "quick" or "paper"
-seed = 1
-out = "output"  # folder for tables and figures
-workers = None  # threads; None uses every core
-n = None  # if set, the sample size of every experiment
+from typing import Optional
 
-table5_n = None
-table5_gammas = [140.0, 100.0, 80.0, 60.0, 50.0, 40.0, 30.0, 20.0, 15.0]
-table5_d = 32  # terms with mean 0
-table5_rho = 0.5  # common correlation
-table5_sigma = 1.0  # common standard deviation
+profile: str = "quick"  # "quick" or "paper"
+seed: int = 1
+out: str = "output"  # folder for tables and figures
+workers: Optional[int] = None  # threads; None uses every core
+n: Optional[int] = None  # if set, the sample size of every experiment
 
-table6_n = None
-table6_gammas = [500.0, 100.0, 30.0, 15.0, 7.0, 3.0, 1.0, 0.5]
-table6_d = 10  # independent terms with means i - d and variances i
+table5_n: Optional[int] = None
+table5_gammas: list[float] = [140.0, 100.0, 80.0, 60.0, 50.0, 40.0, 30.0, 20.0, 15.0]
+table5_d: int = 32  # terms with mean 0
+table5_rho: float = 0.5  # common correlation
+table5_sigma: float = 1.0  # common standard deviation
 
-fig2_n = None
-fig2_rhos = [0.1, 0.5, 0.9]  # correlations, on the model of table 5
-fig2_range = [3.0, 200.0]  # smallest and largest threshold
+table6_n: Optional[int] = None
+table6_gammas: list[float] = [500.0, 100.0, 30.0, 15.0, 7.0, 3.0, 1.0, 0.5]
+table6_d: int = 10  # independent terms with means i - d and variances i
 
-fig3_n = None  # points in the largest set
-fig3_d = 5  # the model of table 5 with this many terms
-fig3_gamma = 5.0
+fig2_n: Optional[int] = None
+fig2_rhos: list[float] = [0.1, 0.5, 0.9]  # correlations, on the model of table 5
+fig2_range: list[float] = [3.0, 200.0]  # smallest and largest threshold
+
+fig3_n: Optional[int] = None  # points in the largest set
+fig3_d: int = 5  # the model of table 5 with this many terms
+fig3_gamma: float = 5.0
 
 # %%
 import numpy as np

@@ -21,19 +21,21 @@
 # the Black-Scholes Model*, and uses the sampler of notebook 04.
 
 # %% tags=["parameters"]
-profile = "quick"  # "quick" or "paper"
-seed = 1
-out = "output"  # folder for tables and figures
-workers = None  # threads; None uses every core
-n = None  # if set, the sample size of every experiment
+from typing import Optional
 
-fig4_n = None  # exact paths
-fig4_spot = 50.0  # today's price
-fig4_strike = 30.0
-fig4_sigma = 0.25  # volatility
-fig4_rate = 0.07  # interest rate
-fig4_months = 4.0  # time to maturity
-fig4_dates = 88  # prices in the average, besides today's
+profile: str = "quick"  # "quick" or "paper"
+seed: int = 1
+out: str = "output"  # folder for tables and figures
+workers: Optional[int] = None  # threads; None uses every core
+n: Optional[int] = None  # if set, the sample size of every experiment
+
+fig4_n: Optional[int] = None  # exact paths
+fig4_spot: float = 50.0  # today's price
+fig4_strike: float = 30.0
+fig4_sigma: float = 0.25  # volatility
+fig4_rate: float = 0.07  # interest rate
+fig4_months: float = 4.0  # time to maturity
+fig4_dates: int = 88  # prices in the average, besides today's
 
 # %%
 import numpy as np

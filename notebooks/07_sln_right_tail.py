@@ -22,45 +22,49 @@
 # and figure 5.
 
 # %% tags=["parameters"]
-profile = "quick"  # "quick" or "paper"
-seed = 1
-out = "output"  # folder for tables and figures
-workers = None  # threads; None uses every core
-n = None  # if set, the sample size of every experiment
+from typing import Optional
+
+profile: str = "quick"  # "quick" or "paper"
+seed: int = 1
+out: str = "output"  # folder for tables and figures
+workers: Optional[int] = None  # threads; None uses every core
+n: Optional[int] = None  # if set, the sample size of every experiment
 
 # Each model has d terms with mean 0, one standard deviation sigma and one correlation rho.
-table7_n = None
-table7_gammas = [30.0, 33, 36, 39, 42, 45, 48, 51, 54, 57, 60, 63, 66, 69, 72, 75, 78, 81, 84, 87, 90]
-table7_d = 30
-table7_sigma = 0.25
+table7_n: Optional[int] = None
+# fmt: off
+table7_gammas: list[float] = [30.0, 33, 36, 39, 42, 45, 48, 51, 54, 57, 60, 63, 66, 69, 72, 75, 78, 81, 84, 87, 90]
+# fmt: on
+table7_d: int = 30
+table7_sigma: float = 0.25
 
-fig5_n = None
-fig5_gamma = 45.0  # on the model of table 7
-fig5_thetas = [0.2, 0.3, 0.4, 0.5, 0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95]
+fig5_n: Optional[int] = None
+fig5_gamma: float = 45.0  # on the model of table 7
+fig5_thetas: list[float] = [0.2, 0.3, 0.4, 0.5, 0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95]
 
-table8_n = None
-table8_gammas = [15.0, 20.0, 30.0, 50.0, 100.0, 1000.0, 10000.0]
-table8_d = 10
-table8_rho = 0.9
-table8_sigma = 0.25
+table8_n: Optional[int] = None
+table8_gammas: list[float] = [15.0, 20.0, 30.0, 50.0, 100.0, 1000.0, 10000.0]
+table8_d: int = 10
+table8_rho: float = 0.9
+table8_sigma: float = 0.25
 
-table9_n = None
-table9_gammas = [40.0, 100.0, 150.0, 200.0, 400.0, 1000.0, 10000.0]
-table9_d = 30
-table9_rho = 0.9
-table9_sigma = 0.25
+table9_n: Optional[int] = None
+table9_gammas: list[float] = [40.0, 100.0, 150.0, 200.0, 400.0, 1000.0, 10000.0]
+table9_d: int = 30
+table9_rho: float = 0.9
+table9_sigma: float = 0.25
 
-table10_n = None
-table10_gammas = [600.0, 900.0, 1200.0, 1500.0, 1800.0, 2100.0, 2400.0, 2700.0, 3000.0, 3300.0]
-table10_d = 60
-table10_rho = 0.5
-table10_sigma = 1.0
+table10_n: Optional[int] = None
+table10_gammas: list[float] = [600.0, 900.0, 1200.0, 1500.0, 1800.0, 2100.0, 2400.0, 2700.0, 3000.0, 3300.0]
+table10_d: int = 60
+table10_rho: float = 0.5
+table10_sigma: float = 1.0
 
-table11_n = None
-table11_gammas = [15.0, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30]
-table11_d = 10
-table11_rho = 0.2
-table11_sigma = 0.25
+table11_n: Optional[int] = None
+table11_gammas: list[float] = [15.0, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30]
+table11_d: int = 10
+table11_rho: float = 0.2
+table11_sigma: float = 0.25
 
 # %%
 import numpy as np

@@ -21,28 +21,30 @@
 # their barrier option, and ends with curved boundaries.
 
 # %% tags=["parameters"]
-profile = "quick"  # "quick" or "paper"
-seed = 1
-out = "output"  # folder for tables and figures
-workers = None  # threads; None uses every core
-n = None  # if set, the sample size of every experiment
+from typing import Optional
 
-table1_n = None
-spot = 100.0  # the option of table 1
-strike = 130.0
-barrier = 100.0
-rate = 0.03
-volatility = 0.1
-months = 4.0
-dates = 264
+profile: str = "quick"  # "quick" or "paper"
+seed: int = 1
+out: str = "output"  # folder for tables and figures
+workers: Optional[int] = None  # threads; None uses every core
+n: Optional[int] = None  # if set, the sample size of every experiment
 
-table2_n = None
-table2_gammas = [2.0, 4.0, 8.0, 16.0, 32.0]
-table2_d = 4  # coordinates with unit variances
-table2_rho = 0.5  # and one correlation
+table1_n: Optional[int] = None
+spot: float = 100.0  # the option of table 1
+strike: float = 130.0
+barrier: float = 100.0
+rate: float = 0.03
+volatility: float = 0.1
+months: float = 4.0
+dates: int = 264
 
-table3_n = None
-table3_distance = 4.0  # from the origin to each curved domain
+table2_n: Optional[int] = None
+table2_gammas: list[float] = [2.0, 4.0, 8.0, 16.0, 32.0]
+table2_d: int = 4  # coordinates with unit variances
+table2_rho: float = 0.5  # and one correlation
+
+table3_n: Optional[int] = None
+table3_distance: float = 4.0  # from the origin to each curved domain
 
 # %%
 import numpy as np

@@ -25,29 +25,31 @@
 # power of the threshold. This notebook builds their chain and reruns their figures.
 
 # %% tags=["parameters"]
-profile = "quick"  # "quick" or "paper"
-seed = 1
-out = "output"  # folder for tables and figures
-workers = None  # threads; None uses every core
-n = None  # if set, the sample size of every experiment
+from typing import Optional
 
-chain_n = None  # steps of each chain
-spot = 100.0
-strike = 130.0
-barrier = 100.0
-rate = 0.03
-volatility = 0.1
-months = 4.0
-dates = 264
-watched = 3  # the date whose autocorrelation is shown
+profile: str = "quick"  # "quick" or "paper"
+seed: int = 1
+out: str = "output"  # folder for tables and figures
+workers: Optional[int] = None  # threads; None uses every core
+n: Optional[int] = None  # if set, the sample size of every experiment
 
-walk_scale = 0.03  # s of the random walk
-walk_dof = 100.0  # degrees of freedom of its Student-t steps
+chain_n: Optional[int] = None  # steps of each chain
+spot: float = 100.0
+strike: float = 130.0
+barrier: float = 100.0
+rate: float = 0.03
+volatility: float = 0.1
+months: float = 4.0
+dates: int = 264
+watched: int = 3  # the date whose autocorrelation is shown
 
-fig4_gammas = [2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0, 24.0, 32.0, 48.0, 64.0]
-fig4_actives = [1, 2, 3]  # numbers of active bounds
-fig4_rho = 0.5
-fig4_epsilon = 0.01  # the total-variation distance to reach
+walk_scale: float = 0.03  # s of the random walk
+walk_dof: float = 100.0  # degrees of freedom of its Student-t steps
+
+fig4_gammas: list[float] = [2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0, 24.0, 32.0, 48.0, 64.0]
+fig4_actives: list[int] = [1, 2, 3]  # numbers of active bounds
+fig4_rho: float = 0.5
+fig4_epsilon: float = 0.01  # the total-variation distance to reach
 
 # %%
 import numpy as np

@@ -19,27 +19,29 @@
 # its 95 % interval holds the truth, and test whether `Estimate.reliable` tells the good runs from the bad.
 
 # %% tags=["parameters"]
-profile = "quick"  # "quick" or "paper"
-seed = 1
-out = "output"  # folder for tables and figures
-workers = None  # threads; None uses every core
-n = None  # if set, the sample size of every experiment
+from typing import Optional
 
-audit_n = None  # draws in each run
-repeats = None  # runs of each estimator on each problem; None takes the profile's
-example_gamma = 42.0  # the threshold of the first example
+profile: str = "quick"  # "quick" or "paper"
+seed: int = 1
+out: str = "output"  # folder for tables and figures
+workers: Optional[int] = None  # threads; None uses every core
+n: Optional[int] = None  # if set, the sample size of every experiment
+
+audit_n: Optional[int] = None  # draws in each run
+repeats: Optional[int] = None  # runs of each estimator on each problem; None takes the profile's
+example_gamma: float = 42.0  # the threshold of the first example
 
 # An easy, a moderate and an extreme problem of each family.
-left_gammas = [2.0, 0.4, 0.01]
-density_gammas = [5.0, 200.0, 0.01]
-independent_gammas = [33.0, 39.0, 75.0]
-correlated_gammas = [5e2, 5e5, 5e15]
-risk_levels = [1e-2, 1e-6, 1e-12]
-box_bounds = [1.0, 3.0, 10.0]
-smooth_distances = [2.0, 4.0, 10.0]
-walk_gammas = [25.0, 1e3, 1e6]
-splitting_gammas = [20.0, 45.0, 100.0]
-overlap_distances = [1.0, 4.0, 10.0]
+left_gammas: list[float] = [2.0, 0.4, 0.01]
+density_gammas: list[float] = [5.0, 200.0, 0.01]
+independent_gammas: list[float] = [33.0, 39.0, 75.0]
+correlated_gammas: list[float] = [5e2, 5e5, 5e15]
+risk_levels: list[float] = [1e-2, 1e-6, 1e-12]
+box_bounds: list[float] = [1.0, 3.0, 10.0]
+smooth_distances: list[float] = [2.0, 4.0, 10.0]
+walk_gammas: list[float] = [25.0, 1e3, 1e6]
+splitting_gammas: list[float] = [20.0, 45.0, 100.0]
+overlap_distances: list[float] = [1.0, 4.0, 10.0]
 
 # %%
 import textwrap

@@ -17,22 +17,24 @@
 # this project's, put together from known parts, so nothing here is a published result.
 
 # %% tags=["parameters"]
-profile = "quick"  # "quick" or "paper"
-seed = 1
-out = "output"  # folder for tables and figures
-workers = None  # threads; None uses every core
-n = None  # if set, the sample size of every experiment
+from typing import Optional
 
-steps_n = None  # draws in each repeat of the step-by-step example
-steps_d = 10  # its terms, with mean 0
-steps_sigma = 0.25  # their standard deviation
-steps_rho = 0.2  # their correlation
-steps_gamma = 20.0
+profile: str = "quick"  # "quick" or "paper"
+seed: int = 1
+out: str = "output"  # folder for tables and figures
+workers: Optional[int] = None  # threads; None uses every core
+n: Optional[int] = None  # if set, the sample size of every experiment
 
-race_n = None  # draws for the papers' estimators
-race_repeats = None  # runs of each estimator on each row; None takes the profile's
-race_rtol = 0.001  # auto stops at this relative error,
-race_budget = 1048576  # or after this many draws
+steps_n: Optional[int] = None  # draws in each repeat of the step-by-step example
+steps_d: int = 10  # its terms, with mean 0
+steps_sigma: float = 0.25  # their standard deviation
+steps_rho: float = 0.2  # their correlation
+steps_gamma: float = 20.0
+
+race_n: Optional[int] = None  # draws for the papers' estimators
+race_repeats: Optional[int] = None  # runs of each estimator on each row; None takes the profile's
+race_rtol: float = 0.001  # auto stops at this relative error,
+race_budget: int = 1048576  # or after this many draws
 
 # %%
 import numpy as np

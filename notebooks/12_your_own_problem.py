@@ -23,21 +23,23 @@
 # The files may be CSV, xlsx or npy, with or without labels. They describe the **logarithms** of the positions.
 
 # %% tags=["parameters"]
-profile = "quick"  # "quick" or "paper"
-seed = 1
-out = "output"  # folder for tables and figures
-workers = None  # threads; None uses every core
-n = None  # if set, the most draws to spend on each estimate
+from typing import Optional
 
-mean_file = ""  # leave these empty for the made-up portfolio
-cov_file = ""
-weights_file = ""  # optional; all 1 without it
-decimal = ""  # "point" or "comma", if the files leave it in doubt
-encoding = ""  # the code page of files that are not Unicode, if not Windows-1252
+profile: str = "quick"  # "quick" or "paper"
+seed: int = 1
+out: str = "output"  # folder for tables and figures
+workers: Optional[int] = None  # threads; None uses every core
+n: Optional[int] = None  # if set, the most draws to spend on each estimate
 
-levels = [1e-2, 1e-3, 1e-6, 1e-9, 1e-12]  # tail probabilities
-rtol = 0.001  # the relative standard error to stop at
-check_n = None  # draws for the check by counting
+mean_file: str = ""  # leave these empty for the made-up portfolio
+cov_file: str = ""
+weights_file: str = ""  # optional; all 1 without it
+decimal: str = ""  # "point" or "comma", if the files leave it in doubt
+encoding: str = ""  # the code page of files that are not Unicode, if not Windows-1252
+
+levels: list[float] = [1e-2, 1e-3, 1e-6, 1e-9, 1e-12]  # tail probabilities
+rtol: float = 0.001  # the relative standard error to stop at
+check_n: Optional[int] = None  # draws for the check by counting
 
 # %%
 import numpy as np

@@ -4,6 +4,7 @@ import csv
 import shutil
 
 import nbformat
+import papermill
 import pytest
 
 from rarelib.compendium.catalogue import all_notebooks, find_notebook, read_notebook
@@ -29,6 +30,18 @@ def test_the_parameters_cell_has_the_shared_parameters_and_valid_defaults(source
     assert {"profile": "quick", "out": "output", "workers": None, "n": None}.items() <= values.items()
     assert isinstance(values["seed"], int)
     check(values, values, source.stem)
+
+
+@each_notebook
+def test_papermill_can_tell_the_type_of_every_parameter(source):
+    def kind(value):
+        return f"list[{kind(value[0])}]" if isinstance(value, list) else type(value).__name__
+
+    shown = papermill.inspect_notebook(source.with_suffix(".ipynb"))
+    expected = {
+        name: "Optional[int]" if value is None else kind(value) for name, value in defaults(source).items()
+    }
+    assert {name: about["inferred_type_name"] for name, about in shown.items()} == expected
 
 
 @each_notebook

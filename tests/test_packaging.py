@@ -27,7 +27,7 @@ def test_the_conda_environment_is_the_project_with_jupyterlab(root, project):
         *extras["test"],
         *extras["cluster"],
     ]
-    assert parsed(packages) == parsed([*wanted, "jupyterlab>=4", "pip"])
+    assert parsed(packages) == parsed([*wanted, *extras["lab"], "pip"])
     assert by_pip == {"pip": ["--editable ."]}
 
 
