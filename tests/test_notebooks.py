@@ -3,6 +3,7 @@
 import csv
 import shutil
 
+import jupytext.config
 import nbformat
 import papermill
 import pytest
@@ -22,6 +23,13 @@ def test_every_notebook_is_there_as_a_pair(root):
 @each_notebook
 def test_the_committed_notebook_is_its_source_executed(source):
     assert pairs.problems(source) == [], "run `make refresh`"
+
+
+@each_notebook
+def test_jupyterlab_would_save_the_source_as_it_is(source):
+    config = jupytext.config.load_jupytext_config(str(source))
+    notebook = nbformat.read(source.with_suffix(".ipynb"), as_version=4)
+    assert jupytext.writes(notebook, "py:percent", config=config) == source.read_text(encoding="utf-8")
 
 
 @each_notebook

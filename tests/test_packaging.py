@@ -54,3 +54,9 @@ def test_whatever_the_library_and_notebooks_import_is_a_declared_dependency(root
     others = imported - sys.stdlib_module_names - {"rarelib", "llvmlite"}
     assert "numpy" in others
     assert not [name for name in others if not declared & set(map(canonicalize_name, providers[name]))]
+
+
+def test_the_citation_describes_this_version(root, project):
+    citation = yaml.safe_load((root / "CITATION.cff").read_text(encoding="utf-8"))
+    for ours, theirs in {"title": "name", "version": "version", "license": "license"}.items():
+        assert citation[ours] == project[theirs]

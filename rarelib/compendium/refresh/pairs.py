@@ -55,8 +55,9 @@ def problems(source: Path) -> list[str]:
 def committed_form(source: Path, executed: Any, previous: Any = None) -> Any:
     """The cells of ``source`` with the outputs of ``executed``.
 
-    Cell ids come from the cells' text. A timed cell keeps the outputs that it has in ``previous`` if no code
-    and no other output has changed.
+    Cells keep Jupytext's counts of blank lines: without them JupyterLab finds that the two files differ, and
+    will not open an ``.ipynb`` that is the newer. Cell ids come from the cells' text. A timed cell keeps the
+    outputs that it has in ``previous`` if no code and no other output has changed.
     """
     notebook = read_notebook(source)
     notebook.metadata, notebook.nbformat_minor = nbformat.from_dict(METADATA), 5
@@ -66,7 +67,6 @@ def committed_form(source: Path, executed: Any, previous: Any = None) -> Any:
     for cell in notebook.cells:
         seen[cell.source] += 1
         cell.id = digest(f"{seen[cell.source]} {cell.source}".encode())[:8]
-        cell.metadata = {"tags": cell.metadata.tags} if cell.metadata.get("tags") else {}
     count = 0
     for cell, ran in zip(code_cells(notebook), code_cells(executed), strict=True):
         cell.outputs = join_streams(ran.outputs)
