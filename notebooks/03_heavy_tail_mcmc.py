@@ -3,7 +3,7 @@
 #   jupytext:
 #     formats: ipynb,py:percent
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -39,7 +39,7 @@ bias_n: Optional[int] = None
 bias_as: list[float] = [2.0, 5.0, 20.0, 100.0]  # values of a at which the bias is measured
 
 table1_n: Optional[int] = None
-table1_index: float = 2.0  # the Pareto steps have P(Y > y) = (1 + y) ** -index
+table1_index: float = 2.0  # a Pareto step exceeds y with probability (1 + y) ** -index
 table1_cauchy: list[list[float]] = [[5.0, 25.0], [5.0, 100.0], [5.0, 1e4], [20.0, 1e6]]  # pairs of m and b
 table1_pareto: list[list[float]] = [[5.0, 25.0], [5.0, 100.0], [20.0, 400.0], [5.0, 1e4], [20.0, 1e5]]
 

@@ -1,5 +1,6 @@
 """The README and the docs say what is so."""
 
+import pkgutil
 import re
 
 import pandas as pd
@@ -9,6 +10,12 @@ def test_links_lead_somewhere(root):
     for page in [root / "README.md", *root.glob("docs/*.md"), *root.glob("notebooks/*.py")]:
         for target in re.findall(r"\]\(([\w./-]+\.\w+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_design_page_names_functions_that_exist(root):
+    text = (root / "docs/design.md").read_text(encoding="utf-8")
+    names = re.findall(r"`((?:core|lognormal|gaussian|walk|mestimation)(?:\.\w+)+)`", text)
+    assert len(names) > 30 and all(pkgutil.resolve_name(f"rarelib.{name}") for name in names)
 
 
 def test_the_readmes_example_prints_its_comments(root, capsys):

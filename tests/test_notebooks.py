@@ -16,7 +16,8 @@ each_notebook = pytest.mark.parametrize("source", all_notebooks(), ids=lambda pa
 
 
 def test_every_notebook_is_there_as_a_pair(root):
-    assert [source.name[:2] for source in all_notebooks()] == [f"{number:02}" for number in range(13)]
+    numbers = [source.name[:2] for source in all_notebooks()]
+    assert len(numbers) >= 13 and numbers == [f"{number:02}" for number in range(len(numbers))]
     assert [path.with_suffix(".py") for path in sorted(root.glob("notebooks/*.ipynb"))] == all_notebooks()
 
 

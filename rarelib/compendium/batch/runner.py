@@ -19,7 +19,7 @@ from rarelib.compendium.batch.job import Job, Outcome, library_digest, versions
 from rarelib.compendium.batch.kernel import LOG, imported_files, kernel_manager
 from rarelib.compendium.batch.luggage import unpack
 
-KERNELSPEC = {"display_name": "Python 3", "language": "python", "name": "python3"}
+KERNELSPEC = {"display_name": "Python 3 (ipykernel)", "language": "python", "name": "python3"}
 START_TIMEOUT = 300
 
 # Failures are reported through the Outcome, so papermill need not print them too.
