@@ -65,7 +65,9 @@ def read_notebook(path: Path) -> Any:
 
     try:
         text = path.read_text(encoding="utf-8-sig")
-        return jupytext.reads(text, fmt="ipynb" if path.suffix == ".ipynb" else "py")
+        # Only a Jupytext header can ask for another format; a plain script stays one cell.
+        script = "py" if "jupytext" in text and "# %%" not in text else "py:percent"
+        return jupytext.reads(text, fmt="ipynb" if path.suffix == ".ipynb" else script)
     except Exception as error:  # Jupytext passes on the errors of its JSON, YAML and schema readers.
         raise ValueError(f"cannot read {path} as a notebook: {error}") from None
 

@@ -3,7 +3,8 @@
 import ast
 import contextlib
 import os
-from collections.abc import Iterable, Iterator
+import shlex
+from collections.abc import Iterable, Iterator, Mapping
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from typing import Any
@@ -18,27 +19,30 @@ class Imports:
     An import counts wherever it stands, even in a branch that is not taken, and so does every file that
     could satisfy it.
 
+    Parameters
+    ----------
+    roots
+        Where modules are looked for, beside the folders that the code adds to ``sys.path``.
+    given
+        The parameters that name a script or a folder, which replace the notebook's own values.
+
     Attributes
     ----------
     files
-        The modules and scripts, as they are reached from the working ``folder``.
-    roots
-        Where modules were looked for: the given ``roots``, and the folders that the code adds to ``sys.path``.
+        The modules, their data files and the scripts, as they are reached from the working ``folder``.
     """
 
-    def __init__(
-        self, notebook: Any, folder: Path, roots: Iterable[Path], scripts: Iterable[Path] = ()
-    ) -> None:
-        self.folder, self.roots = folder, list(roots)
+    def __init__(self, notebook: Any, folder: Path, roots: Iterable[Path], given: Mapping[str, str]) -> None:
+        self.folder, self._roots = folder, set(roots)
         self.files: set[Path] = set()
         self._modules: set[str] = set()
-        self._read(_code(notebook), None)
-        self._add(scripts)
+        self._read(_code(notebook), None, given)
+        self._add_scripts([Path(text) for text in given.values() if text.endswith(".py")])
         count = -1
         while count < len(self.files):  # A new file may bring new modules and new roots.
             count = len(self.files)
             self._add(
-                [file for root in self.roots for name in self._modules for file in self._at(root, name)]
+                [file for root in self._roots for name in self._modules for file in self._at(root, name)]
             )
 
     def _add(self, candidates: Iterable[Path]) -> None:
@@ -47,18 +51,28 @@ class Imports:
                 self.files.add(file)
                 path = self.folder / file.expanduser()
                 if file.suffix in SUFFIXES:
-                    self._read(
-                        [path.read_bytes()] if file.suffix == ".py" else _code(read_notebook(path)), file
+                    code: list[Any] = (
+                        [path.read_bytes()] if file.suffix == ".py" else _code(read_notebook(path))
                     )
+                    self._read(code, file, {})
 
-    def _read(self, sources: Iterable[str | bytes], file: Path | None) -> None:
-        paths: dict[str, Path | None] = {"__file__": file}
+    def _add_scripts(self, scripts: list[Path]) -> None:
+        self._roots |= {script.parent for script in scripts}
+        self._add(scripts)
+
+    def _read(self, sources: Iterable[str | bytes], file: Path | None, given: Mapping[str, str]) -> None:
+        names: dict[str, object] = {"__file__": file}
         for source in sources:
             with contextlib.suppress(SyntaxError, ValueError):  # If it matters, the run will report it.
-                for node in _in_order(syntax.parse(source)):
-                    paths |= {name: syntax.path_in(value, paths) for name, value in syntax.assignments(node)}
-                    self.roots += [root for root in _new_roots(node, paths) if root not in self.roots]
-                    self._add(_scripts(node))
+                tree = syntax.parse(source)
+                if file:
+                    self._add(file.parent / text for text in _data_names(tree))
+                for node in _in_order(tree):
+                    for name, value in syntax.assignments(node):
+                        is_default = name in given and name not in names
+                        names[name] = given[name] if is_default else syntax.path_in(value, names)
+                    self._roots |= set(_new_roots(node, names))
+                    self._add_scripts(_scripts(node))
                     for name in _imported(node):
                         self._follow(name, file)
 
@@ -99,6 +113,16 @@ def _in_order(tree: ast.Module) -> list[ast.stmt | ast.Call]:
     return sorted(nodes, key=lambda node: (node.lineno, node.col_offset))
 
 
+def _data_names(tree: ast.Module) -> list[str]:
+    """The texts that may name a module's data, if it looks for files beside itself."""
+    nodes = list(ast.walk(tree))
+    words = {getattr(node, field, None) for node in nodes for field in ("id", "attr", "module")}
+    if not words & {"__file__", "resources", "importlib.resources"}:
+        return []
+    texts = [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
+    return [text for text in texts if not os.path.isabs(text)]
+
+
 def _imported(node: ast.AST) -> list[str]:
     """The dotted names that a statement or a call imports. A relative one keeps its leading dots."""
     match node:
@@ -107,6 +131,8 @@ def _imported(node: ast.AST) -> list[str]:
         case ast.ImportFrom(module, aliases, level):
             start = "." * level + (f"{module}." if module else "")
             return [start + alias.name for alias in aliases]
+        case ast.Call(ast.Attribute(attr="run_line_magic"), [ast.Constant("time"), ast.Constant(str(line))]):
+            return [name for statement in syntax.parse(line).body for name in _imported(statement)]
         case ast.Call(ast.Name(function) | ast.Attribute(attr=function), [ast.Constant(str(name)), *_]):
             return [name] if function in ("import_module", "__import__") else []
     return []
@@ -116,16 +142,17 @@ def _scripts(node: ast.AST) -> list[Path]:
     """The files that a ``%run`` may name."""
     match node:
         case ast.Call(ast.Attribute(attr="run_line_magic"), [ast.Constant("run"), ast.Constant(str(line))]):
-            words = [word.strip("'\"") for word in line.split()]
+            words = [word.strip("'\"") for word in shlex.split(line, posix=False)]
             return [Path(word if word.endswith(SUFFIXES) else f"{word}.py") for word in words]
     return []
 
 
-def _new_roots(node: ast.AST, paths: dict[str, Path | None]) -> list[Path]:
+def _new_roots(node: ast.AST, names: Mapping[str, object]) -> list[Path]:
     """The folders that a statement or a call adds to ``sys.path``."""
     match node:
-        case ast.Call(ast.Attribute(target), [*_, value]) | ast.AugAssign(target, _, value):
-            if ast.unparse(target) == "sys.path":
-                items = value.elts if isinstance(value, ast.List | ast.Tuple) else [value]
-                return [root for item in items if (root := syntax.path_in(item, paths))]
+        case ast.Call(target, [*_, value]) | ast.AugAssign(target, _, value) | ast.Assign([target], value):
+            if ast.unparse(target).startswith(("sys.path", "site.addsitedir")):
+                lists = [part for part in ast.walk(value) if isinstance(part, ast.List | ast.Tuple)]
+                items = [value, *(item for part in lists for item in part.elts)]
+                return [root for item in items if (root := syntax.path_in(item, names))]
     return []

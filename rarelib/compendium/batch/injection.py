@@ -49,6 +49,8 @@ def _like(default: "Any", value: "Any") -> "Any":
         return type(default)(str(value))
     if hasattr(default, "fromisoformat") and isinstance(value, str):
         return default.fromisoformat(value)
+    if isinstance(default, bool) and isinstance(value, str):
+        return {"yes": True, "on": True, "no": False, "off": False}.get(value.lower(), value)
     if isinstance(default, float) and isinstance(value, int):
         return float(value)
     if type(default).__name__ == "ndarray" and value is not None:

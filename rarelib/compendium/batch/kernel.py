@@ -14,6 +14,7 @@ from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
 
 from rarelib.compendium.batch.job import DIGEST_LENGTH, Job
+from rarelib.compendium.batch.luggage import MIRROR
 
 LOG = "kernel.log"
 IMPORT_LOG = "imports.log"
@@ -33,6 +34,7 @@ def environment(job: Job, scratch: Path) -> dict[str, str]:
         "RARELIB_WORKERS": str(job.threads),
         "RARELIB_PROGRESS": "0",
         "RARELIB_SEARCH": json.dumps(job.search),
+        "RARELIB_MIRROR": str(scratch / MIRROR),
         "RARELIB_IMPORT_LOG": str(scratch / IMPORT_LOG),
         "IPYTHONDIR": str(scratch),
         "MPLBACKEND": "module://matplotlib_inline.backend_inline",

@@ -1,4 +1,4 @@
-"""Start an IPython kernel that cannot outlive the process that started it. Run as a script, by path.
+"""Start a kernel that finds the user's modules and cannot outlive its parent. Run as a script, by path.
 
 ipykernel polls for its parent, but not before it has finished starting, and not while compiled code holds
 the GIL. Linux can do better, and kill the kernel the moment that the parent goes.
@@ -14,32 +14,59 @@ import os
 import signal
 import sys
 import sysconfig
-from importlib.machinery import SourceFileLoader
+from collections.abc import Sequence
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType
+from typing import Any
 
 PR_SET_PDEATHSIG = 1
 
 
 def log_imports(log: str) -> None:
-    """Note the digest of each module that is neither installed nor rarelib's, however it comes to be imported.
+    """Note the digest of each script that is ``%run``, and of each module that is neither installed nor ours.
 
     Such a module is compiled from its source, since cached bytecode misses an edit that keeps size and time.
     """
-    fixed = [Path(sysconfig.get_path("stdlib")), Path(__file__).parents[2]]
-    from_cache = SourceFileLoader.get_code
+    from IPython.core.interactiveshell import InteractiveShell
 
-    def get_code(loader: SourceFileLoader, fullname: str) -> CodeType | None:
-        path = Path(os.path.abspath(loader.path))
-        if {"site-packages", "dist-packages"} & set(path.parts) or any(map(path.is_relative_to, fixed)):
-            return from_cache(loader, fullname)
-        source = path.read_bytes()
+    fixed = [Path(sysconfig.get_path("stdlib")), Path(__file__).parents[2]]
+    from_cache, run_script = SourceFileLoader.get_code, InteractiveShell.safe_execfile
+
+    def read(name: str) -> bytes:
+        source = Path(name).read_bytes()
         # A process that the notebook started may outlive the log's folder.
         with contextlib.suppress(OSError), open(log, "a", encoding="utf-8") as file:
-            file.write(f"{hashlib.sha256(source).hexdigest()} {path}\n")
-        return loader.source_to_code(source, loader.path)
+            file.write(f"{hashlib.sha256(source).hexdigest()} {os.path.abspath(name)}\n")
+        return source
+
+    def get_code(loader: SourceFileLoader, fullname: str) -> CodeType | None:
+        path = Path(loader.path)
+        if {"site-packages", "dist-packages"} & set(path.parts) or any(map(path.is_relative_to, fixed)):
+            return from_cache(loader, fullname)
+        return loader.source_to_code(read(loader.path), loader.path)
+
+    def safe_execfile(shell: InteractiveShell, name: str, *arguments: Any, **options: Any) -> None:
+        with contextlib.suppress(OSError):
+            read(name)
+        run_script(shell, name, *arguments, **options)
 
     SourceFileLoader.get_code = get_code  # type: ignore[method-assign, assignment]
+    InteractiveShell.safe_execfile = safe_execfile  # type: ignore[method-assign, assignment]
+
+
+class MirrorFinder:
+    """On a cluster, looks for a module in the copy of each folder on ``sys.path`` before the folder itself."""
+
+    def __init__(self, mirror: Path) -> None:
+        self.mirror = mirror
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: Any = None) -> ModuleSpec | None:
+        folders = []
+        for folder in sys.path if path is None else path:
+            copy = self.mirror.joinpath(*Path(os.path.abspath(folder)).parts[1:])
+            folders += [str(copy), folder] if copy.is_dir() else [folder]
+        return PathFinder.find_spec(name, folders, target)
 
 
 if __name__ == "__main__":
@@ -57,5 +84,7 @@ if __name__ == "__main__":
     sys.path += [
         os.path.abspath(os.path.expanduser(root)) for root in json.loads(os.environ["RARELIB_SEARCH"])
     ]
+    if (mirror := Path(os.environ["RARELIB_MIRROR"])).is_dir():
+        sys.meta_path.insert(sys.meta_path.index(PathFinder), MirrorFinder(mirror))
     log_imports(os.environ["RARELIB_IMPORT_LOG"])
     launch_new_instance()

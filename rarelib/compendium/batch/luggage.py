@@ -7,22 +7,27 @@ from typing import Any
 
 from rarelib.compendium.batch.job import Job, texts
 
+MIRROR = "absolute"
+
 
 def unpack(job: Job, scratch: Path) -> Job:
     """Write the job's inputs under ``scratch``, and return the job as it runs there.
 
-    Relative paths keep their meaning, since the working folder lies deep enough for every ``..``. A parameter
-    that names a file in any other way is pointed at the copy.
+    Relative paths keep their meaning, since the working folder lies deep enough for every ``..``. Files with
+    absolute paths go under `MIRROR`, unless this machine has them all as they are. Parameters are pointed at
+    the copies, and the launcher looks there for modules.
     """
     depth = max(Path(name).parts.count("..") for name in [*job.inputs, *job.search])
     folder = scratch.joinpath("relative", *["_"] * depth)
     folder.mkdir(parents=True)
+    far = {name: data for name, data in job.inputs.items() if not _is_relative(name)}
+    is_shared = all(_is_here(name, data) for name, data in far.items())
 
     def place(name: str) -> Path:
-        path = Path(os.path.normpath(name))
+        path = Path(os.path.normpath(os.path.expanduser(name)))
         if _is_relative(name):
             return Path(os.path.normpath(folder / path))
-        return scratch.joinpath("absolute", *path.parts[bool(path.anchor) :])
+        return path if is_shared else scratch.joinpath(MIRROR, *path.parts[bool(path.anchor) :])
 
     def follow(value: Any) -> Any:
         if isinstance(value, list | tuple | set):
@@ -32,17 +37,22 @@ def unpack(job: Job, scratch: Path) -> Job:
         return moved.get(str(value), value) if isinstance(value, str | Path) else value
 
     for name, data in job.inputs.items():
-        place(name).parent.mkdir(parents=True, exist_ok=True)
-        place(name).write_bytes(data)
-    moved = {
-        name: str(place(name)) for name in job.inputs if not _is_relative(name) or ".." in Path(name).parts
-    }
+        if not (is_shared and name in far):
+            place(name).parent.mkdir(parents=True, exist_ok=True)
+            place(name).write_bytes(data)
+    moved = {name: str(place(name)) for name in job.inputs if name in far or ".." in Path(name).parts}
     given = job.defaults | job.parameters
     changed = {name: follow(value) for name, value in given.items() if moved.keys() & set(texts(value))}
-    # PYTHONPATH and sys.path.insert put their folders before the working one.
-    search = [str(place(root)) for root in sorted(job.search, key=_is_relative)]
+    search = [str(place(root)) for root in job.search]
     return replace(job, folder=str(folder), search=search, parameters=job.parameters | changed)
 
 
 def _is_relative(name: str) -> bool:
     return not (Path(name).anchor or Path(name).parts[:1] == ("~",))
+
+
+def _is_here(name: str, data: bytes) -> bool:
+    try:
+        return Path(os.path.normpath(os.path.expanduser(name))).read_bytes() == data
+    except OSError:
+        return False

@@ -50,10 +50,15 @@ class Manifest:
             raise ValueError(f"{self.path} has format {version}, but this rarelib reads format {FORMAT}")
 
     def adopt(self, job: Job) -> Job:
-        """Return the job under a key of its own, if its usual one belongs to another notebook of that name."""
-        own_key = f"{job.key}-{digest(str(self._source(job)).encode())[:6]}"
-        is_taken = job.key in self.runs and not self._is_same_notebook(self.runs[job.key], job)
-        return replace(job, key=own_key) if is_taken or own_key in self.runs else job
+        """Return the job under its own key. Later notebooks of one name get ``name~2``, ``name~3`` and so on."""
+        keys = [job.key]
+        while keys[-1] in self.runs:
+            keys.append(f"{job.key}~{len(keys) + 1}")
+        *taken, free = keys
+        same = [key for key in taken if self._is_run_of(key, job)]
+        # A notebook of the user's whose file has gone, or is not on record, is taken to have moved.
+        gone = [key for key in taken if job.own_file and self._has_gone(key)]
+        return replace(job, key=[*same, *gone, free][0])
 
     def is_current(self, job: Job) -> bool:
         """Whether this very job has finished, and its files and the modules that it used are as they were."""
@@ -75,7 +80,7 @@ class Manifest:
         """
         entry = {
             "notebook": job.name,
-            "source": self._source(job),
+            "source": self._paths_to(job),
             "parameters": job.parameters,
             "seed": (job.defaults | job.parameters).get("seed"),
             "inputs": {name: digest(data) for name, data in job.inputs.items()},
@@ -101,15 +106,20 @@ class Manifest:
             self._remove(earlier)
         self._save()
 
-    def _source(self, job: Job) -> str | None:
-        return job.own_file and relative(job.own_file, self.out.resolve())
+    def _paths_to(self, job: Job) -> list[str] | None:
+        """Two paths, so that one still holds after the output folder or the whole project is moved."""
+        return [relative(job.own_file, self.out.resolve()), job.own_file] if job.own_file else None
 
-    def _is_same_notebook(self, entry: dict[str, Any], job: Job) -> bool:
-        """A user's notebook whose file has gone, or is not on record, is taken to have moved."""
-        if is_ours(entry) or job.own_file is None:
-            return is_ours(entry) and job.own_file is None
-        source = entry.get("source")
-        return source in (None, self._source(job)) or not (self.out / source).exists()
+    def _is_run_of(self, key: str, job: Job) -> bool:
+        if job.own_file is None:
+            return is_ours(self.runs[key])
+        return any(
+            (self.out / path).resolve() == Path(job.own_file) for path in self.runs[key].get("source") or ()
+        )
+
+    def _has_gone(self, key: str) -> bool:
+        paths = self.runs[key].get("source") or ()
+        return not is_ours(self.runs[key]) and not any((self.out / path).exists() for path in paths)
 
     def _make_room(self, job: Job, files: Iterable[str]) -> bool:
         """Say whether a job's files may go to the top of the folder, and if so move any others that are there.
@@ -146,13 +156,16 @@ class Manifest:
         self._save()
         self._remove(files)
 
-    def _remove(self, names: Iterable[str]) -> None:
-        """Delete the files among ``names`` that no run holds any more."""
-        for name in filter(self._is_inside, set(names) - self._held()):
-            (self.out / name).unlink()
+    def _remove(self, files: dict[str, str]) -> None:
+        """Delete a run's earlier files, but not those that a run holds now."""
+        held = self._held()
+        for name in filter(self._is_inside, files):
+            is_leftover = digest((self.out / name).read_bytes()) == files[name] != held.get(name)
+            if is_leftover or name not in held:
+                (self.out / name).unlink()
 
-    def _held(self) -> set[str]:
-        return {name for entry in self.runs.values() for name in entry["files"]}
+    def _held(self) -> dict[str, str]:
+        return {name: expected for entry in self.runs.values() for name, expected in entry["files"].items()}
 
     def _is_inside(self, name: str) -> bool:
         path = self.out / name

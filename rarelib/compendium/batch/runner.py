@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import os
 import socket
 import tempfile
 import time
@@ -52,8 +53,10 @@ def _run(
 ) -> tuple[dict[str, bytes], str | None]:
     out = scratch / "out"
     out.mkdir()
-    placed = job if job.folder else unpack(job, scratch / "work")
-    parameters = placed.parameters | ({"out": str(out)} if "out" in job.defaults else {})
+    placed = job if job.folder else unpack(job, scratch)
+    parameters = dict(placed.parameters)
+    if "out" in job.defaults:  # A notebook may count on a closing slash, as in out + "table.csv".
+        parameters["out"] = str(out) + os.sep * str(job.defaults["out"]).endswith(("/", "\\"))
     notebook = copy.deepcopy(job.notebook)
     notebook.metadata["kernelspec"] = KERNELSPEC
     notebook = papermill.iorw.load_notebook_node(nbformat.from_dict(notebook))

@@ -55,6 +55,9 @@ def run_batch(jobs: Sequence[Job], manifest: Manifest, options: Options) -> Resu
                     del todo[job.key]
     except cluster.SchedulerLost as error:
         lost.append(f"rarelib: {error}; finished runs are kept, and the same command resumes")
+        todo = {
+            key: job for key, job in todo.items() if key in manifest.failures or not manifest.is_current(job)
+        }
     return Result([job for job in jobs if job.key not in todo], [*_complaints(failed, manifest), *lost])
 
 

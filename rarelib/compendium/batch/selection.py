@@ -32,6 +32,7 @@ def plan(names: Sequence[str], profile: str | None, overrides: Mapping[str, Any]
         wanted = {**_profile(source, profile), **overrides}
         own = {name: value for name, value in wanted.items() if name in source.defaults}
         jobs.append(source.job(source.name, source.check(own)))
+        source.warn_of_derived(own)
     return jobs
 
 

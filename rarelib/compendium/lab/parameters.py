@@ -52,8 +52,10 @@ def _value_of(expression: ast.expr, earlier: Mapping[str, Any]) -> Any:
     with contextlib.suppress(ValueError, TypeError):
         return ast.literal_eval(expression)
     if isinstance(expression, ast.List | ast.Tuple):
-        paths = [syntax.path_in(item, earlier) for item in expression.elts]
-        return paths if all(paths) else None
+        items = [_value_of(item, earlier) for item in expression.elts]
+        return items if all(isinstance(item, Path) for item in items) else None
+    if isinstance(expression, ast.Name) and not isinstance(earlier.get(expression.id), Path):
+        return None
     return syntax.path_in(expression, earlier)
 
 
@@ -109,6 +111,8 @@ def _convert(value: Any, default: Any) -> Any:
         value = os.fspath(value)
     if not isinstance(default, str | Path | int | float | dict | list | tuple | set):
         return _guess(value)
+    if isinstance(default, Path) and str(value).strip().lower() in ("none", "null"):
+        return None
     if isinstance(default, str | Path):
         if not isinstance(value, str | numbers.Real):
             raise ValueError("text")
@@ -129,6 +133,8 @@ def _convert(value: Any, default: Any) -> Any:
     if isinstance(default, dict):
         if not isinstance(value, dict):
             raise ValueError("a mapping such as {a: 1}")
+        if default and all(type(key) in (int, float) for key in default):
+            value = {_convert(key, _typical(default)): item for key, item in value.items()}
         return {key: _convert(item, default.get(key)) for key, item in value.items()}
     items = value if isinstance(value, list | tuple | range) else [value]
     try:

@@ -60,10 +60,11 @@ def path_in(node: ast.AST, names: Mapping[str, object]) -> Path | None:
     '../data/x.csv'
     """
     match node:
-        case ast.Constant(str(text)):
-            return Path(text)
-        case ast.Name(name) if isinstance(value := names.get(name), str | Path):
-            return Path(value)
+        case ast.Constant() | ast.Name() | ast.JoinedStr() | ast.BinOp(op=ast.Add()):
+            text = _text_in(node, names)
+            return None if text is None else Path(text)
+        case ast.Attribute(attr="pardir"):
+            return Path("..")
         case ast.BinOp(left, ast.Div(), right):
             return _joined([left, right], names)
         case ast.Attribute(inner, "parent") | ast.Call(ast.Attribute(attr="dirname"), [inner]):
@@ -77,6 +78,24 @@ def path_in(node: ast.AST, names: Mapping[str, object]) -> Path | None:
         case ast.Call(function, arguments) if re.fullmatch(_FUNCTIONS, ast.unparse(function)):
             return _joined(arguments, names)
     return None
+
+
+def _text_in(node: ast.AST, names: Mapping[str, object]) -> str | None:
+    match node:
+        case ast.Constant(value):
+            return value if isinstance(value, str) else None
+        case ast.Name(name):
+            return str(names[name]) if isinstance(names.get(name), str | Path) else None
+        case ast.FormattedValue(inner, -1, None):
+            return _text_in(inner, names)
+        case ast.JoinedStr(parts):
+            pieces = [_text_in(part, names) for part in parts]
+        case ast.BinOp(left, ast.Add(), right):
+            pieces = [_text_in(left, names), _text_in(right, names)]
+        case _:
+            path = path_in(node, names)
+            return str(path) if path else None
+    return None if None in pieces else "".join(filter(None, pieces))
 
 
 def _joined(nodes: list[ast.expr], names: Mapping[str, object]) -> Path | None:

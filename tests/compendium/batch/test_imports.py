@@ -2,6 +2,7 @@
 
 import os
 import py_compile
+import re
 from pathlib import Path
 
 import pytest
@@ -22,7 +23,10 @@ FILES = {
     "mymodel/second.py": "",
     "src/model.py": "",
     "src/finder.py": "import sys\nsys.path.append(str(Path(__file__).parents[1] / 'lib'))\nimport tool",
+    "tables/__init__.py": "RATES = (Path(__file__).parent / 'rates.csv').read_text()",
+    "tables/rates.csv": "",
     "lib/tool.py": "",
+    "lib/set up.py": "import tool",
     "../shared_code/far.py": "",
     "rarelib/__init__.py": "",
 }
@@ -43,6 +47,7 @@ def write(folder, files):
         ("x = 1; import helper as h", "helper.py"),
         ("if True:\n    try:\n        from helper import (\n  a, b)\n    finally: pass", "helper.py"),
         ("%matplotlib inline\nimport helper", "helper.py"),
+        ("%time import helper", "helper.py"),
         ("%%time\nimport helper", "helper.py"),
         ("importlib.import_module('helper')", "helper.py"),
         ("%run -i script", "script.py helper.py"),
@@ -53,6 +58,10 @@ def write(folder, files):
         ("from src import model", "src/model.py"),
         ("from src.model import f", "src/model.py"),
         ("sys.path.insert(0, 'src')\nimport model", "src/model.py"),
+        ("sys.path = ['src'] + sys.path\nimport model", "src/model.py"),
+        ("site.addsitedir(os.path.join(os.pardir, 'shared_code'))\nimport far", "../shared_code/far.py"),
+        ("%run 'lib/set up.py'", "lib/set up.py lib/tool.py"),
+        ("import tables", "tables/__init__.py tables/rates.csv"),
         ("import src.finder", "src/finder.py lib/tool.py"),
         (
             "up = Path.cwd().parent\nsys.path += [str(up / 'shared_code')]\nimport far",
@@ -64,12 +73,12 @@ def write(folder, files):
 def test_local_code_is_found_however_it_is_imported(write_notebook, tmp_path, code, expected):
     write(tmp_path / "project", FILES)
     path = write_notebook("project/a", "x = 1", code)
-    assert set(Source(path, path.parent).job("a", {}).inputs) == set(expected.split())
+    assert set(Source(path, path.parent).job("a", {}).inputs) == set(re.findall(r"\S.*?\.\w{2,}", expected))
 
 
 def test_a_file_that_a_path_names_is_an_input(write_notebook, tmp_path):
     write(tmp_path, {"data/x.csv": "1", "script.py": "import helper", "helper.py": ""})
-    path = write_notebook("a", "data = Path('data') / 'x.csv'\nmodel = 'script.py'")
+    path = write_notebook("a", "top = 'data'\ndata = Path(f'{top}/x' + '.csv')\nmodel = 'script.py'")
     assert set(Source(path, tmp_path).job("a", {}).inputs) == {"data/x.csv", "script.py", "helper.py"}
 
 
@@ -78,6 +87,7 @@ def test_a_file_that_a_path_names_is_an_input(write_notebook, tmp_path):
     [
         ("from mymodel import VALUE", "mymodel/__init__.py"),
         ("from beside import VALUE", "notebooks/beside.py"),
+        ("name = 'script'\n%run {name}.py", "script.py"),
         ("VALUE = __import__('hel' + 'per').VALUE", "helper.py"),
     ],
 )

@@ -78,6 +78,13 @@ def test_a_notebook_that_was_moved_replaces_its_own_results(run, tmp_path):
     assert set(run("two/a").values()) == {"two/a"}
 
 
+def test_notebooks_of_one_name_stay_apart_when_the_output_folder_is_moved(run, job, tmp_path):
+    run("one/a")
+    (tmp_path / "archive").mkdir()
+    manifest = Manifest((tmp_path / "out").rename(tmp_path / "archive/out"))
+    assert [manifest.adopt(job(name)).key for name in ("one/a", "two/a")] == ["a", "a~2"]
+
+
 def test_a_file_named_like_one_of_ours_is_kept(run):
     assert run("a", shared="figures/scorecard.csv") == {
         "runs/a/figures/scorecard.csv": "a",
@@ -85,7 +92,8 @@ def test_a_file_named_like_one_of_ours_is_kept(run):
     }
 
 
-def test_a_folder_in_which_two_runs_claim_one_file_is_sorted_out(run, tmp_path):
+@pytest.mark.parametrize("again", ["06", "a"])
+def test_a_folder_in_which_two_runs_claim_one_file_is_sorted_out(run, tmp_path, again):
     run("06", "a")
     path = tmp_path / "out/manifest.json"
     content = json.loads(path.read_text().replace("runs/a/", ""))
@@ -94,4 +102,5 @@ def test_a_folder_in_which_two_runs_claim_one_file_is_sorted_out(run, tmp_path):
     path.write_text(json.dumps(content))
     for name in results("a"):
         (path.parent / "runs/a" / name).replace(path.parent / name)
-    assert run("06") == results("06") | results("a", "runs/a/")
+    ours = results("06") if again == "06" else {"06.csv": "06"}
+    assert run(again) == ours | results("a", "runs/a/")

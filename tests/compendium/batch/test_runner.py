@@ -92,3 +92,35 @@ def test_a_job_brings_the_files_above_its_folder_and_those_that_paths_name(write
     for name in files:
         (tmp_path / name).unlink()
     assert execute(replace(job, folder=None)).error is None
+
+
+@pytest.mark.parametrize("is_remote", [False, True])
+@pytest.mark.parametrize(
+    "code",
+    ["sys.path.append(chosen)", "if chosen == first: sys.path.append(first)\nelse: sys.path.append(second)"],
+)
+def test_the_notebook_decides_which_of_two_modules_it_imports(write_notebook, tmp_path, code, is_remote):
+    first, second = (tmp_path / name / "model.py" for name in ("v1", "v2"))
+    for module in (first, second):
+        module.parent.mkdir()
+        module.write_text(f"NAME = {module.parent.name!r}")
+    parameters = f"chosen = first = {str(first.parent)!r}\nsecond = {str(second.parent)!r}"
+    path = write_notebook("a", parameters, f"import sys\n{code}", "import model\nassert model.NAME == 'v2'")
+    job = job_for(path, chosen=str(second.parent))
+    if is_remote:
+        second.write_text("NAME = 'what the worker happens to have'")
+    assert execute(replace(job, folder=None) if is_remote else job).error is None
+
+
+def test_modules_on_the_pythonpath_travel_too(write_notebook, tmp_path, monkeypatch):
+    (tmp_path / "src").mkdir()
+    (tmp_path / "src/model.py").touch()
+    monkeypatch.setenv("PYTHONPATH", "src")
+    job = job_for(write_notebook("a", "x = 1", "import model"))
+    monkeypatch.delenv("PYTHONPATH")
+    assert execute(replace(job, folder=None)).error is None
+
+
+def test_out_keeps_its_closing_slash(write_notebook):
+    path = write_notebook("a", "out = 'results/'", "open(out + 't.csv', 'w').close()")
+    assert "t.csv" in execute(job_for(path)).files

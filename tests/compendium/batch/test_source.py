@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 
 import nbformat
 import pytest
@@ -79,3 +80,23 @@ def test_no_edit_to_a_pair_is_passed_over_in_silence(
 
     assert (job.notebook.cells[1].source, f"x = {job.defaults['x']}") == (runs, runs)
     assert (f"{edited} differs from" in capsys.readouterr().err) == is_told
+
+
+def test_a_value_that_will_not_follow_its_parameter_gets_a_warning(write_notebook, capsys):
+    path = write_notebook(
+        "a", "out = Path('o')\ntable = out / 't.csv'\nx = y = 1\ntwice = 2 * x\nhalf = y / 2"
+    )
+    plan([str(path)], None, {"x": "2"})
+    assert re.findall(r"computes (\w+) from the default of (\w+)", capsys.readouterr().err) == [
+        ("table", "out"),
+        ("twice", "x"),
+    ]
+
+
+def test_a_plain_script_is_one_cell_and_a_header_may_name_another_format(tmp_path):
+    (tmp_path / "plain.py").write_text("plot()\n\nsave()\n")
+    (tmp_path / "light.py").write_text(
+        '# ---\n# jupyter:\n#   jupytext:\n#     formats: ipynb,py:light\n# ---\n\n# + tags=["parameters"]\nx = 1\n'
+    )
+    light, plain = plan([str(tmp_path / "light.py"), str(tmp_path / "plain.py")], None, {})
+    assert (len(plain.notebook.cells), light.defaults) == (1, {"x": 1})

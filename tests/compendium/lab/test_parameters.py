@@ -32,6 +32,9 @@ from rarelib.compendium.lab.parameters import check, coerce, defaults
         ("[[1, 0], [0, 1]]", [[2.0]], [[1.0, 0.0], [0.0, 1.0]]),
         ("[no, 1e6]", ["crude"], ["no", "1e6"]),
         ("{a: 1e1}", {"a": 2}, {"a": 10}),
+        ("{1: 2}", {0: 0.5, 1: 0.5}, {1: 2.0}),
+        ("007", Path("a"), "007"),
+        ("null", Path("a"), None),
         ("1e6", "text", "1e6"),
         (2024, "text", "2024"),
         ("1e6", None, 1_000_000),
@@ -98,6 +101,7 @@ def test_defaults_are_read_without_running_anything(write_notebook):
         ("# %matplotlib inline\nx = 1", {"x": 1}),
         ("%%time\nx = 1", {"x": 1}),
         ("a, b = 1, 'two'\nc = d = 0.5", {"a": 1, "b": "two", "c": 0.5, "d": 0.5}),
+        ("BASE = 'auto'\nbins = BASE", {"BASE": "auto", "bins": None}),
         ("rate: float = 1", {"rate": 1.0}),
         (
             "top = pathlib.Path('a', 'b')\nf = (top.parent / 'c').resolve()",
