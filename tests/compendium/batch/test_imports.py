@@ -27,7 +27,7 @@ FILES = {
     "tables/rates.csv": "",
     "lib/tool.py": "",
     "lib/set up.py": "import tool",
-    "../shared_code/far.py": "",
+    "../common/far.py": "",
     "rarelib/__init__.py": "",
 }
 MYMODEL = "mymodel/__init__.py mymodel/first.py mymodel/deep/last.py mymodel/second.py"
@@ -59,13 +59,13 @@ def write(folder, files):
         ("from src.model import f", "src/model.py"),
         ("sys.path.insert(0, 'src')\nimport model", "src/model.py"),
         ("sys.path = ['src'] + sys.path\nimport model", "src/model.py"),
-        ("site.addsitedir(os.path.join(os.pardir, 'shared_code'))\nimport far", "../shared_code/far.py"),
+        ("site.addsitedir(os.path.join(os.pardir, 'common'))\nimport far", "../common/far.py"),
         ("%run 'lib/set up.py'", "lib/set up.py lib/tool.py"),
         ("import tables", "tables/__init__.py tables/rates.csv"),
         ("import src.finder", "src/finder.py lib/tool.py"),
         (
-            "up = Path.cwd().parent\nsys.path += [str(up / 'shared_code')]\nimport far",
-            "../shared_code/far.py",
+            "up = Path.cwd().parent\nsys.path += [str(up / 'common')]\nimport far",
+            "../common/far.py",
         ),
         ("import model, rarelib\n'import helper'  # import unrelated", ""),
     ],
