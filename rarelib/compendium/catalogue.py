@@ -73,9 +73,8 @@ def read_notebook(path: Path) -> Any:
 
 
 def outline(notebook: Any) -> list[tuple[str, str, list[str]]]:
-    """The kind, text and tags of each cell that is not empty: all that the two files of a pair share."""
-    cells = [(cell.cell_type, cell.source.strip(), cell.metadata.get("tags", [])) for cell in notebook.cells]
-    return [cell for cell in cells if cell[1]]
+    """The kind, text and tags of each cell: all that the two files of a pair share."""
+    return [(cell.cell_type, cell.source.strip(), cell.metadata.get("tags", [])) for cell in notebook.cells]
 
 
 def script_of(path: Path) -> Path:
@@ -90,9 +89,14 @@ def latest_edit(path: Path) -> Path | None:
     if not (_is_paired(script) and notebook.is_file()):
         return None
     with contextlib.suppress(ValueError):
-        if outline(read_notebook(script)) == outline(read_notebook(notebook)):
+        if _written_cells(script) == _written_cells(notebook):
             return None
     return max(notebook, script, key=lambda file: file.stat().st_mtime_ns)
+
+
+def _written_cells(path: Path) -> list[tuple[str, str, list[str]]]:
+    """The outline without its empty cells, which Jupyter adds unasked and which are no edit."""
+    return [(kind, text, tags) for kind, text, tags in outline(read_notebook(path)) if text]
 
 
 def _is_paired(script: Path) -> bool:

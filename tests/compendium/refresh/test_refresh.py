@@ -7,7 +7,7 @@ from nbformat.v4 import new_output
 from rarelib.compendium.batch.job import Outcome
 from rarelib.compendium.batch.manifest import Manifest
 from rarelib.compendium.batch.source import Source
-from rarelib.compendium.catalogue import read_notebook
+from rarelib.compendium.catalogue import latest_edit, read_notebook
 from rarelib.compendium.refresh import pairs
 from rarelib.compendium.refresh.__main__ import main
 from rarelib.compendium.refresh.rewrite import refresh_figures, refresh_notebook
@@ -141,3 +141,12 @@ def test_edits_made_in_the_ipynb_alone_are_not_overwritten(write_notebook, capsy
     assert main([str(source), "--only", "notebooks"]) == 2
     assert "has edits that a.py lacks" in capsys.readouterr().err
     assert "precious" in source.with_suffix(".ipynb").read_text()
+
+
+def test_a_stray_empty_cell_is_drift_but_no_edit(write_notebook):
+    source = write_notebook("a", "x = 1")
+    notebook = pairs.committed_form(source, executed(source, "a"))
+    notebook.cells.append(nbformat.v4.new_code_cell(""))
+    nbformat.write(notebook, source.with_suffix(".ipynb"))
+    assert pairs.problems(source) == ["a.ipynb has drifted from a.py"]
+    assert latest_edit(source) is None
