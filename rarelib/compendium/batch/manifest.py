@@ -160,9 +160,10 @@ class Manifest:
         """Delete a run's earlier files, but not those that a run holds now."""
         held = self._held()
         for name in filter(self._is_inside, files):
-            is_leftover = digest((self.out / name).read_bytes()) == files[name] != held.get(name)
-            if is_leftover or name not in held:
-                (self.out / name).unlink()
+            path = self.out / name
+            # A file that another run lists goes too, if what is in it is still this run's.
+            if name not in held or held[name] != files[name] == digest(path.read_bytes()):
+                path.unlink()
 
     def _held(self) -> dict[str, str]:
         return {name: expected for entry in self.runs.values() for name, expected in entry["files"].items()}

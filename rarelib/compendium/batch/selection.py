@@ -18,7 +18,8 @@ def plan(names: Sequence[str], profile: str | None, overrides: Mapping[str, Any]
     """Check the request and make its jobs. An override goes to the notebooks that have that parameter."""
     paths = list(dict.fromkeys(map(find_notebook, names))) or all_notebooks()
     # Where both files of a pair are named, the .ipynb stands for it, so that no edit is passed over.
-    paths = [path for path in paths if path not in {script_of(other) for other in paths if other != path}]
+    scripts = {script for path in paths if (script := script_of(path)) != path}
+    paths = [path for path in paths if path not in scripts]
     if len({path.stem for path in paths}) < len(paths):
         raise ValueError(
             "two of the notebooks have the same name; rename one, or run them one after the other"

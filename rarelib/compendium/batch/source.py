@@ -22,7 +22,8 @@ class Source:
         script = catalogue.script_of(path)
         self.name, self.folder = path.stem, folder.resolve()
         self.own_file = None if script in map(Path.resolve, catalogue.all_notebooks()) else str(script)
-        self.notebook, self.defaults = catalogue.read_notebook(path), parameters.defaults(path)
+        self.notebook = catalogue.read_notebook(path)
+        self.defaults = parameters.defaults_in(self.notebook, self.name)
         pythonpath = os.environ.get("PYTHONPATH", "").split(os.pathsep)
         self._search = [root for root in pythonpath if root and not Path(root).name.endswith("-packages")]
         self._search += [".", relative(path.parent, self.folder)] if self.own_file else ["."]

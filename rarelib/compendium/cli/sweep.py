@@ -29,7 +29,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the sweep that the file describes, and return the exit code."""
-    from rarelib.compendium.batch.gather import gather
     from rarelib.compendium.batch.manifest import claim
     from rarelib.compendium.batch.schedule import run_batch
     from rarelib.compendium.batch.sweep import plan, read_sweep
@@ -39,6 +38,8 @@ def run(args: argparse.Namespace) -> int:
     with claim(out) as manifest:
         result = run_batch(jobs, manifest, options)
         try:
+            from rarelib.compendium.batch.gather import gather
+
             gather(result.finished, manifest, tables)
         finally:
             code = result.conclude()

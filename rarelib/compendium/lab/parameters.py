@@ -29,10 +29,15 @@ def defaults(notebook: str | Path) -> dict[str, Any]:
     'quick'
     """
     path = notebook if isinstance(notebook, Path) else find_notebook(notebook)
+    return defaults_in(read_notebook(path), path.stem)
+
+
+def defaults_in(notebook: Any, title: str) -> dict[str, Any]:
+    """The same, for a notebook that has been read. ``title`` names it in messages."""
     try:
-        statements = parameters_cell(read_notebook(path))
+        statements = parameters_cell(notebook)
     except SyntaxError as error:
-        raise ValueError(f"the parameters cell of {path.stem} is not valid Python: {error}") from None
+        raise ValueError(f"the parameters cell of {title} is not valid Python: {error}") from None
     found: dict[str, Any] = {}
     for statement in statements:
         is_float = isinstance(statement, ast.AnnAssign) and ast.unparse(statement.annotation) == "float"
