@@ -7,17 +7,18 @@ OUT ?= output
 BIN = $(VENV)/bin
 
 .DEFAULT_GOAL := help
-.PHONY: help reproduce test lab refresh bench lint
+.PHONY: help reproduce test audit lab refresh bench lint
 .NOTPARALLEL:
 
 help:
 	@echo "make reproduce   make every table and figure in $(OUT)/ (PROFILE=paper for the papers' sample sizes)"
 	@echo "make test        run the tests, then rerun the notebooks and compare their numbers"
+	@echo "make audit       test the error bars on families of random problems with known answers"
 	@echo "make lab         open the notebooks in JupyterLab"
 	@echo "make refresh     rewrite the committed notebooks and figures/"
 	@echo "make bench       measure rarelib beside NumPy, SciPy, pymbar and OpenTURNS"
 	@echo "make lint        check style and types"
-	@echo "ARGS='...' passes options on to reproduce, lab, refresh and bench; try ARGS=--help."
+	@echo "ARGS='...' passes options on to reproduce, audit, lab, refresh and bench; try ARGS=--help."
 
 reproduce: $(VENV)/.has-library
 	$(BIN)/rarelib reproduce --profile $(PROFILE) --out "$(OUT)" $(ARGS)
@@ -28,6 +29,9 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesse
 test: $(VENV)/.has-test
 	$(PYTEST) --dist worksteal
 	RARELIB_WORKERS=1 $(PYTEST) --dist loadfile --nbval --nbval-current-env notebooks/*.ipynb
+
+audit: $(VENV)/.has-library
+	$(BIN)/python -m audit --out "$(OUT)/audit" $(ARGS)
 
 lab: $(VENV)/.has-lab
 	$(BIN)/jupyter lab --notebook-dir=. --LabApp.default_url=/lab/tree/notebooks/00_start_here.ipynb $(ARGS)

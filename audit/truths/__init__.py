@@ -1,0 +1,1 @@
+"""Answers from closed forms and quadrature. Nothing here imports rarelib."""
