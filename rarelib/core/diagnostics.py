@@ -8,15 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from rarelib.core.estimate import Estimate, annotate, doubt
+from rarelib.core.estimate import ADVICE, Estimate, annotate, doubt
 from rarelib.core.tally import KEPT, Tally
 
 MIN_ESS = 50  # draws that carry the estimate
 MIN_VARIANCE_ESS = 6  # draws that carry its variance
 MAX_TAIL_INDEX = 0.7  # weights with P(W > w) ~ w^(-1/k) have no variance from k = 1/2, and no mean from 1
 MIN_CHAIN_ESS = 400  # states of a chain, over its autocorrelation time
-
-ADVICE = "Raise n, or change the method; method='auto' suits most events."
+DISAGREEMENT = 3.5  # standard errors between two estimates; honest ones differ so once in 2,000 times
 
 
 def rounding_error(log_value: float) -> float:
@@ -110,11 +109,11 @@ def check_bounds(estimate: Estimate, log_lower: float, log_upper: float) -> Esti
     return estimate
 
 
-def cross_check(estimate: Estimate, check: Estimate, method: str) -> Estimate:
-    """Doubt an estimate that a short run of another method contradicts. Draws cannot show a route they all miss."""
+def cross_check(estimate: Estimate, check: Estimate, source: str, advice: str) -> Estimate:
+    """Doubt an estimate that a second one, from `source`, contradicts. Draws cannot show a route they all miss."""
     distance = abs(estimate.log_value - check.log_value) / math.hypot(estimate.rel_error, check.rel_error)
-    if check.reliable and distance > 3.5:
-        return doubt(estimate, f"A short run of method={method!r} gives {check}. Use method='auto'.")
+    if check.reliable and distance > DISAGREEMENT:
+        return doubt(estimate, f"{source} gives {check}. {advice}")
     return estimate
 
 

@@ -11,6 +11,8 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import special
 
+ADVICE = "Raise n."  # ends a doubt that more draws could lift
+
 
 class ReliabilityWarning(UserWarning):
     """An estimate's error bar cannot be trusted, or it fell short of the requested precision."""

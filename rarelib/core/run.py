@@ -18,7 +18,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the thread control
 from threadpoolctl import ThreadpoolController
 
 from rarelib.core import checks
-from rarelib.core.estimate import Estimate, ReliabilityWarning, stack
+from rarelib.core.estimate import ADVICE, Estimate, ReliabilityWarning, stack
 
 T = TypeVar("T")
 Seed = int | Sequence[int] | np.random.Generator | np.random.BitGenerator | np.random.SeedSequence | None
@@ -161,9 +161,17 @@ def estimate_each(
         start = run.cpu_seconds()
         with one_blas_thread():
             estimate = function(value, run.child(index))
-        estimates.append(replace(estimate, method=method, seconds=run.cpu_seconds() - start))
+        doubts = _advised(estimate.doubts, method)
+        estimates.append(replace(estimate, method=method, seconds=run.cpu_seconds() - start, doubts=doubts))
     _warn(estimates, values, run.rtol, stacklevel + 1)
     return estimates[0] if np.ndim(inputs) == 0 else stack(estimates, inputs.shape)
+
+
+def _advised(doubts: str, method: str) -> str:
+    """Point to the default method, unless that is the one in doubt."""
+    if method in ("auto", "splitting") or "method='auto'" in doubts:
+        return doubts
+    return doubts.replace(ADVICE, "Raise n, or use method='auto'.")
 
 
 def _warn(estimates: list[Estimate], values: list[Any], rtol: float | None, stacklevel: int) -> None:

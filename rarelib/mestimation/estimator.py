@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
-from rarelib.core.diagnostics import ADVICE, rounding_error
-from rarelib.core.estimate import Estimate, ReliabilityWarning, annotate, doubt, stack
+from rarelib.core.diagnostics import rounding_error
+from rarelib.core.estimate import ADVICE, Estimate, ReliabilityWarning, annotate, doubt, stack
 from rarelib.core.run import Run, Workers, one_blas_thread
 from rarelib.mestimation.covariance import Mixture, batch_means, plug_in, unsampled
 from rarelib.mestimation.pool import Pool, first_guess

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.diagnostics import ADVICE, summarise
-from rarelib.core.estimate import Estimate, affine, annotate, doubt
+from rarelib.core.diagnostics import summarise
+from rarelib.core.estimate import ADVICE, Estimate, affine, annotate, doubt
 from rarelib.core.run import DEFAULT_RTOL, Run
 from rarelib.core.sampling import allocate, default_budget, extend, sample_strata
 from rarelib.core.tally import Tally
