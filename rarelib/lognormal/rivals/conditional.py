@@ -31,9 +31,8 @@ def conditional(terms: Terms, gamma: float, run: Run) -> Estimate:
     estimate = sample(partial(_conditional, terms, math.log(gamma), inverse.T, precision), terms.dim, run)
     if not estimate.reliable:
         return estimate
-    return cross_check(
-        estimate, auto(terms, gamma, run.child(1, n=2**14, rtol=0.05, sobol=None), "pdf"), "auto"
-    )
+    check = auto(terms, gamma, run.child(1, n=2**14, rtol=0.05, sobol=None), "pdf")
+    return cross_check(estimate, check, "A short run of method='auto'", "Use method='auto'.")
 
 
 def _conditional(
