@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -38,10 +39,16 @@ def chosen(names: list[str]) -> list[Family]:
     return [one for one in families if any(name in one.name or name in one.group for name in names or [""])]
 
 
+def _settle() -> None:
+    """The processes fill the cores, and one progress bar serves them all."""
+    threadpool_limits(1)
+    os.environ["RARELIB_PROGRESS"] = "0"
+
+
 def run(families: list[Family], seed: int, scale: float, repeats: int, jobs: int) -> pd.DataFrame:
     """Return every run, scored."""
     tasks = [(one.name, seed, model) for one in families for model in range(math.ceil(scale * one.models))]
-    with ProcessPoolExecutor(jobs, initializer=threadpool_limits, initargs=(1,)) as pool:
+    with ProcessPoolExecutor(jobs, initializer=_settle) as pool:
         results = pool.map(partial(run_model, repeats=repeats), *zip(*tasks, strict=True))
         rows = [row for rows in tqdm(results, total=len(tasks), unit="model", disable=None) for row in rows]
     return verdict.score(pd.DataFrame(rows))
@@ -50,7 +57,7 @@ def run(families: list[Family], seed: int, scale: float, repeats: int, jobs: int
 def show(table: pd.DataFrame) -> None:
     shown = table[["family", "runs"]].assign(
         **{f"{name} %": 100 * table[name] / table["runs"] for name in ("answered", "missed", "allowed")},
-        **{"median off": table["median_errors_off"], "worst off": table["worst_errors_off"]},
+        **{"median off": table["median_errors_off"], "worst off": table["worst_errors_off"].clip(upper=9999)},
         seconds=table["seconds"],
         fails=table["fails"],
     )

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
+from rarelib.core.diagnostics import MOST_DISTANT, rounding_error
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run, Seed, Workers, estimate_each
 from rarelib.gaussian import Gaussian
@@ -21,6 +22,8 @@ from rarelib.lognormal.model import MAX_DIM
 from rarelib.lognormal.terms import Terms
 
 __all__ = ["asian_price", "barrier_price", "basket_price"]
+
+_CERTAIN = 1e-15  # a logarithm with a smaller standard deviation varies only by rounding
 
 
 def asian_price(
@@ -50,10 +53,13 @@ def asian_price(
     """
     if include_spot not in (True, False):
         raise ValueError(f"include_spot must be True or False; got {include_spot!r}")
-    mean, cov = _log_prices(spot, rate, volatility, maturity, checks.count("dates", dates, most=MAX_DIM))
+    dates = checks.count("dates", dates, most=MAX_DIM)
+    mean, cov = _log_prices(
+        spot, rate, checks.positive("volatility", volatility, or_zero=True), maturity, dates
+    )
     fixings = len(mean) + bool(include_spot)
-    terms, known = Terms.of(mean - math.log(fixings), cov), spot / fixings * bool(include_spot)
-    return _price(terms, known, strike, kind, rate * maturity, Run.create(n, rtol, rng, workers))
+    known, run = spot / fixings * bool(include_spot), Run.create(n, rtol, rng, workers)
+    return _price(mean - math.log(fixings), cov, known, strike, kind, rate * maturity, run)
 
 
 def basket_price(
@@ -81,6 +87,7 @@ def basket_price(
     28.0
     """
     d = np.size(checks.real_array("spots", spots))
+    checks.count("the number of assets", d, least=0, most=MAX_DIM)
     spots, volatilities = _per_asset("spots", spots, d), _per_asset("volatilities", volatilities, d)
     weights = _per_asset("weights", 1 / d if weights is None else weights, d)
     rate, maturity = _rate(rate), checks.positive("maturity", maturity)
@@ -95,8 +102,8 @@ def basket_price(
         )
     mean = np.log(weights * spots) + (rate - volatilities**2 / 2) * maturity
     cov = correlation * np.outer(volatilities, volatilities) * maturity
-    terms = Terms.of(*checks.mean_and_cov(mean, cov, MAX_DIM))
-    return _price(terms, 0.0, strike, kind, rate * maturity, Run.create(n, rtol, rng, workers))
+    mean, cov = checks.mean_and_cov(mean, cov, MAX_DIM)
+    return _price(mean, cov, 0.0, strike, kind, rate * maturity, Run.create(n, rtol, rng, workers))
 
 
 def barrier_price(
@@ -124,7 +131,8 @@ def barrier_price(
     >>> print(f"{barrier_price(100, 130, 0.03, 0.1, 1 / 3, dates=264, barrier=100, rng=1).value:.1e}")
     1.9e-06
     """
-    mean, cov = _log_prices(spot, rate, volatility, maturity, checks.count("dates", dates, most=2000))
+    dates = checks.count("dates", dates, most=2000)
+    mean, cov = _log_prices(spot, rate, checks.positive("volatility", volatility), maturity, dates)
     lower = np.full(len(mean), math.log(checks.positive("barrier", barrier)))
     lower[-1] = max(lower[-1], math.log(checks.positive("strike", strike)))
     paid = Gaussian(mean, cov).probability(lower, method=method, n=n, rtol=rtol, rng=rng, workers=workers)
@@ -136,25 +144,33 @@ def _log_prices(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the risk-neutral mean and covariance of the log-price on equally spaced dates."""
     times = np.arange(1, dates + 1) * checks.positive("maturity", maturity) / dates
-    variance = checks.positive("volatility", volatility) ** 2
+    variance = volatility**2
     mean = math.log(checks.positive("spot", spot)) + (_rate(rate) - variance / 2) * times
     return mean, variance * np.minimum.outer(times, times)
 
 
-def _price(terms: Terms, known: float, strike: ArrayLike, kind: str, discount: float, run: Run) -> Estimate:
-    """Price an option on the sum of the terms plus a known amount."""
-    checks.choice("kind", kind, ["call", "put"])
+def _price(
+    mean: np.ndarray, cov: np.ndarray, known: float, strike: ArrayLike, kind: str, discount: float, run: Run
+) -> Estimate:
+    """Price an option on a known amount plus the sum of exp(Y), for Y with this mean and covariance."""
+    sign = 1 if checks.choice("kind", kind, ["call", "put"]) == "call" else -1
+    log_forward, sd = float(np.logaddexp.reduce(mean + np.diag(cov) / 2)), math.sqrt(np.diag(cov).max())
+    terms = Terms.of(mean, cov) if sd > _CERTAIN else None
 
     def at(strike: float, run: Run) -> Estimate:
-        if strike > known:
+        if terms and strike > known and abs(log_forward - math.log(strike - known)) < MOST_DISTANT * sd:
             payoff = auto(terms, strike - known, run, kind)
-        elif kind == "call":  # certain to end in the money
-            payoff = Estimate(math.log(np.exp(terms.mean + terms.sd**2 / 2).sum() + known - strike))
-        else:
-            payoff = Estimate(-math.inf)
+        else:  # the side of the strike on which the option ends is known already
+            payoff = _intrinsic(math.exp(log_forward) + known, strike, sign)
         return replace(payoff, log_value=payoff.log_value - discount)
 
     return estimate_each(at, checks.real_array("strike", strike), "auto", run, stacklevel=4)
+
+
+def _intrinsic(forward: float, strike: float, sign: int) -> Estimate:
+    if (gain := sign * (forward - strike)) <= 0:
+        return Estimate(-math.inf)
+    return Estimate(math.log(gain), rounding_error(0.0) * max(forward / gain, 1.0))
 
 
 def _rate(rate: float) -> float:

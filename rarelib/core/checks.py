@@ -32,11 +32,11 @@ def real_array(name: str, values: ArrayLike, *, finite: bool = True) -> np.ndarr
     return array
 
 
-def positive(name: str, value: Any) -> float:
-    """Return a single finite number above 0."""
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """Return a single finite number above 0, or from 0."""
     number = real_array(name, value)
-    if number.ndim or number <= 0:
-        raise ValueError(f"{name} must be a single positive number; got {value!r}")
+    if number.ndim or number < 0 or (number == 0 and not or_zero):
+        raise ValueError(f"{name} must be a single positive number{' or 0' * or_zero}; got {value!r}")
     return float(number)
 
 

@@ -15,6 +15,8 @@ MIN_ESS = 50  # draws that carry the estimate
 MIN_VARIANCE_ESS = 6  # draws that carry its variance
 MAX_TAIL_INDEX = 0.7  # weights with P(W > w) ~ w^(-1/k) have no variance from k = 1/2, and no mean from 1
 MIN_CHAIN_ESS = 400  # states of a chain, over its autocorrelation time
+MOST_DISTANT = 1e6  # standard deviations; beyond it a float cannot hold a log-probability to two digits
+UNDERFLOW = -750.0  # the logarithm of a number that is 0 as a float
 DISAGREEMENT = 3.5  # standard errors between two estimates; honest ones differ so once in 2,000 times
 
 

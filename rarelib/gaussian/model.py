@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
+from rarelib.core.diagnostics import MOST_DISTANT
 from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each, one_blas_thread
 from rarelib.gaussian.asymptotics import asymptotic, savage
@@ -19,7 +20,6 @@ from rarelib.gaussian.exact.groups import exact
 from rarelib.gaussian.shift import crude, mean_shift
 
 MAX_DIM = 2000
-MAX_DISTANCE = 1e6  # standard deviations; beyond it a float cannot hold the log-probability to one digit
 
 METHODS: dict[str, Callable[[Box, Run], Estimate]] = {
     "auto": auto,
@@ -107,7 +107,7 @@ class Gaussian:
         def estimate(_: None, run: Run) -> Estimate:
             if box.empty or not box.bounded.any():
                 return Estimate(-math.inf if box.empty else 0.0)
-            if box.distance > MAX_DISTANCE:
+            if box.distance > MOST_DISTANT:
                 reason = (
                     f"The box is {box.distance:.2g} standard deviations out; this is only an upper bound."
                 )

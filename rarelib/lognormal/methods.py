@@ -9,12 +9,11 @@ from functools import partial
 import numpy as np
 
 from rarelib.core import checks
-from rarelib.core.diagnostics import check_bounds
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
 from rarelib.lognormal import asymptotics, density, left, m_estimator, right
-from rarelib.lognormal.auto import auto
-from rarelib.lognormal.bounds import log_bounds
+from rarelib.lognormal.auto import at_level, auto
+from rarelib.lognormal.bounds import Bounds, rescaled
 from rarelib.lognormal.rivals import asmussen_kroese, boosted, conditional, gulisashvili_tankov
 from rarelib.lognormal.rivals.crude import crude
 from rarelib.lognormal.terms import Terms
@@ -69,6 +68,7 @@ def estimator(
     def at(gamma: float, run: Run) -> Estimate:
         if not 0 < gamma < math.inf:
             return Estimate(0.0 if quantity == ("cdf" if gamma > 0 else "sf") else -math.inf)
+        level = math.log(gamma)
         if method == "exact":  # one convolution serves every threshold
             from rarelib.lognormal.exact.quadrature import exact
 
@@ -76,8 +76,23 @@ def estimator(
                 known.update(
                     zip(inside, exact(terms.mean, terms.cov, np.array(inside), quantity), strict=True)
                 )
-            return known[gamma]
-        estimate = METHODS[quantity][method](terms, gamma, run, **options)
-        return estimate if quantity == "pdf" else check_bounds(estimate, *log_bounds(terms, gamma, quantity))
+            estimate = known[gamma]
+        else:
+            estimate = METHODS[quantity][method](terms, gamma, run, **options)
+        if method == "auto":  # which checks its own bounds, for its other callers
+            return estimate
+        checked = Bounds(terms, level).checked(rescaled(estimate, quantity, -level), quantity)
+        return rescaled(checked, quantity, level)
 
     return at
+
+
+def _exact_at_level(terms: Terms, level: float, run: Run, quantity: str) -> Estimate:
+    from rarelib.lognormal.exact.quadrature import at_levels
+
+    return Bounds(terms, level).checked(
+        at_levels(terms.mean, terms.cov, np.array([level]), quantity)[0], quantity
+    )
+
+
+RISK_METHODS = {"auto": at_level, "exact": _exact_at_level}  # what quantiles and shortfall can be built on

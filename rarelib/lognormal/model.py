@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,9 +12,8 @@ from numpy.typing import ArrayLike
 from rarelib.core import checks
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run, Seed, Workers, estimate_each, one_blas_thread
-from rarelib.lognormal import paths
-from rarelib.lognormal.auto import risk
-from rarelib.lognormal.methods import estimator
+from rarelib.lognormal import paths, risk
+from rarelib.lognormal.methods import RISK_METHODS, estimator
 from rarelib.lognormal.terms import Terms
 
 MAX_DIM = 1000
@@ -35,7 +35,8 @@ class LognormalSum:
     Each estimating method takes a number or an array, returns an `Estimate`, and has these options.
 
     method
-        "auto" picks an estimator by a pilot run. The papers' estimators and "exact" go by name.
+        "auto" picks an estimator by a pilot run. The papers' estimators and "exact" go by name. Quantiles
+        and expected shortfall have "auto" and "exact".
     n, rtol
         `n` alone is the number of draws. `rtol` is the relative standard error to stop at, and `n` is then
         the budget. With neither, `rtol` is 0.001.
@@ -128,10 +129,11 @@ class LognormalSum:
         rtol: float | None = None,
         rng: Seed = None,
         workers: Workers = None,
+        points: str | None = None,
     ) -> Estimate:
         """Estimate the x with P(S ≤ x) = p. `rtol` applies to x."""
         return self._at_levels(
-            partial(risk.quantile, tail="cdf"), p, method, Run.create(n, rtol, rng, workers)
+            partial(risk.quantile, tail="cdf"), p, method, Run.create(n, rtol, rng, workers, points)
         )
 
     def isf(
@@ -143,10 +145,11 @@ class LognormalSum:
         rtol: float | None = None,
         rng: Seed = None,
         workers: Workers = None,
+        points: str | None = None,
     ) -> Estimate:
         """Estimate the x with P(S > x) = p, the value at risk. `rtol` applies to x."""
         return self._at_levels(
-            partial(risk.quantile, tail="sf"), p, method, Run.create(n, rtol, rng, workers)
+            partial(risk.quantile, tail="sf"), p, method, Run.create(n, rtol, rng, workers, points)
         )
 
     def expected_shortfall(
@@ -158,11 +161,12 @@ class LognormalSum:
         rtol: float | None = None,
         rng: Seed = None,
         workers: Workers = None,
+        points: str | None = None,
     ) -> Estimate:
         """Estimate E[S | S > isf(p)], the mean of the worst share p of outcomes."""
         if np.any(checks.real_array("p", p) == 0):
             raise ValueError("p must be above 0: no outcome lies beyond isf(0)")
-        return self._at_levels(risk.expected_shortfall, p, method, Run.create(n, rtol, rng, workers))
+        return self._at_levels(risk.expected_shortfall, p, method, Run.create(n, rtol, rng, workers, points))
 
     def sample_below(self, x: float, size: int, *, rng: Seed = None, workers: Workers = None) -> np.ndarray:
         """Return exact, independent draws of the weighted terms given S ≤ x, with shape (size, d)."""
@@ -181,12 +185,16 @@ class LognormalSum:
             estimator(self._terms, quantity, method, gammas, theta), gammas, method, run, stacklevel=4
         )
 
-    def _at_levels(
-        self, measure: Callable[[Terms, float, Run], Estimate], p: ArrayLike, method: str, run: Run
-    ) -> Estimate:
+    def _at_levels(self, measure: Callable[..., Estimate], p: ArrayLike, method: str, run: Run) -> Estimate:
         levels = checks.real_array("p", p)
         if np.any(outside := (levels < 0) | (levels > 1)):
             raise ValueError(f"p is a probability and must lie between 0 and 1; got {levels[outside][0]:g}")
-        if method != "auto":
-            raise ValueError(f"quantiles and expected shortfall have only method='auto'; got {method!r}")
-        return estimate_each(partial(measure, self._terms), levels, method, run, stacklevel=4)
+        if not (isinstance(method, str) and method in RISK_METHODS):
+            raise ValueError(
+                f"quantiles and expected shortfall have only method='auto' and method='exact'; got {method!r}"
+            )
+        if method == "exact":  # no rtol may stop it before its last digit
+            run = replace(run, rtol=None)
+        return estimate_each(
+            partial(measure, RISK_METHODS[method], self._terms), levels, method, run, stacklevel=4
+        )

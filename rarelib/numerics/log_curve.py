@@ -61,6 +61,14 @@ def normal_curve(mean: float, sd: float, floor: float) -> np.ndarray:
     return curve
 
 
+def size_biased(curve: np.ndarray, log_mean: float) -> np.ndarray:
+    """Return the curve whose density is this one's times exp(t − log_mean)."""
+    biased = curve.copy()
+    biased[:, _FIRST] += curve[:, _CENTRE] - log_mean
+    biased[:, _FIRST + 1] += 1 / curve[:, _SCALE]
+    return biased
+
+
 @compiled
 def fit_panel(
     panel: np.ndarray, left: float, right: float, values: np.ndarray, floor: float, tol: float

@@ -7,15 +7,21 @@ ln S is convex along a line, so S ≤ 1 on one interval, which may be empty or u
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
+from rarelib.lognormal.auto.partition import Share
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, log_sum_exp
 from rarelib.numerics.truncated import draw_below, draw_between
 
-_TILE = 64
+_TILE = 64  # lines searched together, so that they stay in the fastest cache
+_STILL = 1e-100  # a term that moves more slowly than this never reaches the threshold
+_CLIP = 300.0  # on a term's logarithm, so that sums of squares stay finite
+_UNCLIPPED = 200.0  # within this of the threshold, no term that matters has been clipped
+_MOST_STEPS = 100  # Newton's method needs a handful, except on a line that grazes the event
+_SAG, _LEFT_OVER = 1e-3, 1e-10  # the last step's second-order correction, and its third-order remainder
+_STRETCH, _BEYOND = 1.5, 40.0  # lines end this far past the route's own crossing, where no mass is left
 
 
 @compiled
@@ -37,20 +43,20 @@ def crossing(
         for i in range(r.size):
             ceiling[i] = limit
         for j in range(v.size):  # the root lies before any rising term reaches the threshold alone
-            if v[j] > 1e-100:
+            if v[j] > _STILL:
                 row, inverse = y[j, first : first + _TILE], -1.0 / v[j]
                 for i in range(r.size):
                     ceiling[i] = row[i] * inverse if row[i] * inverse < ceiling[i] else ceiling[i]
         for i in range(r.size):
             r[i] = max(min(start, ceiling[i]), -limit)
-        for iteration in range(100):
+        for iteration in range(_MOST_STEPS):
             for i in range(r.size):
                 s0[i] = s1[i] = s2[i] = 0.0
             for j in range(v.size):
                 row, speed = y[j, first : first + _TILE], v[j]
                 for i in range(r.size):
                     x = row[i] + speed * r[i]
-                    term = exp(-300.0 if x < -300.0 else (300.0 if x > 300.0 else x))
+                    term = exp(-_CLIP if x < -_CLIP else (_CLIP if x > _CLIP else x))
                     s0[i] += term
                     s1[i] += speed * term
                     s2[i] += speed * speed * term
@@ -70,7 +76,9 @@ def crossing(
                     unsettled += retry
                 elif r[i] + step < -limit:
                     r[i] = -math.inf
-                elif abs(h) < 200.0 and reach < 1.0 and abs(sag) < 1e-3 and abs(sag) * reach < 1e-10:
+                elif (
+                    abs(h) < _UNCLIPPED and reach < 1.0 and abs(sag) < _SAG and abs(sag) * reach < _LEFT_OVER
+                ):
                     r[i], tile_slope[i] = r[i] + step * (1.0 - 0.5 * sag), rise * (1.0 + sag)
                 else:
                     r[i] = min(r[i] + step, ceiling[i])
@@ -85,14 +93,14 @@ def integrate(
     start: float,
     quantity: str,
     u: np.ndarray,
-    log_share: Callable[[np.ndarray], np.ndarray] | None = None,
+    share: Share | None = None,
     drift: float = 0.0,
 ) -> np.ndarray:
     """Return, for each line, the logarithm of an unbiased estimate of a quantity given that line.
 
     The quantities are "cdf", "sf", "pdf" (of ln S), "put" for E(1 − S)⁺ and "call" for E(S − 1)⁺.
-    `log_share(r)` is a further factor of the integrand on the right side. Without it the first three are
-    exact. Otherwise `u` picks one point on the line, from N(drift, 1) in the case of a call.
+    `share` is a further factor of the integrand on the right side. Without it the first three are exact.
+    Otherwise `u` picks one point on the line. `drift` is the rate at which a call's payoff grows along it.
     """
     ends = _ends(y, v, start)
     if quantity in ("cdf", "put"):
@@ -104,28 +112,42 @@ def integrate(
             draw_between(-ends[1][0], upper, math.nan, u, r, log_p)
         return log_p if quantity == "cdf" else log_p + _log_gap(-log_sum_exp(y + v[:, None] * r))
 
-    total = np.full(y.shape[1], -np.inf)
-    for sign, (root, slope) in zip((1.0, -1.0), ends, strict=False):
-        if quantity == "pdf":
-            r = np.where(np.isfinite(root), root, 0.0)
-            part = -0.5 * r**2 - LOG_SQRT_2PI - np.log(slope)
-        else:
-            centre = drift if quantity == "call" and sign > 0 else 0.0
-            r, part = np.empty_like(root), np.empty_like(root)
-            draw_below(centre - root, u, r, part)
-            r = centre - r
-            if quantity == "call":
-                h = log_sum_exp(y + sign * v[:, None] * r)
-                part += h + _log_gap(h) + centre * (0.5 * centre - r)
-        if log_share is not None:
-            part += log_share(sign * r)
-        total = part if sign > 0 else np.logaddexp(total, part)
-    return total
+    total = _beyond(y, v, *ends[0], quantity, u, share, drift)
+    if len(ends) == 1:
+        return total
+    return np.logaddexp(total, _beyond(y, -v, *ends[1], quantity, u, share and share.reversed(), 0.0))
+
+
+def _beyond(
+    y: np.ndarray,
+    v: np.ndarray,
+    root: np.ndarray,
+    slope: np.ndarray,
+    quantity: str,
+    u: np.ndarray,
+    share: Share | None,
+    drift: float,
+) -> np.ndarray:
+    """Return the part of "sf", "pdf" or "call" that comes from one crossing and what lies beyond it."""
+    if quantity == "pdf":
+        r = np.where(np.isfinite(root), root, 0.0)
+        part = -0.5 * r**2 - LOG_SQRT_2PI - np.log(slope)
+    else:
+        drift *= quantity == "call"
+        centre = drift if share is None else share.centre(root, drift)
+        r, part = np.empty_like(root), np.empty_like(root)
+        draw_below(centre - root, u, r, part)
+        r = centre - r
+        part += centre * (0.5 * centre - r)
+        if quantity == "call":
+            h = log_sum_exp(y + v[:, None] * r)
+            part += h + _log_gap(h)
+    return part if share is None else part + share.log(r)
 
 
 def _ends(y: np.ndarray, v: np.ndarray, start: float) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return the root and slope of the crossing along v, and along −v if S can rise that way too."""
-    limit = 1.5 * abs(start) + 40.0
+    limit = _STRETCH * abs(start) + _BEYOND
     root, slope = np.empty(y.shape[1]), np.empty(y.shape[1])
     crossing(y, v, start, limit, root, slope)
     if v.min() >= 0:

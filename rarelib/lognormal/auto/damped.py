@@ -92,8 +92,8 @@ class _Proposal(NamedTuple):
     log_constant: float
 
 
-def damped_stratum(terms: Terms, rates: np.ndarray, quantity: str) -> Stratum:
-    """Return the estimator of "cdf", "pdf" or "put" that draws from the damped law."""
+def damped_stratum(terms: Terms, rates: np.ndarray, quantity: str) -> tuple[Stratum, np.ndarray]:
+    """Return the estimator of "cdf", "pdf" or "put" that draws from the damped law, and about how it makes Y."""
     order = np.argsort(-np.round(np.log(rates + 1e-300), 3), kind="stable")
     terms, rates = terms.reordered(order), rates[order]
     lower = terms.factor.lower
@@ -108,7 +108,7 @@ def damped_stratum(terms: Terms, rates: np.ndarray, quantity: str) -> Stratum:
     b = math.sqrt(common.sum())
     log_constant = -rates @ terms.cov @ rates / 2 - np.log(np.diag(lower)).sum()
     proposal = _Proposal(centre, factor, rates, reach, tables, common / b, b, float(log_constant))
-    return Stratum(partial(_log_weights, proposal, quantity), terms.dim + (quantity == "put"))
+    return Stratum(partial(_log_weights, proposal, quantity), terms.dim + (quantity == "put")), factor.lower
 
 
 @compiled

@@ -1,8 +1,4 @@
-"""Line sampling: draw Y across a route, and integrate along it exactly.
-
-With several routes, a smooth partition of unity gives each its own part of the event. The parts add up to
-the whole for any routes, so a poor choice costs variance and never bias.
-"""
+"""Line sampling: draw Y across a route, and integrate along it exactly."""
 
 from __future__ import annotations
 
@@ -16,14 +12,19 @@ from scipy import linalg
 from rarelib.core.draws import Draws, to_normal
 from rarelib.core.sampling import Stratum
 from rarelib.lognormal.auto.crossing import integrate
+from rarelib.lognormal.auto.partition import Partition
 from rarelib.lognormal.auto.routes import Routes
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.factor import Factor, correlate
 from rarelib.numerics.jit import compiled
-from rarelib.numerics.special import log_sum_exp
 
-_WIDEST = 0.6  # the most precision that the Laplace approximation may take from a direction
-_SHARPEST = 2.0  # the partition's least slope, so that it still tells routes apart in the body
+_WIDEST = 0.6  # the most precision that a fit may take from a direction; at 1 the proposal is flat
+_FITTING_WORK = 2e7  # multiplications for the fits, at d³ each: about the time of the first round of draws
+_ALWAYS_FITTED = 4  # routes that get a fit whatever it costs
+_WORTH_FITTING = 1e-4  # of the heaviest route's mass; a lighter one's error is lost in the others'
+_LEAST_IMPORTANCE = 1e-3  # shared among the terms, so that even those with no share get an order
+_ROUNDING = 1e-14  # of a variance; less than this is left of a term that the others explain
+_TIE = 1e-6  # pivots closer than this are taken in order, so that every processor picks the same
 
 
 class _Line(NamedTuple):
@@ -36,36 +37,31 @@ class _Line(NamedTuple):
     log_scale: float
 
 
-class _Partition(NamedTuple):
-    """The softmax of these affine functions of Y − mean."""
+def line_strata(
+    terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0
+) -> tuple[list[Stratum], list[np.ndarray]]:
+    """Return a stratum for each route, and for the first few the matrix that makes Y from their normals.
 
-    gradients: np.ndarray
-    offsets: np.ndarray
-
-
-def line_strata(terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0) -> list[Stratum]:
-    """Return a stratum for each route. `fitting` scales the curvature of the Laplace approximations."""
+    `fitting` scales the curvature of the Laplace approximations.
+    """
     call = quantity == "call"
     log_mass, centre = routes.log_mass(call), routes.centre(call)
     mass = np.exp(log_mass - log_mass.max())
-    partition = None
-    if len(mass) > 1:
-        sharpness = np.maximum(centre, _SHARPEST)
-        offsets = log_mass + centre**2 / 2 - sharpness * centre
-        partition = _Partition(routes.shares * (sharpness / routes.slope)[:, None], offsets)
-    affordable = max(4, 2e7 / terms.dim**3)
-    strata = []
+    partition = Partition.of(routes, call) if len(mass) > 1 else None
+    affordable = max(_ALWAYS_FITTED, _FITTING_WORK / terms.dim**3)
+    strata, loadings = [], []
     fit: tuple[Any, np.ndarray, float]
     for k, (shares, velocity, slope, distance) in enumerate(zip(*routes, strict=True)):
-        if k < affordable and mass[k] > 1e-4:
+        if k == len(loadings) < affordable and mass[k] > _WORTH_FITTING:
             fit = _laplace(terms.cov, shares, velocity, fitting * centre[k] / slope)
             dim = terms.dim - 1
+            loadings.append(fit[0])
         else:
             fit, dim = (terms.factor, np.empty(0), 0.0), terms.dim
         line = _Line(shares, velocity, slope, distance, *fit)
         dim += partition is not None or quantity in ("call", "put") or dim == 0
         strata.append(Stratum(partial(_log_weights, terms.mean, line, partition, k, quantity), dim, mass[k]))
-    return strata
+    return strata, loadings
 
 
 def _laplace(
@@ -74,11 +70,13 @@ def _laplace(
     """Fit a normal law across a route to the prior times S^pull: wider on the right, narrower on the left."""
     if len(shares) == 1:
         return np.zeros((1, 0)), np.zeros(1), 0.0
-    floor = 1e-14 * np.diag(cov)
+    floor = _ROUNDING * np.diag(cov)
     # Across the route wᵀY is fixed, so the leading term follows from the others. Its own variance there can
     # be mere rounding, which must never be a pivot.
     floor[np.argmax(np.round(np.log(shares**2 * np.diag(cov) + 1e-300), 3))] = math.inf
-    prior = _pivoted_factor(cov - np.outer(velocity, velocity), shares + 1e-3 / len(shares), floor)
+    prior = _pivoted_factor(
+        cov - np.outer(velocity, velocity), shares + _LEAST_IMPORTANCE / len(shares), floor
+    )
     hessian = pull * (prior.T * shares) @ prior
     damping = 1.0
     if pull > 0 and np.trace(hessian) > _WIDEST:
@@ -106,7 +104,7 @@ def _pivoted_factor(cov: np.ndarray, importance: np.ndarray, floor: np.ndarray) 
                 explained[j] += importance[i] * cov[i, j] * cov[i, j]
         pivot, best = -1, 0.0
         for j in range(d):
-            if cov[j, j] > floor[j] and explained[j] / cov[j, j] > best * (1.0 + 1e-6):
+            if cov[j, j] > floor[j] and explained[j] / cov[j, j] > best * (1.0 + _TIE):
                 pivot, best = j, explained[j] / cov[j, j]
         if pivot < 0:
             break
@@ -121,7 +119,7 @@ def _pivoted_factor(cov: np.ndarray, importance: np.ndarray, floor: np.ndarray) 
 
 
 def _log_weights(
-    mean: np.ndarray, line: _Line, partition: _Partition | None, index: int, quantity: str, draws: Draws
+    mean: np.ndarray, line: _Line, partition: Partition | None, index: int, quantity: str, draws: Draws
 ) -> np.ndarray:
     u = draws.uniform()
     if isinstance(line.across, Factor):
@@ -131,15 +129,7 @@ def _log_weights(
     else:
         y = line.across @ to_normal(u[len(u) - line.across.shape[1] :])
         log_ratio = line.log_scale - 0.5 * (line.curvature @ (y * y))
-    log_share = None
-    if partition is not None:
-        logits = partition.gradients @ y + partition.offsets[:, None]
-        log_share = partial(_log_share, logits, partition.gradients @ line.velocity, index)
+    share = None if partition is None else partition.along(y, line.velocity, index)
     y += mean[:, None]
     along = u[0] if partition or quantity in ("call", "put") else np.full(draws.size, 0.5)
-    return log_ratio + integrate(y, line.velocity, line.distance, quantity, along, log_share, line.slope)
-
-
-def _log_share(logits: np.ndarray, rates: np.ndarray, index: int, r: np.ndarray) -> np.ndarray:
-    logits = logits + np.outer(rates, r)
-    return logits[index] - log_sum_exp(logits)
+    return log_ratio + integrate(y, line.velocity, line.distance, quantity, along, share, line.slope)

@@ -8,17 +8,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.run import Run
+from rarelib.core.run import DEFAULT_RTOL, Run
 from rarelib.core.sampling import REPLICATES, Stratum
 from rarelib.lognormal.auto.damped import damped_stratum, damping_rates, left_route
 from rarelib.lognormal.auto.lines import line_strata
-from rarelib.lognormal.auto.routes import MAX_ROUTES, explore, select
+from rarelib.lognormal.auto.probes import Extremes, probe
+from rarelib.lognormal.auto.routes import MAX_ROUTES, Routes, explore, select
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.factor import correlate
 from rarelib.numerics.special import log_sum_exp
 
-_SIDES = {"cdf": ("cdf", "sf"), "sf": ("cdf", "sf"), "pdf": ("pdf", "pdf")}
-_SIDES |= {"put": ("put", "call"), "call": ("put", "call")}
+SIDES = {"cdf": ("cdf", "sf"), "sf": ("cdf", "sf"), "pdf": ("pdf", "pdf")}
+SIDES |= {"put": ("put", "call"), "call": ("put", "call")}
+
+# These decide only which plans are tried, and in what order. Every plan is unbiased.
+_SCOUTS = 256  # plain draws that tell the tails from the body
+_BODY = 2  # if at least this many scouts fall on each side of the threshold, both sides are tried
+_SKEWED = 1.5  # more fully skewed terms than this, besides the line's own, and a normal proposal fits badly
+_WIDE = 0.5  # of the Laplace curvature: the target keeps the prior's width on the side where a term vanishes
+
+_NEGLECT = 1e-3  # routes may go unsampled up to this share of rtol; their mass joins the error bar
+_FINEST = 1e-5  # stands in for rtol when only n is given
+
+# The cost of a draw in coordinates, fitted once to timings, so that no choice depends on a clock.
+_DRAW_COST, _ROUTE_COST, _PRODUCT_COST = 5.0, 0.3, 1 / 250  # of a draw, each route, and a multiplication
+_DAMPED_FACTOR, _DAMPED_COST = 1.5, 10.0  # for its table look-ups, and its quadrature
 
 
 class Plan(NamedTuple):
@@ -27,20 +41,21 @@ class Plan(NamedTuple):
     name: str
     quantity: str
     strata: list[Stratum]
-    cost: float  # of a draw, roughly in coordinates; never measured, so that no choice depends on a clock
+    extremes: list[Extremes]
+    cost: float
     neglected: float = 0.0  # the relative mass of routes too slight for samplers of their own
 
 
 def plans(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
     """Yield plans for a threshold of 1, each set up only when asked for. In the body, both sides serve."""
-    left, right = _SIDES[quantity]
-    z = run.generator(0).standard_normal((terms.dim, 256))
-    above = np.mean(log_sum_exp(correlate(terms.factor, terms.mean, z)) > 0)
+    left, right = SIDES[quantity]
+    z = run.generator(0).standard_normal((terms.dim, _SCOUTS))
+    above = np.sum(log_sum_exp(correlate(terms.factor, terms.mean, z)) > 0)
     sides = [_left(terms, left), _right(terms, right, run)]
-    if above < 0.5:
+    if 2 * above < _SCOUTS:
         sides.reverse()
     yield from sides[0]
-    if 0.005 < above < 0.995:
+    if _BODY <= above <= _SCOUTS - _BODY:
         yield from sides[1]
 
 
@@ -48,28 +63,32 @@ def _left(terms: Terms, quantity: str) -> Iterator[Plan]:
     rates = damping_rates(terms)
     route = left_route(terms, rates)
     skews = (rates * terms.sd**2 / (1 + rates * terms.sd**2)) ** 2
-    skewed = skews.sum() - skews.max() > 1.5  # a line takes care of the most skewed term
 
     def line() -> Plan:
-        # Half the Laplace curvature: the target keeps the prior's width on the side where a term vanishes.
-        return Plan("left line", quantity, line_strata(terms, route, quantity, 0.5), _cost(terms, 1))
+        return _lines("left line", terms, route, quantity, _WIDE)
 
     def damped() -> Plan:
-        return Plan("damped", quantity, [damped_stratum(terms, rates, quantity)], 1.5 * _cost(terms, 1) + 10)
+        stratum, loadings = damped_stratum(terms, rates, quantity)
+        cost = _DAMPED_FACTOR * _cost(terms, 1) + _DAMPED_COST
+        return Plan("damped", quantity, [stratum], probe([stratum], [loadings]), cost)
 
-    for build in (damped, line) if skewed else (line, damped):
+    for build in (damped, line) if skews.sum() - skews.max() > _SKEWED else (line, damped):
         yield build()
-    yield Plan("narrow left line", quantity, line_strata(terms, route, quantity), _cost(terms, 1))
+    yield _lines("narrow left line", terms, route, quantity)
 
 
 def _right(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
-    neglect = 1e-3 * min(run.rtol or 1e-5, 1e-3)
+    neglect = _NEGLECT * min(run.rtol or _FINEST, DEFAULT_RTOL)
     most = int(min(MAX_ROUTES, max((run.n or math.inf) / REPLICATES / 2, 1)))
     for name, typical in ("right lines", True), ("right lines at the modes", False):
         routes, neglected = select(explore(terms.mean, terms.cov, typical), quantity == "call", neglect, most)
-        strata = line_strata(terms, routes, quantity)
-        yield Plan(name, quantity, strata, _cost(terms, len(strata)), neglected)
+        yield _lines(name, terms, routes, quantity)._replace(neglected=neglected)
+
+
+def _lines(name: str, terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0) -> Plan:
+    strata, loadings = line_strata(terms, routes, quantity, fitting)
+    return Plan(name, quantity, strata, probe(strata, loadings), _cost(terms, len(strata)))
 
 
 def _cost(terms: Terms, routes: int) -> float:
-    return 5 + terms.dim + 0.3 * routes + terms.dim * (terms.dim + routes) / 250
+    return _DRAW_COST + terms.dim + _ROUTE_COST * routes + _PRODUCT_COST * terms.dim * (terms.dim + routes)

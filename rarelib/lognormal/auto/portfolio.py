@@ -9,17 +9,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.diagnostics import summarise
+from rarelib.core.diagnostics import MIN_ESS, MOST_DISTANT, UNDERFLOW, rounding_error, summarise
 from rarelib.core.estimate import ADVICE, Estimate, affine, annotate, doubt
 from rarelib.core.run import DEFAULT_RTOL, Run
 from rarelib.core.sampling import allocate, default_budget, extend, sample_strata
 from rarelib.core.tally import Tally
-from rarelib.lognormal.auto.plans import Plan, plans
+from rarelib.lognormal.auto.plans import SIDES, Plan, plans
+from rarelib.lognormal.auto.probes import unseen_error
+from rarelib.lognormal.bounds import Bounds, rescaled
 from rarelib.lognormal.terms import Terms
 
-PILOT = 2048  # draws
-_PILOT_REPLICATES = 8
+PILOT = 2048  # draws: half of the first round, so that choosing costs less than estimating
+_PILOT_REPLICATES = 8  # fewer and longer than the estimate's, to show what Sobol points will gain
 _CHEAP = 2**16  # a plan that promises to finish within this many draws is taken without trying the others
+_RETRIAL = 64  # a long run first spends one part in this many on trying each plan again,
+_RETRIAL_SIZES = 4 * PILOT, 32 * PILOT  # unless that would say little more than the pilot, and up to a limit
+
+# The draws are divided by the spread that the pilot saw, by the routes' masses, and evenly. The last two are
+# defensive, since a pilot is most wrong about the routes that it sampled least.
+_BY_SPREAD, _BY_MASS, _EVENLY = 0.6, 0.3, 0.1
+_LEAST_SPREAD = 0.1  # of its mean, whatever the pilot saw of a route
+_SOBOL_POWER = 2 / 3  # Sobol errors fall like 1/n, which makes this power of the spread the best allocation
+
+_LIGHT_TAIL = (
+    0.3  # up to this tail index the weights have a third moment, and a pilot's variance means something
+)
+_TAIL_PENALTY = 6.0  # per unit of index beyond, on the log-variance: a factor of 3 where the variance ends
+_SOUND_TAIL = 0.45  # just inside a finite variance
+_BEATEN = 5.0  # standard errors; pilots' errors are rough, and a false alarm would discard the best plan
+_FINEST_GAP = 1e-5  # pilots that differ by less than this agree, whatever errors they claim
+_MOST_DRAWS = 50.0  # as a logarithm; keeps a hopeless plan's forecast finite
 
 
 class _Trial(NamedTuple):
@@ -32,41 +51,59 @@ class _Trial(NamedTuple):
 
 def auto(terms: Terms, gamma: float, run: Run, quantity: str) -> Estimate:
     """Estimate "cdf", "sf", "pdf", "put" for E(γ − S)⁺, or "call" for E(S − γ)⁺."""
-    scaled = replace(terms, mean=terms.mean - math.log(gamma))
-    trials = _pilot(scaled, quantity, run.child(0))
+    return rescaled(at_level(terms, math.log(gamma), run, quantity), quantity, math.log(gamma))
+
+
+def at_level(terms: Terms, level: float, run: Run, quantity: str) -> Estimate:
+    """Estimate a quantity at 1 for the sum over exp(level), which need not fit in a float."""
+    bounds = Bounds(terms, level)
+    if known := _out_of_reach(bounds, quantity):
+        return annotate(bounds.checked(known, quantity), plan="bounds", routes=0)
+    scaled = replace(terms, mean=terms.mean - level)
+    trials = _pilot(scaled, quantity, bounds, run.child(0))
     best = min(trials, key=lambda trial: _rank(trial, trials))
     strata = [
         stratum._replace(share=share) for stratum, share in zip(best.plan.strata, best.shares, strict=True)
     ]
-    conclude = partial(_conclude, scaled, quantity, best.plan, trials)
+    conclude = partial(_conclude, bounds, quantity, best.plan, trials)
     estimate = sample_strata(strata, run.child(1), sobol=True, conclude=conclude)
-    power = {"pdf": -1, "put": 1, "call": 1}.get(quantity, 0)
-    estimate = replace(estimate, log_value=estimate.log_value + power * math.log(gamma))
-    return annotate(estimate, plan=best.plan.name, routes=len(strata))
+    return annotate(bounds.checked(estimate, quantity), plan=best.plan.name, routes=len(strata))
 
 
-def _pilot(terms: Terms, quantity: str, run: Run) -> list[_Trial]:
+def _out_of_reach(bounds: Bounds, quantity: str) -> Estimate | None:
+    """Answer from the bounds alone if one side of the threshold is too unlikely for floats to work with."""
+    left, right = SIDES["cdf" if quantity == "pdf" else quantity]
+    rare = min(left, right, key=bounds.upper.__getitem__)
+    if quantity not in (rare, "pdf"):
+        if bounds.upper[rare] > UNDERFLOW:
+            return None
+        log_value = bounds.lower[quantity] if quantity in ("put", "call") else 0.0
+        return Estimate(log_value, rounding_error(log_value))
+    if bounds.upper[rare] > -(MOST_DISTANT**2) / 2:
+        return None
+    reason = f"The threshold is over {MOST_DISTANT:,.0f} standard deviations out. Take the value as 0."
+    return doubt(Estimate(bounds.upper[rare], math.inf), reason)
+
+
+def _pilot(terms: Terms, quantity: str, bounds: Bounds, run: Run) -> list[_Trial]:
     """Try the plans until one is plainly good enough. If the run will be long, try them all again at length."""
     budget = run.n or default_budget(terms.dim)
     trials: list[_Trial] = []
     needed = math.inf
     for plan in plans(terms, quantity, run):
-        trials.append(
-            trial := _try(
-                plan, np.array([s.share for s in plan.strata]) ** (2 / 3), PILOT, run.child(1, len(trials))
-            )
-        )
-        if _sound(trial):
-            wanted = _convert(terms, quantity, plan, trial.estimate).log_value + math.log(
-                run.rtol or DEFAULT_RTOL
-            )
-            needed = min(needed, math.exp(min(trial.log_variance - 2 * wanted, 50)))
+        masses = np.array([stratum.share for stratum in plan.strata]) ** _SOBOL_POWER
+        trials.append(trial := _try(plan, masses, PILOT, run.child(1, len(trials))))
+        found = trial.estimate.diagnostics
+        if found["ess"] > MIN_ESS and found["tail_index"] < _SOUND_TAIL:
+            log_wanted = _convert(bounds, quantity, plan, trial.estimate).log_value
+            log_wanted += math.log(run.rtol or DEFAULT_RTOL)
+            needed = min(needed, math.exp(min(trial.log_variance - 2 * log_wanted, _MOST_DRAWS)))
         if min(needed, budget) <= _CHEAP and needed < math.inf:
             return trials
-    size = int(min(needed, budget)) // 64
-    if size < 4 * PILOT:
+    size, (least, most) = int(min(needed, budget)) // _RETRIAL, _RETRIAL_SIZES
+    if size < least:
         return trials
-    return [_try(t.plan, t.shares, min(size, 32 * PILOT), run.child(2, i)) for i, t in enumerate(trials)]
+    return [_try(t.plan, t.shares, min(size, most), run.child(2, i)) for i, t in enumerate(trials)]
 
 
 def _try(plan: Plan, shares: np.ndarray, n: int, run: Run) -> _Trial:
@@ -74,7 +111,7 @@ def _try(plan: Plan, shares: np.ndarray, n: int, run: Run) -> _Trial:
     sizes = np.maximum(allocate(shares, n, _PILOT_REPLICATES), 2)
     extend(found, plan.strata, sizes, _PILOT_REPLICATES, run)
     tallies = list(found.values())
-    estimate = summarise(tallies)
+    estimate = _summary(plan, tallies)
     if not math.isfinite(estimate.log_value):
         return _Trial(plan, estimate, math.inf, math.inf, shares)
     units = np.exp(np.array([t.scale for t in tallies]) - estimate.log_value)
@@ -82,58 +119,55 @@ def _try(plan: Plan, shares: np.ndarray, n: int, run: Run) -> _Trial:
     variances = units**2 * np.array([t.central[0] / t.n for t in tallies])
     plain_error = max(math.sqrt(variances @ (1 / sizes) / _PILOT_REPLICATES), estimate.rel_error)
     log_variance = math.log(plain_error * estimate.rel_error * estimate.n) + 2 * estimate.log_value
-    # Sobol errors fall like 1/n, which makes the power 2/3 of the spread the best allocation.
-    seen = (variances + 0.01 * means**2) ** (1 / 3)
-    return _Trial(
-        plan, estimate, plain_error, log_variance, 0.7 * seen / seen.sum() + 0.3 * shares / shares.sum()
-    )
+    seen = np.sqrt(variances + (_LEAST_SPREAD * means) ** 2) ** _SOBOL_POWER
+    shares = _BY_SPREAD * seen / seen.sum() + _BY_MASS * shares / shares.sum() + _EVENLY / len(shares)
+    return _Trial(plan, estimate, plain_error, log_variance, shares)
 
 
-def _sound(trial: _Trial) -> bool:
-    found = trial.estimate.diagnostics
-    return found["ess"] > 50 and found["tail_index"] < 0.45
+def _summary(plan: Plan, tallies: list[Tally]) -> Estimate:
+    """Add up a plan's strata, with an error bar that allows for what its draws and its routes leave out."""
+    estimate = summarise(tallies, smooth=True)
+    if not math.isfinite(estimate.log_value):
+        return estimate
+    unseen = math.hypot(unseen_error(plan.extremes, tallies, estimate.log_value), plan.neglected)
+    return annotate(replace(estimate, rel_error=math.hypot(estimate.rel_error, unseen)), unseen_share=unseen)
 
 
 def _rank(trial: _Trial, trials: list[_Trial]) -> tuple[bool, bool, float]:
     """Order plans by cost, but never for a small error bar alone: a plan that misses mass comes out low."""
     if not math.isfinite(trial.log_variance):
         return True, True, math.inf
-    low = any(
-        other.plan.quantity == trial.plan.quantity
-        and _gap(other.estimate, other.plain_error, trial.estimate, trial.plain_error) > 5
-        for other in trials
-    )
+    low = _beaten(trial.plan, trial.estimate.log_value, trial.plain_error, trials)
     found = trial.estimate.diagnostics
-    heaviness = 6 * max(found["tail_index"] - 0.3, 0)
-    return low, found["ess"] < 50, trial.log_variance + math.log(trial.plan.cost) + heaviness
+    heaviness = _TAIL_PENALTY * max(found["tail_index"] - _LIGHT_TAIL, 0)
+    return low, found["ess"] < MIN_ESS, trial.log_variance + math.log(trial.plan.cost) + heaviness
 
 
-def _gap(a: Estimate, a_error: float, b: Estimate, b_error: float) -> float:
-    """Return by how many standard errors a lies above b."""
-    if not math.isfinite(a.log_value + b.log_value):
-        return 0.0
-    ratio = math.exp(min(b.log_value - a.log_value, 50))
-    return (1 - ratio) / math.hypot(a_error, ratio * b_error, 1e-5)
+def _beaten(plan: Plan, log_value: float, error: float, trials: list[_Trial]) -> bool:
+    """Return whether the pilot of another plan for the same quantity found clearly more than this value."""
+    for other in trials:
+        rival = other.plan.quantity == plan.quantity and other.plan is not plan
+        if rival and -math.inf < log_value < other.estimate.log_value:
+            ratio = math.exp(log_value - other.estimate.log_value)
+            if 1 - ratio > _BEATEN * math.hypot(other.plain_error, ratio * error, _FINEST_GAP):
+                return True
+    return False
 
 
 def _conclude(
-    terms: Terms, quantity: str, plan: Plan, trials: list[_Trial], tallies: list[Tally]
+    bounds: Bounds, quantity: str, plan: Plan, trials: list[_Trial], tallies: list[Tally]
 ) -> Estimate:
-    estimate = summarise(tallies, smooth=True)
-    estimate = replace(estimate, rel_error=math.hypot(estimate.rel_error, plan.neglected))
-    for trial in trials:
-        rival = trial.plan.quantity == plan.quantity and trial.plan is not plan
-        if rival and _gap(trial.estimate, trial.plain_error, estimate, estimate.rel_error) > 6:
-            estimate = doubt(estimate, f"The pilot of another estimator found more of the event. {ADVICE}")
-            break
-    return _convert(terms, quantity, plan, estimate)
+    estimate = _summary(plan, tallies)
+    if _beaten(plan, estimate.log_value, estimate.rel_error, trials):
+        estimate = doubt(estimate, f"The pilot of another estimator found more of the event. {ADVICE}")
+    return _convert(bounds, quantity, plan, estimate)
 
 
-def _convert(terms: Terms, quantity: str, plan: Plan, estimate: Estimate) -> Estimate:
+def _convert(bounds: Bounds, quantity: str, plan: Plan, estimate: Estimate) -> Estimate:
     """Turn an estimate from the other side into the one asked for: by the complement, or by put-call parity."""
     if plan.quantity == quantity:
         return estimate
     if quantity in ("cdf", "sf"):
         return affine(estimate, 1.0, -1)
-    forward = float(np.exp(terms.mean + terms.sd**2 / 2).sum()) - 1
+    forward = math.expm1(bounds.log_mean)
     return affine(estimate, forward if quantity == "call" else -forward)

@@ -16,9 +16,18 @@ from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import exp
 
 _BLENDS = (0.1, 0.2, 0.35, 0.55)  # shares of one term on the ridge between its own route and the common one
-_SNAPSHOTS = (0, 1, 3, 7, 15)
+_SNAPSHOTS = (0, 1, 3, 7, 15)  # iterations whose routes are kept; they move less and less, so the gaps double
 _COVERED = 2.0  # a route needs no sampler of its own while another's log-weights rise by less than this there
-MAX_ROUTES = 1500
+_PAYOFF_REACH = (
+    2.0  # standard deviations past its peak, within which a call's route holds nearly all its mass
+)
+_FAINTEST = 40.0  # routes this far below the heaviest, in logarithms, are lost in its rounding
+MAX_ROUTES = 1500  # one for each of 1,000 terms, and half as many again
+
+# The search for a route's distance, which need only be good enough to steer by.
+_MOST_STEPS, _TOLERANCE = 60, 1e-7
+_STILL = 1e-100  # a term that moves more slowly than this never reaches the threshold
+_LEAST_LOG, _MOST_LOG = -100.0, 300.0  # of a term's size, so that the sum is neither subnormal nor infinite
 
 
 class Routes(NamedTuple):
@@ -34,12 +43,17 @@ class Routes(NamedTuple):
 
     def centre(self, call: bool) -> np.ndarray:
         """Return where on each route the integrand peaks. A call's payoff can pull that past the threshold."""
-        return np.maximum(self.distance, self.slope) if call else self.distance
+        if not call:
+            return self.distance
+        return (self.distance + self.slope) / 2 + np.hypot((self.distance - self.slope) / 2, 1)
 
-    def log_mass(self, call: bool) -> np.ndarray:
-        """Return the logarithm of the integrand at its peak on each route."""
-        centre = self.centre(call)
-        return self.slope * (centre - self.distance) - centre**2 / 2
+    def log_mass(self, call: bool, further: float = 0.0) -> np.ndarray:
+        """Return the logarithm of the integrand on each route, at its peak or some way further."""
+        r = self.centre(call) + further
+        if not call:
+            return -(r**2) / 2
+        gain = self.slope * np.maximum(r - self.distance, 1 / (1 + self.distance))
+        return gain + np.log(-np.expm1(-gain)) - r**2 / 2
 
 
 def explore(mean: np.ndarray, cov: np.ndarray, typical: bool) -> Routes:
@@ -86,16 +100,16 @@ def _arrive(
         v, size = velocity[k], shares[k]
         low, high = 0.0, math.inf
         for j in range(d):
-            if v[j] > 1e-100:
+            if v[j] > _STILL:
                 high = min(high, max(-mean[j] / v[j], 0.0))
         r, total = high, 1.0
-        for _ in range(60):
+        for _ in range(_MOST_STEPS):
             for j in range(d):
                 # A term's mean counts only up to the threshold: beyond it, the term is on its own route.
-                median, spread = mean[j] + v[j] * r, max(variance[j] - v[j] * v[j], 1e-12)
+                median, spread = mean[j] + v[j] * r, max(variance[j] - v[j] * v[j], 0.0)
                 damping = min(-median / spread, 1.0) if median < 0.0 else 1.0
                 x = median + 0.5 * spread if damping == 1.0 else 0.5 * median * damping
-                size[j] = exp(min(max(x, -100.0), 300.0))
+                size[j] = exp(min(max(x, _LEAST_LOG), _MOST_LOG))
                 rate[j] = size[j] * damping * v[j]
             total = rise = 0.0
             for j in range(d):
@@ -103,7 +117,7 @@ def _arrive(
             h = math.log(total)
             low, high = (low, r) if h > 0.0 else (r, high)
             target = r - h * total / rise if rise > 0.0 else -1.0
-            if abs(target - r) < 1e-7 or high - low < 1e-7:
+            if abs(target - r) < _TOLERANCE or high - low < _TOLERANCE:
                 break
             r = (
                 target
@@ -118,19 +132,22 @@ def _arrive(
 def select(routes: Routes, call: bool, neglect: float, most: int) -> tuple[Routes, float]:
     """Return the routes that need samplers, heaviest first, and the relative mass of those left uncovered.
 
-    A route is dropped if a chosen one covers it, or if its mass is below `neglect` of the heaviest.
+    A route is dropped if a chosen one covers it, or if its mass is below `neglect` of the heaviest. Covered
+    means that the chosen one's weights stay bounded there, not that its draws will come: `probes` allows for that.
+    A call's payoff keeps growing past the peak, so its routes must be covered further out.
     """
-    centre, log_mass = routes.centre(call), routes.log_mass(call)
+    further = _PAYOFF_REACH * call
+    log_mass = routes.log_mass(call)
+    outer, log_outer = routes.centre(call) + further, routes.log_mass(call, further) - log_mass.max()
     log_mass = log_mass - log_mass.max()
     order = np.argsort(-np.round(log_mass, 3), kind="stable")  # rounded, so that ties fall alike on every CPU
-    order = order[log_mass[order] > -40]
+    order = order[log_mass[order] > -_FAINTEST]
     chosen: list[int] = []
     while order.size and len(chosen) < most and np.exp(log_mass[order]).sum() > neglect:
         best, order = order[0], order[1:]
         chosen.append(best)
         cosine = routes.velocity[order] @ routes.shares[best] / routes.slope[best]
-        sideways = centre[order] ** 2 * (1 - np.maximum(cosine, 0) ** 2)
-        order = order[log_mass[order] + sideways / 2 - log_mass[best] > _COVERED]
-    return routes.take(np.array(chosen)), float(
-        np.exp(log_mass[order]).sum() / np.exp(log_mass[chosen]).sum()
-    )
+        sideways = outer[order] ** 2 * (1 - np.maximum(cosine, 0) ** 2)
+        order = order[log_outer[order] + sideways / 2 - log_mass[best] > _COVERED]
+    neglected = np.exp(log_mass[order]).sum() / np.exp(log_mass[chosen]).sum()
+    return routes.take(np.array(chosen)), float(neglected)

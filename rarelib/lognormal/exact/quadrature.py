@@ -17,9 +17,10 @@ from scipy import special
 
 from rarelib.core.estimate import Estimate
 from rarelib.core.refinement import refine
+from rarelib.lognormal.bounds import rescaled
 from rarelib.lognormal.exact.one_factor import one_factor
 from rarelib.numerics.convolution import SIDES, add_up
-from rarelib.numerics.log_curve import MARGIN, log_law, normal_curve
+from rarelib.numerics.log_curve import MARGIN, log_law, normal_curve, size_biased
 from rarelib.numerics.log_trapezoid import log_integral
 
 _MAX_CURVES = 3000  # For one halving of the step in z.
@@ -51,23 +52,55 @@ def exact(mean: np.ndarray, cov: np.ndarray, gammas: np.ndarray, quantity: str) 
     >>> print(f"{tail.value:.5e}", tail.rel_error < 1e-8)
     1.48058e-58 True
     """
+    levels = np.log(gammas)
+    found = at_levels(mean, cov, levels, quantity)
+    return [
+        rescaled(estimate, quantity, level) for estimate, level in zip(found, levels.tolist(), strict=True)
+    ]
+
+
+def at_levels(mean: np.ndarray, cov: np.ndarray, levels: np.ndarray, quantity: str) -> list[Estimate]:
+    """Return a quantity at 1 for the sum over each exp(level).
+
+    It may also be "beyond", for E[S; S > 1], or "call", for E(S − 1)⁺.
+    """
     loadings, sd = one_factor(cov)
-    if not len(gammas):
+    if not len(levels):
         return []
+    if quantity == "call":
+        return list(
+            map(_difference, at_levels(mean, cov, levels, "beyond"), at_levels(mean, cov, levels, "sf"))
+        )
     centre = float(special.logsumexp(mean))  # Working near ln S = 0 keeps the most digits.
     terms = tuple(sorted(zip(sd.tolist(), (mean - centre).tolist(), loadings.tolist(), strict=True)))
-    points, side = np.log(gammas) - centre, SIDES[quantity]
+    points, biased = levels - centre, quantity == "beyond"
+    tail = "sf" if biased else quantity
 
     def compute(floor: float, tol: float) -> tuple[np.ndarray, np.ndarray]:
-        law = _law(terms, floor, tol)
-        values, converged = zip(*(law.at(float(t), side) for t in points), strict=True)
+        law = _law(terms, floor - biased * _reach(mean - centre - points.min(), cov, floor), tol)
+        values, converged = zip(*(law.at(float(t), SIDES[tail], biased) for t in points), strict=True)
         return np.array(values), np.array(converged)
 
-    estimates = refine(compute, _depth(mean - centre, cov, points, quantity), len(mean))
+    estimates = refine(compute, _depth(mean - centre, cov, points, tail), len(mean))
     return [
-        replace(e, log_value=e.log_value - math.log(gamma) if quantity == "pdf" else min(e.log_value, 0.0))
-        for e, gamma in zip(estimates, gammas, strict=True)
+        replace(e, log_value=min(e.log_value, 0.0)) if quantity in ("cdf", "sf") else e for e in estimates
     ]
+
+
+def _difference(a: Estimate, b: Estimate) -> Estimate:
+    """Return a − b, which is known to be positive, and so is no less than its own error."""
+    error = a.rel_error + b.rel_error
+    rest = max(-math.expm1(b.log_value - a.log_value), error)
+    return replace(
+        a, log_value=a.log_value + math.log(rest), rel_error=error / rest, doubts=a.doubts or b.doubts
+    )
+
+
+def _reach(mean: np.ndarray, cov: np.ndarray, floor: float) -> int:
+    """Return a ln S beyond which what is left of E[S] lies below the floor. A term's mean lies σ deviations out."""
+    sd = np.sqrt(np.diag(cov))
+    spare = math.sqrt(2 * (MARGIN - floor + max(special.logsumexp(mean + sd**2 / 2), 0)))
+    return max(math.ceil(special.logsumexp(mean + sd * (sd + spare))), 0)
 
 
 def _depth(mean: np.ndarray, cov: np.ndarray, points: np.ndarray, quantity: str) -> float:
@@ -114,25 +147,37 @@ class _Law:
                 found.append(np.maximum(log_sum - _CERTAIN * spread, largest) > t)
         return np.concatenate(found)
 
-    def at(self, t: float, side: int) -> tuple[float, bool]:
-        """Return the log of the cdf, tail or density of ln S at t, and whether it converged."""
-        equal = np.ptp(self.loadings) == 0
-        curve, converged = self.given(0.0) if equal else (None, True)
+    def log_mean(self, z: np.ndarray | float) -> np.ndarray:
+        """Return ln E[S] given the factor."""
+        return np.logaddexp.reduce(self.mean + self.sd**2 / 2 + np.multiply.outer(z, self.loadings), axis=-1)
+
+    def at(self, t: float, side: int, biased: bool) -> tuple[float, bool]:
+        """Return the log of the cdf, tail or density of ln S at t, and whether it converged.
+
+        If `biased`, each outcome counts in proportion to S / exp(t).
+        """
+        converged = True
+
+        def given(z: float, points: np.ndarray) -> np.ndarray:
+            nonlocal converged
+            curve, fits = self.given(z)
+            converged &= fits
+            return log_law(size_biased(curve, float(self.log_mean(z))) if biased else curve, points, side)
+
         if not self.loadings.any():
-            return log_law(curve, np.array([t]), side)[0], converged
+            return given(0.0, np.array([t]))[0] + biased * (self.log_mean(0.0) - t), converged
 
         def integrand(z: np.ndarray) -> np.ndarray | None:
-            nonlocal converged
             values = -z * z / 2 - math.log(2 * math.pi) / 2
-            if equal:
-                return values + log_law(curve, t - self.loadings[0] * z, side)
+            if biased:
+                values += self.log_mean(z) - t
+            if np.ptp(self.loadings) == 0:
+                return values + given(0.0, t - self.loadings[0] * z)
             needed = np.flatnonzero(~self.certain(t, z, side))
             if len(needed) > _MAX_CURVES:
                 return None
             for i in needed:
-                conditional, fits = self.given(float(z[i]))
-                values[i] += log_law(conditional, np.array([t]), side)[0]
-                converged &= fits
+                values[i] += given(float(z[i]), np.array([t]))[0]
             return values
 
         reach = math.sqrt(2 * (MARGIN - self.floor))
