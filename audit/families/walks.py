@@ -70,7 +70,7 @@ def normal_mixtures(rng: Generator) -> Problem:
     return ask(f"N(0, 1), or N({far:.4g}, {sd:.3g}²) at {chance:.1e}", step, m, x, truth)
 
 
-@family(GROUP)
+@family(GROUP, models=100)
 def huge_shapes(rng: Generator) -> Problem:
     """Thousands of nearly constant gamma steps, from almost certain to very rare."""
     m, shape = int(log_uniform(rng, 100, 10_000)), log_uniform(rng, 10, 1e5)
@@ -114,7 +114,7 @@ def sampled_closed_forms(rng: Generator) -> Problem:
 @family(GROUP, models=40)
 def any_two_steps(rng: Generator) -> Problem:
     """Two steps from laws with no closed form for their sum."""
-    a, b = log_uniform(rng, 0.4, 6, 2).round(2)
+    a, b = log_uniform(rng, 0.4, 6, 2).round(2).tolist()
     laws = [stats.t(a), stats.lognorm(a), stats.weibull_min(a), stats.lomax(a), stats.beta(1 + a, 1 + b)]
     laws += [stats.logistic(), stats.gumbel_r(), stats.fisk(a), stats.invgamma(a), stats.burr12(a, b)]
     step = laws[rng.integers(len(laws))]

@@ -11,18 +11,29 @@ import numpy as np
 from rarelib.core.estimate import ADVICE, Estimate, annotate, doubt
 from rarelib.core.tally import KEPT, Tally
 
-MIN_ESS = 50  # draws that carry the estimate
-MIN_VARIANCE_ESS = 6  # draws that carry its variance
-MAX_TAIL_INDEX = 0.7  # weights with P(W > w) ~ w^(-1/k) have no variance from k = 1/2, and no mean from 1
-MIN_CHAIN_ESS = 400  # states of a chain, over its autocorrelation time
+MIN_ESS = 50  # draws that carry the estimate; with fewer, their average is not yet normal
+MIN_VARIANCE_ESS = 6  # draws that carry its variance; with fewer, the error bar is itself 40 % uncertain
+MAX_TAIL_INDEX = 0.5  # weights with P(W > w) ~ w^(-1/k) have no variance from k = 1/2
+MIN_CHAIN_ESS = 400  # states of a chain over its autocorrelation time: a dozen for each of 32 chains
+DISAGREEMENT = 3.5  # standard errors between two estimates; honest ones differ so once in 2,000 times
 MOST_DISTANT = 1e6  # standard deviations; beyond it a float cannot hold a log-probability to two digits
 UNDERFLOW = -750.0  # the logarithm of a number that is 0 as a float
-DISAGREEMENT = 3.5  # standard errors between two estimates; honest ones differ so once in 2,000 times
+
+_ROUNDING, _ROUNDED_STEPS = 1e-14, 10  # fifty roundings, of a logarithm and of some terms of size 1 in it
+_TAIL_SHARE = 20  # the tail is the largest one in this many weights; more would reach into their body
+_TAIL_MARGIN = (
+    2.0  # standard errors by which the tail index must stay under its limit, since it is only estimated
+)
+_OUT_OF_BOUNDS = 4.0  # standard errors; a tight bound then gives one false alarm in 30,000
+_BOUND_ROUNDING = 100  # rounding errors; a bound is a difference of rounded terms
+_NEARLY_CONSTANT = 1e-5  # smooth weights with a smaller error are too even for their largest to matter
+_FEW_EXTREMES, _PER_EXTREME = 30, 20.0  # but if under 30 draws carry their variance, 20 more may be missing
+_BOUNDED_HITS = 200  # expected weights at the bound, from which the normal law holds whatever their shape
 
 
 def rounding_error(log_value: float) -> float:
     """Return the relative error that rounding alone may leave in a value computed through its logarithm."""
-    return 1e-14 * (10 + abs(log_value))
+    return _ROUNDING * (_ROUNDED_STEPS + abs(log_value))
 
 
 def summarise(tallies: Sequence[Tally], smooth: bool = False) -> Estimate:
@@ -62,8 +73,8 @@ def summarise(tallies: Sequence[Tally], smooth: bool = False) -> Estimate:
     index = tail_index(np.concatenate([t.largest - math.log(t.n) for t in tallies]), hits)
     found = {"hits": hits, "ess": float(ess), "variance_ess": float(variance_ess), "tail_index": index}
     estimate = Estimate(log_value, rel_error, n, dof=float(dof), diagnostics=found)
-    if smooth and variance_ess < 5 * MIN_VARIANCE_ESS and rel_error < 1e-5:
-        return replace(estimate, rel_error=rel_error * (1 + 20 / variance_ess))
+    if smooth and variance_ess < _FEW_EXTREMES and rel_error < _NEARLY_CONSTANT:
+        return replace(estimate, rel_error=rel_error * (1 + _PER_EXTREME / variance_ess))
     return _judge(estimate)
 
 
@@ -73,14 +84,18 @@ def _judge(estimate: Estimate) -> Estimate:
         return doubt(estimate, f"Its effective sample size is only {ess:.3g}. {ADVICE}")
     if variance_ess < MIN_VARIANCE_ESS:
         return doubt(estimate, f"Its error bar rests on about {variance_ess:.0f} extreme draws. {ADVICE}")
-    if index > MAX_TAIL_INDEX:
+    if index * (1 + _TAIL_MARGIN / math.sqrt(_tail_size(estimate.diagnostics["hits"]))) > MAX_TAIL_INDEX:
         return doubt(estimate, f"Its weights have a heavy tail, with index {index:.2f}. {ADVICE}")
     return estimate
 
 
+def _tail_size(hits: int) -> int:
+    return min(KEPT, max(hits // _TAIL_SHARE, 2), hits)
+
+
 def tail_index(log_weights: np.ndarray, hits: int) -> float:
-    """Return Hill's estimate of the tail index from the largest weights, at most a twentieth of them."""
-    top = np.sort(log_weights)[-min(KEPT, max(hits // 20, 2), hits) :]
+    """Return Hill's estimate of the tail index from the largest weights."""
+    top = np.sort(log_weights)[-_tail_size(hits) :]
     return float(np.mean(top[1:] - top[0])) if len(top) > 1 else math.inf
 
 
@@ -93,21 +108,22 @@ def allow_for_unseen(estimate: Estimate, log_bound: float) -> Estimate:
     acceptance = math.exp(min(estimate.log_value - log_bound, 0.0))
     estimate = annotate(estimate, acceptance=acceptance, log_upper_bound=log_bound)
     unseen = 1 / estimate.n
-    if not estimate.reliable and acceptance * estimate.n >= 200:
+    if not estimate.reliable and acceptance * estimate.n >= _BOUNDED_HITS:
         estimate, unseen = replace(estimate, doubts=""), 2 / (acceptance * estimate.n)
     return replace(estimate, rel_error=math.hypot(estimate.rel_error, unseen))
 
 
 def check_bounds(estimate: Estimate, log_lower: float, log_upper: float) -> Estimate:
-    """Doubt an estimate that lies more than four standard errors outside bounds that the truth must obey."""
+    """Doubt an estimate that lies clearly outside bounds that the truth must obey."""
     estimate = annotate(estimate, log_lower_bound=log_lower, log_upper_bound=log_upper)
     if not math.isfinite(estimate.log_value) or math.isnan(estimate.rel_error):
         return estimate
-    slack = 4 * estimate.rel_error + 100 * rounding_error(estimate.log_value)
+    slack = _OUT_OF_BOUNDS * estimate.rel_error + _BOUND_ROUNDING * rounding_error(estimate.log_value)
+    advice = ADVICE if estimate.n else "Check it by a method that samples."
     if estimate.log_value + math.log1p(slack) < log_lower:
-        return doubt(estimate, f"It lies below a proven lower bound: part of the event was missed. {ADVICE}")
+        return doubt(estimate, f"It lies below a proven lower bound: part of the event was missed. {advice}")
     if slack < 1 and estimate.log_value + math.log1p(-slack) > log_upper:
-        return doubt(estimate, f"It lies above a proven upper bound. {ADVICE}")
+        return doubt(estimate, f"It lies above a proven upper bound. {advice}")
     return estimate
 
 

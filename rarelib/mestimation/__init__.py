@@ -1,6 +1,8 @@
 """The M-estimator of normalising constants, and fixed-effort splitting as its special case.
 
-Read `estimator` first: it checks the `pool` of draws, calls the `solver`, and adds the `covariance`.
+Read `estimator` first: it checks the `pool` of draws, calls the `solver`, and adds the `covariance`,
+which the draws' `memory` may raise.
+
 `fixed_effort` is splitting: `population` draws the samples, and `nested` has the closed form.
 """
 

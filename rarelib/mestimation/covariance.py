@@ -1,4 +1,4 @@
-"""The errors of an M-estimate: the plug-in covariance for independent draws, and batch means for chains.
+"""The errors of an M-estimate: the plug-in covariance for independent draws.
 
 Write qₖ(x) = (wₖ(x)/ℓₖ) / Σₘ nₘwₘ(x)/ℓₘ, so that equation (6) of Botev and Ridder says Σⱼ qₖ(Xⱼ) = 1. Let G
 be the sum of qqᵀ over the draws, N = diag(counts), and H = N − NGN the Hessian of D. To first order a draw
@@ -21,6 +21,8 @@ from rarelib.core.tally import Tally
 from rarelib.mestimation.pool import Pool, floored_exp
 from rarelib.mestimation.solver import laplacian, shares, solve_pinned
 
+_LEAST_VARIANCE = 0.25  # of a misfit: that of one draw, which may fall anywhere
+
 
 @dataclass(frozen=True)
 class Mixture:
@@ -35,6 +37,12 @@ class Mixture:
         log_mixture = shares(block[self.counts > 0], self.base, self.shift)[1]
         return np.array([Tally.of(row - log_mixture, None, 1) for row in block[self.counts == 0]])
 
+    def powers(self, block: np.ndarray) -> np.ndarray:
+        """Sum each sampled density's p and p², and p(1 − p) times 1, p and p²."""
+        p = shares(block[self.counts > 0], self.base, self.shift)[0]
+        variance = p * (1 - p)
+        return np.array([x.sum(axis=1) for x in (p, p * p, variance, variance * p, variance * p * p)])
+
     def q(self, log_constants: np.ndarray, block: np.ndarray) -> np.ndarray:
         """Return q, a row for each density. It is 0 for a density whose constant is."""
         sampled, q = self.counts > 0, np.zeros(block.shape)
@@ -44,12 +52,29 @@ class Mixture:
         q[others] = floored_exp(block[others] - log_constants[others, None] - log_mixture)
         return q
 
+    def moves(self, log_constants: np.ndarray, influence: np.ndarray, block: np.ndarray) -> np.ndarray:
+        """Return how far each draw moves each ln(ℓₖ/ℓ₁)."""
+        return influence @ self.q(log_constants, block)
+
 
 def unsampled(pool: Pool, mixture: Mixture) -> list[Estimate]:
     """Return ℓ/n for each density with no draws. It is plain importance sampling, and is judged as such."""
     if pool.counts.all():
         return []
     return [summarise([tally]) for tally in pool.total(mixture.tallies, add=operator.add)]
+
+
+def misfit(pool: Pool, mixture: Mixture) -> np.ndarray:
+    """Return, in standard errors, how much more each sampled density favours its own draws than it should.
+
+    If the weights are right, a draw came from density k with chance pₖ = nₖqₖ. So the sum of pₖ over that density's
+    own draws should match the sum of pₖ² over all draws.
+    """
+    sums = np.array([pool.total(mixture.powers, pool.draws_from(k)) for k in pool.sampled])
+    own, (_, squares, zeroth, first, second) = np.diag(sums[:, 0]), sums.sum(axis=0)
+    # The fit makes each sum of pₖ exact, which takes the mean of pₖ out of the variance.
+    variance = second - first**2 / (zeroth + 1e-300) + _LEAST_VARIANCE
+    return (own - squares) / np.sqrt(variance)
 
 
 def plug_in(pool: Pool, mixture: Mixture, log_constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -69,34 +94,3 @@ def plug_in(pool: Pool, mixture: Mixture, log_constants: np.ndarray) -> tuple[np
 def _gram(mixture: Mixture, log_constants: np.ndarray, block: np.ndarray) -> np.ndarray:
     q = mixture.q(log_constants, block)
     return q @ q.T
-
-
-def batch_means(
-    pool: Pool, mixture: Mixture, log_constants: np.ndarray, influence: np.ndarray, batches: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the covariance of ln(ℓₖ/ℓ₁) by batch means, and the chains' memory as a fraction of a batch.
-
-    Batch b joins the b-th stretch of every density's draws, so chains may also depend on each other, as in
-    parallel tempering. The memory is averaged over the chains by their parts in the variance.
-    """
-    s, moments = len(influence), partial(_moments, mixture, log_constants, influence)
-    deviations, memory, variance = np.zeros((batches, s)), np.zeros(s), np.zeros(s)
-    for k in pool.sampled:
-        stretches = np.array_split(pool.draws_from(k), batches, axis=1)
-        sizes = np.array([stretch.shape[1] for stretch in stretches])[:, None]
-        sums, squares = np.stack([pool.total(moments, stretch) for stretch in stretches], axis=1)
-        mean = sums.sum(axis=0) / pool.counts[k]
-        own = sums - sizes * mean
-        between = (own**2 / sizes).sum(axis=0)
-        spread = squares.sum(axis=0) * (1 + 1e-12) - pool.counts[k] * mean**2 + 1e-28
-        deviations += own
-        variance += (part := (own**2).sum(axis=0))
-        memory += part * between / spread
-    return deviations.T @ deviations * batches / (batches - 1), memory / np.maximum(variance, 1e-300)
-
-
-def _moments(
-    mixture: Mixture, log_constants: np.ndarray, influence: np.ndarray, block: np.ndarray
-) -> np.ndarray:
-    moves = influence @ mixture.q(log_constants, block)
-    return np.array([moves.sum(axis=1), (moves**2).sum(axis=1)])

@@ -75,6 +75,21 @@ class Pool:
             add, self.run.map(partial(_task, function, add, width), _cut(columns, width * _BLOCKS_IN_A_TASK))
         )
 
+    def by_stretches(self, function: Callable[..., Any], k: int, edges: np.ndarray) -> list[Any]:
+        """Apply a picklable function to blocks of whole stretches of density k's draws, and to the edges in each."""
+        columns = self.draws_from(k)
+        step = max(_BLOCK * (len(edges) - 1) // columns.size, 1)
+        cuts = [edges[first : first + step + 1] for first in range(0, len(edges) - 1, step)]
+        blocks = [(columns[:, cut[0] : cut[-1]], cut - cut[0]) for cut in cuts]
+        tasks = [
+            blocks[first : first + _BLOCKS_IN_A_TASK] for first in range(0, len(blocks), _BLOCKS_IN_A_TASK)
+        ]
+        return [result for results in self.run.map(partial(_each, function), tasks) for result in results]
+
+
+def _each(function: Callable[..., Any], blocks: list[tuple[np.ndarray, np.ndarray]]) -> list[Any]:
+    return [function(*block) for block in blocks]
+
 
 def _cut(columns: np.ndarray, width: int) -> list[np.ndarray]:
     return [columns[:, start : start + width] for start in range(0, columns.shape[1], width)]

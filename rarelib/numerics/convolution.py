@@ -52,6 +52,8 @@ def _density_of_sum(
     # Far out there is a sharp peak for each number of large terms in A, so the search starts finer.
     steps = first_steps(tol) + int(min(-floor / 50, 200.0))
     step, size, result = (upper - lower) / steps, steps + 1, math.nan
+    # However wide A and B are, s has poles at v = ±iπ, which leave an error of exp(−2π²/step) times the integrand.
+    kink = evaluate(a, t - math.log(2)) + evaluate(b, t - math.log(2))
     grid, finer, scratch = work[0], work[1], work[2]
     for i in range(size):
         grid[0, i], grid[1, i] = i, math.nan
@@ -68,9 +70,10 @@ def _density_of_sum(
                 v, larger = scratch[0, count], scratch[1, count]
                 grid[1, i] = evaluate(a, larger + min(v, 0.0)) + evaluate(b, larger - max(v, 0.0))
                 count += 1
-        log_sum, size = halve(grid, size, -math.inf, tol, finer)
+        log_sum, size, converged = halve(grid, size, -math.inf, tol, finer)
         result = log_sum + math.log(step)
-        if size == 0 or size > _MAX_POINTS:
+        converged &= kink - 2 * math.pi**2 / step < result + math.log(tol)
+        if converged or size == 0 or size > _MAX_POINTS:
             break
         grid, finer, step = finer, grid, step / 2
     return result

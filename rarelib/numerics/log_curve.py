@@ -168,6 +168,13 @@ def _log_tail(curve: np.ndarray, t: float, side: int) -> float:
 
 
 @compiled
+def log_mass(curve: np.ndarray) -> float:
+    """Return the logarithm of the density's integral, which `log_law` takes to be 0."""
+    centre = mode(curve)
+    return math.log(math.exp(_log_tail(curve, centre, 0)) + math.exp(_log_tail(curve, centre, 1)))
+
+
+@compiled
 def log_law(curve: np.ndarray, points: np.ndarray, side: int) -> np.ndarray:
     """Return at `points` the logarithm of the cdf (`side` 0), of the tail (1) or of the density (2).
 

@@ -27,13 +27,15 @@ def first_steps(tol: float) -> int:
 
 
 @compiled
-def halve(grid: np.ndarray, size: int, floor: float, tol: float, finer: np.ndarray) -> tuple[float, int]:
-    """Sum a grid, and lay out the next one if the sum has not converged.
+def halve(
+    grid: np.ndarray, size: int, floor: float, tol: float, finer: np.ndarray
+) -> tuple[float, int, bool]:
+    """Sum a grid, and lay out the next one.
 
     The first `size` columns of `grid` hold whole-numbered positions, in order, over the values of f.
     Stretches without mass are absent. `finer`, with room for twice as many, receives the grid of half the
-    step, with NaN for the values still to be computed. Returns ln(sum of exp f) and the size of `finer`, 0
-    once converged. The error allowed is `tol` times the sum, or times exp(floor) if that is more.
+    step, with NaN for the values still to be computed. Returns ln(sum of exp f), the size of `finer`, and whether
+    the sum has converged. The error allowed is `tol` times the sum, or times exp(floor) if that is more.
     """
     top = -math.inf
     for i in range(size):
@@ -67,7 +69,7 @@ def halve(grid: np.ndarray, size: int, floor: float, tol: float, finer: np.ndarr
             wave += height * _WAVE[int(grid[0, i]) % 5]
     # The transform at 0.4 of the sampling frequency, extrapolated exponentially, estimates the error.
     converged = resolved and (abs(wave) < total * tol**0.4 / 3 or top < cut)
-    return top + math.log(total), 0 if converged else count
+    return top + math.log(total), count, converged or count == 0
 
 
 def log_integral(
@@ -98,9 +100,9 @@ def log_integral(
             break
         grid[1, new] = values
         finer = np.empty((2, 2 * size))
-        log_sum, size = halve(grid, size, floor, tol, finer)
+        log_sum, size, converged = halve(grid, size, floor, tol, finer)
         result = log_sum + math.log(step)
-        if size == 0:
+        if converged:
             return result, True
         grid, step = finer, step / 2
     return result, False

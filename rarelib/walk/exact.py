@@ -6,12 +6,16 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from scipy import special
+
 from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import Estimate
+from rarelib.numerics.special import LOG_SQRT_2PI
 from rarelib.walk.iid_sum import iid_sum
 from rarelib.walk.step import Step, quiet
 
 CLOSED_FORMS = "norm, cauchy, levy, expon, gamma, erlang and chi2"
+_HUGE_SHAPE, _SERIES_FROM = 1e5, 4.0  # the shape, and the standard deviations below the mean, for `_log_sf`
 
 
 def law_of_sum(step: Step, m: int) -> Any:
@@ -25,7 +29,7 @@ def law_of_sum(step: Step, m: int) -> Any:
         type(stats.expon): lambda: stats.gamma(m),
         type(stats.gamma): lambda a: stats.gamma(m * a),
         type(stats.erlang): lambda a: stats.gamma(m * a),
-        type(stats.chi2): lambda df: stats.chi2(m * df),
+        type(stats.chi2): lambda df: stats.gamma(m * df / 2, scale=2),
     }
     return laws[step.family](*step.shapes) if step.family in laws else None
 
@@ -34,9 +38,27 @@ def closed_form(step: Step, m: int, b: float) -> Estimate | None:
     """Return P(S > b) from the law of the sum, or None if there is none or its tail underflows."""
     if (law := law_of_sum(step, m)) is None:
         return None
+    nudge = 4 * math.ulp(abs(b) + m * abs(step.loc) / step.scale)  # what rounding may have done to b
     with quiet():
-        log_value = float(law.logsf(b))
-    return Estimate(log_value, rounding_error(log_value)) if math.isfinite(log_value) else None
+        log_value, nudged = _log_sf(law, b), _log_sf(law, b - nudge)
+    if not math.isfinite(log_value):
+        return None
+    return Estimate(log_value, rounding_error(log_value) + abs(nudged - log_value))
+
+
+def _log_sf(law: Any, b: float) -> float:
+    """Return a law's log-tail. Far to the left of a huge gamma law, SciPy's series stops before it converges.
+
+    There the first term of Temme's (1979) uniform expansion is good to rounding.
+    """
+    shape = law.args[0] if law.dist.name == "gamma" else 0.0
+    x = b / law.kwds.get("scale", 1)
+    if not (shape > _HUGE_SHAPE and 0 < x < shape - _SERIES_FROM * math.sqrt(shape)):
+        return float(law.logsf(b))
+    gap = (x - shape) / shape
+    z = math.sqrt(2 * shape * (gap - math.log1p(gap)))
+    correction = math.exp(-(z**2) / 2 - LOG_SQRT_2PI) * (1 / (gap * math.sqrt(shape)) + 1 / z)
+    return math.log1p(correction - special.ndtr(-z))
 
 
 def exact(step: Step, m: int, b: float) -> Estimate:

@@ -11,9 +11,26 @@ import numpy as np
 from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.refinement import refine
 from rarelib.numerics.convolution import SIDES, add_up
-from rarelib.numerics.log_curve import MARGIN, MAX_PANELS, NODES, WIDTH, continue_ends, fit_panel, log_law
+from rarelib.numerics.log_curve import (
+    LEFT,
+    MARGIN,
+    MAX_PANELS,
+    NODES,
+    RIGHT,
+    WIDTH,
+    continue_ends,
+    fit_panel,
+    log_law,
+    log_mass,
+)
+from rarelib.walk.step import Step
 
-_ROUGH = "the exact method needs a step density that is smooth and can be evaluated far into both tails"
+_ROUGH = (
+    "method='exact' needs a step density that is smooth, has no gap or isolated part, and can be evaluated far "
+    "into both tails; use method='auto'"
+)
+_MASS = 30  # tolerances by which a curve's mass may differ from 1, for each step in it
+_CHECKS = 200  # points at which a step's curve is compared with the law's own sf
 
 
 def iid_sum(step: Any, count: int, thresholds: Any, quantity: str = "sf") -> list[Estimate]:
@@ -57,20 +74,34 @@ def iid_sum(step: Any, count: int, thresholds: Any, quantity: str = "sf") -> lis
     def compute(floor: float, tol: float) -> tuple[np.ndarray, np.ndarray]:
         floor -= math.log(count)
         single = _step_curve(step, start, floor, tol)
-        if single is None:
+        if single is None or not _is_whole(single, 1, tol) or _lacks_tail(single, Step.of(step), floor):
             raise ValueError(_ROUGH)
         for side in range(2):  # Where SciPy gave out early, the curve is only an extrapolation.
             edge = single[-side, 1 - side]
             if log_law(single, np.array([edge]), 2)[0] > floor - MARGIN / 2:
                 reach[side] = edge
         curve, converged = add_up([single], [count], floor, tol)
-        return log_law(curve, points, SIDES[quantity]), np.full(len(points), converged)
+        return log_law(curve, points, SIDES[quantity]), np.full(
+            len(points), converged and _is_whole(curve, count, tol)
+        )
 
     for i, t, estimate in zip(inside, points, refine(compute, 0.0, count), strict=True):
         if not reach[0] + math.log(count) < t < reach[1]:
             estimate = doubt(estimate, "The step's density underflows here. Give it an accurate logpdf.")
         results[i] = replace(estimate, log_value=estimate.log_value - float(t) * (quantity == "pdf"))
     return results
+
+
+def _is_whole(curve: np.ndarray, count: int, tol: float) -> bool:
+    """Return whether the density of a sum of `count` steps integrates to 1."""
+    return abs(log_mass(curve)) < _MASS * count * tol
+
+
+def _lacks_tail(curve: np.ndarray, step: Step, floor: float) -> bool:
+    """Return whether the law's sf knows of mass that the curve lacks, however little of the total that is."""
+    t = np.linspace(curve[0, RIGHT], curve[-1, LEFT], _CHECKS)
+    least = step.tail_bounds(step.lower + np.exp(t) / step.scale)[0]
+    return bool(np.any(least > np.exp(log_law(curve, t, SIDES["sf"])) + math.exp(floor - MARGIN / 2)))
 
 
 def _step_curve(step: Any, start: float, floor: float, tol: float) -> np.ndarray | None:
@@ -92,7 +123,10 @@ def _step_curve(step: Any, start: float, floor: float, tol: float) -> np.ndarray
         usable = np.argmax(broken) if broken.any() else len(t)
         if usable == 0:
             return None
-        ends.append(t[min(usable - 1, np.argmax(np.append(values < floor - MARGIN, True)))])
+        last = min(usable - 1, int(np.argmax(np.append(values < floor - MARGIN, True))))
+        if np.any(values[last + 1 :] > max(values[last], floor - MARGIN / 2)):  # it rises again, past a gap
+            return None
+        ends.append(t[last])
     panels, pending = [np.empty(WIDTH)], [(ends[0], ends[1])]
     while pending:
         left, right = pending.pop()

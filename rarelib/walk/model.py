@@ -12,14 +12,16 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
-from rarelib.core.diagnostics import MIN_ESS, cross_check, rounding_error
+from rarelib.core.diagnostics import MIN_ESS, check_bounds, cross_check, rounding_error
 from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each
 from rarelib.walk import exact, mcmc, rivals
+from rarelib.walk.bounds import log_bounds
 from rarelib.walk.loops import Curve
 from rarelib.walk.plan import Plan, make_plan
 from rarelib.walk.step import Step, quiet
-from rarelib.walk.table import MAX_LOGIT, Table, tabulate
+from rarelib.walk.survey import MAX_LOGIT, UNDERFLOWING
+from rarelib.walk.table import Table, tabulate
 from rarelib.walk.tilted import tilted
 
 MAX_STEPS = 10_000
@@ -122,13 +124,14 @@ class RandomWalk:
             return known
         if m == 1:
             return exact.closed_form(step, m, b) or _settled(self._table.curve, m, b) or self._one_step(b)
+        bounds = log_bounds(step, m, b)
         if method == "exact":
-            return exact.exact(step, m, b)
+            return check_bounds(exact.exact(step, m, b), *bounds)
         if method == "auto":
             with suppress(ValueError):
-                if (known := exact.exact(step, m, b)).reliable:
+                if (known := check_bounds(exact.exact(step, m, b), *bounds)).reliable:
                     return known
-        return _settled(self._table.curve, m, b) or self._sample(method, b, run)
+        return check_bounds(_settled(self._table.curve, m, b) or self._sample(method, b, run), *bounds)
 
     def _sample(self, method: str, b: float, run: Run) -> Estimate:
         plan, complement = self._planned.get(b) or self._plan(b)
@@ -176,7 +179,7 @@ class RandomWalk:
     def _beyond_the_table(self, b: float) -> ValueError:
         step, top = self._step, self._table.nodes[-1]
         end, x = step.loc + step.scale * float(self._table.quantile(top)), self._m * step.loc + step.scale * b
-        cause = "underflows" if top > MAX_LOGIT - 90 else "returns 0 or stops agreeing with its pdf"
+        cause = "underflows" if top > UNDERFLOWING else "returns 0 or stops agreeing with its pdf"
         return ValueError(
             f"P(S > {x:g}) depends on steps beyond {end:.6g}, where the sf of {step.name} {cause}. The "
             f"probability is not 0, but the law gives no tail probability below {math.exp(-top):.1e}: use "

@@ -21,9 +21,12 @@ from scipy import special
 
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import exp
-from rarelib.walk.table import MAX_LOGIT, Table
+from rarelib.walk.survey import MAX_LOGIT
+from rarelib.walk.table import Table
 
 _BINS = 64
+_GAP_HALVINGS = 25  # which leave a cell across a gap under 1e-9 of the probability beyond it
+_NARROW = 1e-3  # of the law's scale; a smaller gap changes no tilt
 _NEGLIGIBLE = 35.0  # bins whose bounds fall this far below the largest, in logarithms, are dropped
 
 
@@ -117,7 +120,22 @@ def _edges(table: Table, b: float) -> np.ndarray:
     body = np.arange(-400, 400) * 0.03
     on_the_way = np.round(table.logit(np.linspace(table.quantile(0.0), b, 500)), 3)
     parts = [-np.geomspace(12.5, MAX_LOGIT, 60), body, np.geomspace(12, far, 1400)]
-    return np.unique(np.round(np.concatenate([*parts, on_the_way[(on_the_way > 0) & (on_the_way < far)]]), 6))
+    edges = np.unique(
+        np.round(np.concatenate([*parts, on_the_way[(on_the_way > 0) & (on_the_way < far)]]), 6)
+    )
+    return _split_at_gaps(table, edges)
+
+
+def _split_at_gaps(table: Table, edges: np.ndarray) -> np.ndarray:
+    """Halve each cell whose middle step does not stand for it, since it holds steps from both sides of a gap."""
+    for _ in range(_GAP_HALVINGS):
+        middles = (edges[1:] + edges[:-1]) / 2
+        ends, marks = (np.interp(t, table.curve.t, table.curve.v) for t in (edges, middles))
+        lopsided = np.abs(ends[1:] + ends[:-1] - 2 * marks) > np.maximum(np.diff(ends) / 2, _NARROW)
+        if not lopsided.any():
+            break
+        edges = np.union1d(edges, middles[lopsided])
+    return edges
 
 
 @compiled

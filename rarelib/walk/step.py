@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+SF_NOISE = 1e-15  # the error of an sf that is one minus a cdf
+_SF_RELATIVE = 1e-7  # and the relative error of one that is a quadrature
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,23 @@ class Step:
     sf: Callable[..., Any]
     logsf: Callable[..., Any]
     ppf: Callable[..., Any]
+
+    @property
+    def has_tails(self) -> bool:
+        """Whether the law gives its own cdf or sf. SciPy's integral of a bare density can be anything far out."""
+        from scipy.stats import rv_continuous
+
+        return any(
+            getattr(self.family, name, None) is not getattr(rv_continuous, name) for name in ("_cdf", "_sf")
+        )
+
+    def tail_bounds(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return numbers that P(Y > y) lies between, by the law's own sf. Where that fails, they are 0 and 1."""
+        tails = np.full(len(y), np.nan)
+        with quiet(), suppress(ArithmeticError, RuntimeError):
+            tails = np.asarray(self.sf(y)) if self.has_tails else tails
+        slack = np.where(tails > 0, _SF_RELATIVE * tails + SF_NOISE, np.inf)
+        return np.fmax(tails - slack, 0.0), np.fmin(tails + slack, 1.0)
 
     @classmethod
     def of(cls, law: Any) -> Step:

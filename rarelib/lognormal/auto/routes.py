@@ -134,20 +134,25 @@ def select(routes: Routes, call: bool, neglect: float, most: int) -> tuple[Route
 
     A route is dropped if a chosen one covers it, or if its mass is below `neglect` of the heaviest. Covered
     means that the chosen one's weights stay bounded there, not that its draws will come: `probes` allows for that.
-    A call's payoff keeps growing past the peak, so its routes must be covered further out.
     """
-    further = _PAYOFF_REACH * call
     log_mass = routes.log_mass(call)
-    outer, log_outer = routes.centre(call) + further, routes.log_mass(call, further) - log_mass.max()
-    log_mass = log_mass - log_mass.max()
+    heaviest = log_mass.max()
+    log_mass = log_mass - heaviest
+    # A call's payoff keeps growing past the peak, so its routes must be covered further out as well.
+    offsets = [0.0, _PAYOFF_REACH] if call else [0.0]
+    radii = np.array([routes.centre(call) + offset for offset in offsets])
+    heights = np.array([routes.log_mass(call, offset) - heaviest for offset in offsets])
     order = np.argsort(-np.round(log_mass, 3), kind="stable")  # rounded, so that ties fall alike on every CPU
     order = order[log_mass[order] > -_FAINTEST]
     chosen: list[int] = []
     while order.size and len(chosen) < most and np.exp(log_mass[order]).sum() > neglect:
         best, order = order[0], order[1:]
         chosen.append(best)
-        cosine = routes.velocity[order] @ routes.shares[best] / routes.slope[best]
-        sideways = outer[order] ** 2 * (1 - np.maximum(cosine, 0) ** 2)
-        order = order[log_outer[order] + sideways / 2 - log_mass[best] > _COVERED]
+        along = radii[:, order] * np.maximum(
+            routes.velocity[order] @ routes.shares[best] / routes.slope[best], 0
+        )
+        short = np.maximum(routes.slope[best] - along, 0) * call  # of where a call's draws on the line fall
+        rise = heights[:, order] + (radii[:, order] ** 2 - along**2 + short**2) / 2 - log_mass[best]
+        order = order[rise.max(axis=0) > _COVERED]
     neglected = np.exp(log_mass[order]).sum() / np.exp(log_mass[chosen]).sum()
     return routes.take(np.array(chosen)), float(neglected)
