@@ -3,7 +3,8 @@
 Read `estimator` first: it checks the `pool` of draws, calls the `solver`, and adds the `covariance`,
 which the draws' `memory` may raise.
 
-`fixed_effort` is splitting: `population` draws the samples, and `nested` has the closed form.
+`fixed_effort` is splitting: `population` draws the samples, `nested` has the closed form, and `defence`
+guards against a score that misleads.
 """
 
 from rarelib.mestimation.estimator import m_estimate

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,8 +15,9 @@ from rarelib.core import checks
 from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each, stream
 from rarelib.core.sampling import until_precise
+from rarelib.mestimation.defence import defend
 from rarelib.mestimation.nested import nested_log_probabilities
-from rarelib.mestimation.population import LENGTH, MAX_LEVELS, Ladder, Score, climb, pilot
+from rarelib.mestimation.population import LENGTH, MAX_LEVELS, Ladder, Score, Scorer, climb, pilot
 
 DEFAULT_RTOL = 0.05
 MAX_DIM = 10_000
@@ -97,14 +99,17 @@ def _checked_levels(levels: ArrayLike, thresholds: np.ndarray) -> np.ndarray:
 def _estimate(score: Score, given: np.ndarray | None, threshold: float, run: Run) -> Estimate:
     if threshold == math.inf:
         return Estimate(-math.inf)
-    ladder = pilot(score, threshold, given, run.generator(0))
+    ladder = pilot(score, threshold, given, run.generator(0))[0]
+    if defended := defend(score, ladder, run.generator(2)):
+        ladder = pilot(defended, sys.float_info.max, None, run.generator(3))[0]
     budget = min(2**23, 2**28 // score.dim)
     first = 500 * RUNS * len(ladder.levels)
-    estimate = until_precise(partial(_attempt, score, ladder), run.child(1), first=first, budget=budget)
-    return annotate(estimate, levels=len(ladder.levels))
+    attempt = partial(_attempt, defended or score, ladder)
+    estimate = until_precise(attempt, run.child(1), first=first, budget=budget)
+    return annotate(estimate, levels=len(ladder.levels), defended=defended is not None)
 
 
-def _attempt(score: Score, ladder: Ladder, n: int, run: Run) -> Estimate:
+def _attempt(score: Scorer, ladder: Ladder, n: int, run: Run) -> Estimate:
     """Spend n draws on larger runs, and on more of them once they are as large as memory allows."""
     stages = len(ladder.levels)
     width = LENGTH * max(score.dim, stages)
@@ -117,7 +122,7 @@ def _attempt(score: Score, ladder: Ladder, n: int, run: Run) -> Estimate:
     return _average(log_values, runs * chains * LENGTH * stages)
 
 
-def _runs(score: Score, ladder: Ladder, chains: int, task: tuple[tuple[int, ...], int]) -> np.ndarray:
+def _runs(score: Scorer, ladder: Ladder, chains: int, task: tuple[tuple[int, ...], int]) -> np.ndarray:
     scores = climb(score, ladder, task[1], chains, stream(task[0]))
     return np.array([nested_log_probabilities(one, ladder.levels)[-1] for one in scores])
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,6 +20,15 @@ SURVIVAL = 0.1  # the share of the pilot that passes each level
 ACCEPTANCE = 0.35  # the pilot tunes the step to this rate
 MAX_LEVELS = 300
 _PILOT_CHAINS = 200
+
+
+class Scorer(Protocol):
+    """A function of an array of standard normal vectors."""
+
+    @property
+    def dim(self) -> int: ...
+
+    def __call__(self, z: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -42,15 +51,27 @@ class Score:
             raise ValueError(f"score returned NaN at {where}; return -inf where the event cannot happen")
         return values.astype(float).reshape(z.shape[:-1])
 
+    def wherever(self, z: np.ndarray) -> np.ndarray:
+        """Return the score at points that no normal draw would reach, and −∞ where it does not work there."""
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self.function(z.reshape(-1, self.dim).copy()), dtype=float)
+        except (ArithmeticError, LookupError, ValueError):
+            return np.full(z.shape[:-1], -np.inf)
+        return np.where(np.isnan(values), -np.inf, values).reshape(z.shape[:-1])
+
 
 class Ladder(NamedTuple):
     """Rising levels, the last of them the threshold, and the chains' step above each but the last."""
 
     levels: np.ndarray
     steps: np.ndarray
+    rarities: (
+        np.ndarray
+    )  # minus the log-probability of passing each level, roughly; infinite if the pilot could not
 
 
-def climb(score: Score, ladder: Ladder, runs: int, chains: int, rng: np.random.Generator) -> np.ndarray:
+def climb(score: Scorer, ladder: Ladder, runs: int, chains: int, rng: np.random.Generator) -> np.ndarray:
     """Make independent runs side by side, and return their scores with shape (runs, levels, draws).
 
     A run that has no survivor at some level has scores of −∞ from there on.
@@ -69,7 +90,7 @@ def climb(score: Score, ladder: Ladder, runs: int, chains: int, rng: np.random.G
 
 
 def _regrow(
-    score: Score,
+    score: Scorer,
     z: np.ndarray,
     values: np.ndarray,
     level: float,
@@ -96,24 +117,34 @@ def _regrow(
     return np.concatenate(states, axis=1), np.concatenate(scores, axis=1), step
 
 
-def pilot(score: Score, threshold: float, given: np.ndarray | None, rng: np.random.Generator) -> Ladder:
-    """Tune the steps and, unless they are `given`, choose the levels. The pilot's draws are not used again.
+def pilot(
+    score: Scorer,
+    threshold: float,
+    given: np.ndarray | None,
+    rng: np.random.Generator,
+    most: int = MAX_LEVELS,
+) -> tuple[Ladder, np.ndarray]:
+    """Tune the steps and, unless they are `given`, choose the levels. Also return the draws that hit the event.
 
-    Where the pilot can climb no further, or after `MAX_LEVELS`, the next level is the threshold itself.
+    Where the pilot can climb no further, or after the `most` levels, the next level is the threshold itself.
     """
     z = rng.standard_normal((1, _PILOT_CHAINS * LENGTH, score.dim))
     values, step = score(z), 0.6
     levels: list[float] = []
     steps: list[float] = []
-    while len(levels) < (MAX_LEVELS - 1 if given is None else len(given)):
+    shares: list[float] = []
+    while len(levels) < (most - 1 if given is None else len(given)):
         level = _next_level(values[0], threshold) if given is None else given[len(levels)]
         if level >= threshold:
             break
-        if (values > level).any():
+        shares.append(float(np.mean(values > level)))
+        if shares[-1]:
             z, values, step = _regrow(score, z, values, level, step, _PILOT_CHAINS, rng, tune=True)
         levels.append(level)
         steps.append(step)
-    return Ladder(np.array([*levels, threshold]), np.array(steps))
+    with np.errstate(divide="ignore"):
+        rarities = -np.cumsum(np.log([*shares, np.mean(values > threshold)]))
+    return Ladder(np.array([*levels, threshold]), np.array(steps), rarities), z[values > threshold]
 
 
 def _next_level(values: np.ndarray, threshold: float) -> float:

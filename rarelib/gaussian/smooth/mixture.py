@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from rarelib.gaussian.smooth.corner import Corner
 from rarelib.numerics.special import log_sum_exp
 
 
@@ -19,6 +20,11 @@ class Component(NamedTuple):
     sd: float
     axes: np.ndarray
     stretch: np.ndarray
+
+    @classmethod
+    def round(cls, dim: int, sd: float) -> Component:
+        """Return the law about the origin with one standard deviation in every direction."""
+        return cls(np.zeros(dim), sd, np.empty((0, dim)), np.empty(0))
 
     @classmethod
     def fit(cls, points: np.ndarray, anchor: np.ndarray) -> Component:
@@ -67,7 +73,7 @@ class Mixture(NamedTuple):
     """Standard normal laws about the rows of `centres`, then the `fitted` laws, in proportions `shares`."""
 
     centres: np.ndarray
-    fitted: Sequence[Component]
+    fitted: Sequence[Component | Corner]
     shares: np.ndarray
 
     @classmethod
@@ -76,7 +82,7 @@ class Mixture(NamedTuple):
         shares = special.softmax(special.log_ndtr(-np.linalg.norm(centres, axis=1)))
         return cls(centres, (), 0.7 * shares + 0.3 / len(centres))
 
-    def plus(self, fitted: Sequence[Component], share: float) -> Mixture:
+    def plus(self, fitted: Sequence[Component | Corner], share: float) -> Mixture:
         """Return the mixture with further components, which have `share` of the draws between them."""
         if not fitted:
             return self
@@ -112,10 +118,7 @@ class Mixture(NamedTuple):
         return shares
 
     def share_beyond(self, point: np.ndarray) -> float:
-        """Return the chance of a draw behind the plane through `point` that faces the origin."""
+        """Return the chance of a draw from about the centres behind the plane through `point` that faces the origin."""
         distance = float(np.linalg.norm(point))
         normal = point / distance
-        means = np.append(self.centres @ normal, [c.mean @ normal for c in self.fitted])
-        variances = [c.sd**2 + (c.axes @ normal) ** 2 @ (c.stretch**2 - c.sd**2) for c in self.fitted]
-        sds = np.sqrt(np.maximum(np.append(np.ones(len(self.centres)), variances), 1e-24))
-        return float(self.shares @ special.ndtr((means - distance) / sds))
+        return float(self.shares[: len(self.centres)] @ special.ndtr(self.centres @ normal - distance))

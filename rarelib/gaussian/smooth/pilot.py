@@ -8,27 +8,50 @@ import numpy as np
 from scipy import special
 
 from rarelib.core.draws import Draws, to_normal
-from rarelib.gaussian.smooth.domain import Domain, nearest_point
+from rarelib.gaussian.smooth.corner import Corner
+from rarelib.gaussian.smooth.domain import Domain, nearest_point, refuse_nan
 from rarelib.gaussian.smooth.mixture import Component, Mixture
 
 DEFENCE = 0.2  # the share of draws that stays with the first mixture, whatever the particles say
+_PLAIN = 0.1  # of that mixture, plain draws: they bound every weight, and so see any part that is not rare
+_SHAPED = 16  # most likely points that get laws of their own shape
+_FAINTEST = 15.0  # a part whose centre is this much less likely than the event, in logarithms, cannot matter
 _DRAWS, _PARTICLES = 4096, 2048
 _MOVES = (6, 6, 12, 24, 24, 48, 48)  # in each round; only a hard domain needs more than two rounds
 
 
-def weighted_draws(domain: Domain, mixture: Mixture, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-    """Return rows drawn from the mixture, and their log-weights. A draw takes dim + 1 uniform numbers."""
+def weighted_draws(
+    domain: Domain, mixture: Mixture, draws: Draws, log_negligible: float = math.inf
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return rows drawn from the mixture, and their log-weights. A draw takes dim + 1 uniform numbers.
+
+    Far out, g may be NaN. Such a draw counts as outside if its weight is negligible, and is otherwise an error.
+    """
     u = draws.uniform()
     z = mixture.draw(u[0], to_normal(u[1:]).T)
-    inside, log_weights = domain.contains(z, strict=True), np.full(draws.size, -math.inf)
-    log_weights[inside] = mixture.log_weights(z[inside])
+    margin, log_weights = domain.margin(z), np.full(draws.size, -math.inf)
+    if (unknown := z[np.isnan(margin)]).size:
+        refuse_nan(unknown[mixture.log_weights(unknown) > log_negligible])
+    log_weights[margin >= 0] = mixture.log_weights(z[margin >= 0])
     return z, log_weights
 
 
-def adapt(domain: Domain, centres: np.ndarray, rng: np.random.Generator) -> Mixture:
-    """Fit a mixture in rounds: draw, resample by weight, let the particles spread over the event, and refit."""
-    thin = _thin_parts(domain, centres[:16], rng)
-    mixture = first = Mixture.about(centres).plus(thin, 0.5).plus(_halo(centres), 0.2)
+def rough_estimate(domain: Domain, mixture: Mixture, rng: np.random.Generator) -> float:
+    """Return the logarithm of the probability, from one round of draws."""
+    log_weights = weighted_draws(domain, mixture, Draws(domain.dim + 1, _DRAWS, rng))[1]
+    return float(special.logsumexp(log_weights)) - math.log(_DRAWS)
+
+
+def adapt(domain: Domain, modes: np.ndarray, others: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """Fit a mixture in rounds: draw, resample by weight, let the particles spread over the event, and refit.
+
+    It starts from laws about the most likely points, and about the centres of `others` among the domain's parts.
+    """
+    centres = np.vstack([modes, others])
+    thin = _thin_parts(domain, np.vstack([modes[:_SHAPED], others]), rng)
+    corners = [corner for mode in modes[:_SHAPED] if mode.any() and (corner := Corner.at(domain, mode))]
+    first = Mixture.about(centres).plus(corners, 0.3).plus(thin, 0.5).plus(_halo(centres), 0.2)
+    mixture = first = first.plus([Component.round(domain.dim, 1.0)], _PLAIN)
     step, size = 0.5, _DRAWS if len(centres) <= 4 else 4 * _DRAWS
     for done, moves in enumerate(_MOVES):
         z, log_weights = weighted_draws(domain, mixture, Draws(domain.dim + 1, size, rng))
@@ -53,24 +76,26 @@ def adapt(domain: Domain, centres: np.ndarray, rng: np.random.Generator) -> Mixt
     return mixture
 
 
-def neglected_parts(
-    domain: Domain, mixture: Mixture, strays: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Return a centre for each part of the domain that scouts hit, that may matter, and that the mixture misses.
-
-    The hits first wander to where their part's probability lies. Two are in one part if their midpoint is inside.
-    """
+def witnesses(domain: Domain, strays: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Let the nearest of some points of the domain wander to where their own part's probability lies."""
     if not len(strays):
         return strays
     nearest = np.argsort(np.sum(strays**2, axis=1).round(6), kind="stable")
-    z = _spread(domain, np.resize(strays[nearest[:256]], (256, domain.dim)), 40, 0.2, rng)[0]
-    log_weights = weighted_draws(domain, mixture, Draws(domain.dim + 1, _DRAWS, rng))[1]
-    log_p = special.logsumexp(log_weights) - math.log(_DRAWS)
-    z, centres = z[mixture.log_weights(z) > log_p + math.log(_DRAWS)], []
+    return _spread(domain, np.resize(strays[nearest[:256]], (256, domain.dim)), 40, 0.2, rng)[0]
+
+
+def neglected_parts(
+    domain: Domain, mixture: Mixture, z: np.ndarray, log_p: float, rarer: float
+) -> np.ndarray:
+    """Return a centre for each part of the domain that may matter, and that the mixture seldom reaches.
+
+    That is where the witnesses z weigh `rarer` times the probability. Two are in one part if their midpoint is inside.
+    """
+    z, centres = z[mixture.log_weights(z) > log_p + math.log(rarer)] if len(z) else z, []
     while len(z):
         together = domain.contains((z + z[0]) / 2) | (np.arange(len(z)) == 0)
         centre = z[together].mean(axis=0)
-        if (centre @ centre - domain.dim / together.sum()) / 2 < 15 - log_p:
+        if (centre @ centre - domain.dim / together.sum()) / 2 < _FAINTEST - log_p:
             centres.append(centre)
         z = z[~together]
     return np.reshape(centres, (-1, domain.dim))
@@ -84,7 +109,7 @@ def _halo(centres: np.ndarray) -> list[Component]:
     """Return a wide law about the origin if the most likely points are many, as on a sphere."""
     count, dim = centres.shape
     sd = math.sqrt(max((centres[0] @ centres[0] + 2) / dim, 1.0))
-    return [Component(np.zeros(dim), sd, np.empty((0, dim)), np.empty(0))] if count > 8 else []
+    return [Component.round(dim, sd)] if count > 8 else []
 
 
 def _thin_parts(domain: Domain, centres: np.ndarray, rng: np.random.Generator) -> list[Component]:

@@ -21,13 +21,19 @@ from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each
 from rarelib.core.sampling import sample
-from rarelib.gaussian.smooth.domain import MAX_MODES, Domain, find_modes
+from rarelib.gaussian.smooth.domain import Domain, refuse_nan
 from rarelib.gaussian.smooth.mixture import Mixture
-from rarelib.gaussian.smooth.pilot import adapt, neglected_parts, weighted_draws
+from rarelib.gaussian.smooth.pilot import adapt, neglected_parts, rough_estimate, weighted_draws, witnesses
+from rarelib.gaussian.smooth.search import MAX_MODES, find_modes
 
 MAX_DIM = 500
 MAX_PARTS = 16  # of the domain, beyond those whose most likely points the search finds
 COMMON = 0.2  # from this probability on, counting does as well as anything
+_FIRST_LOOK = 1021  # plain draws; a prime, so that a g with its axes swapped cannot return the right shape
+_REFITS = 3
+_UNDERSAMPLED = 100  # a part whose weights are this many times the probability gets a law of its own
+_OUT_OF_REACH = 4096  # and at this many, the first round of draws would not see it even if it held everything
+_NEGLIGIBLE = 1e-3  # of the probability; draws at which g is NaN are rare, and may weigh up to this
 
 
 def smooth_probability(
@@ -76,31 +82,46 @@ def smooth_probability(
 
 def _estimate(domain: Domain, method: str, run: Run) -> Estimate:
     rng, origin = run.generator(0), np.zeros((1, domain.dim))
-    share = domain.contains(rng.standard_normal((1021, domain.dim)), strict=True).mean()
+    margins = domain.margin(plain := rng.standard_normal((_FIRST_LOOK, domain.dim)))
+    refuse_nan(plain[np.isnan(margins)])
+    share = np.mean(margins >= 0)
     if method == "crude" or (method == "auto" and share >= COMMON):
-        return _average(domain, Mixture.about(origin), run, sobol=method == "auto")
+        counted = _average(domain, Mixture.about(origin), -math.inf, run, sobol=method == "auto")
+        return allow_for_unseen(counted, 0.0)
     modes, strays = find_modes(domain, rng)
     if not len(modes) and not len(strays) and not share:
         reason = "No point with g ≥ 0 was found, so the domain may be empty."
         reason += " Check the sign of g, and give an intersection as columns."
         return doubt(Estimate(-math.inf, math.inf, diagnostics={"modes": 0}), reason)
-    centres = modes[:MAX_MODES] if len(modes) else strays[np.argsort(np.sum(strays**2, axis=1))[:16]]
-    centres = centres if len(centres) else origin
-    mixture = Mixture.about(centres[:1]) if method == "mean_shift" else adapt(domain, centres, rng)
-    neglected = neglected_parts(domain, mixture, strays, rng)
-    if method == "auto" and 0 < len(neglected) <= MAX_PARTS:
-        mixture = adapt(domain, np.vstack([centres, neglected]), rng)
-        neglected = neglected_parts(domain, mixture, strays, rng)
-    estimate = annotate(_average(domain, mixture, run, sobol=method == "auto"), modes=len(modes))
+    others = witnesses(domain, strays, rng)
+    centres = modes[:MAX_MODES] if len(modes) else np.vstack([others[:MAX_PARTS], origin])
+    mixture = Mixture.about(centres[:1]) if method == "mean_shift" else _fit(domain, centres, others, rng)
+    log_p = rough_estimate(domain, mixture, rng)
+    estimate = annotate(_average(domain, mixture, log_p, run, sobol=method == "auto"), modes=len(modes))
     if not len(modes):
         reason = "No most likely point was found, so part of the domain may have been missed. Make g smooth."
         return doubt(estimate, reason)
-    if len(neglected) or _misses(
-        mixture, modes[1:] if method == "mean_shift" else modes[MAX_MODES:], estimate
+    unused = modes[1:] if method == "mean_shift" else modes[MAX_MODES:]
+    if len(neglected_parts(domain, mixture, others, log_p, _OUT_OF_REACH)) or _misses(
+        mixture, unused, estimate
     ):
         advice = "Use method='auto'." if method == "mean_shift" else "Split the domain into parts."
         return doubt(estimate, f"The domain has parts that the draws seldom reach. {advice}")
     return estimate
+
+
+def _fit(domain: Domain, modes: np.ndarray, others: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """Fit a mixture about the modes, and again with a centre in each part that it proves to neglect."""
+    parts = modes[:0]
+    for _ in range(_REFITS):
+        mixture = adapt(domain, modes, parts, rng)
+        neglected = neglected_parts(
+            domain, mixture, others, rough_estimate(domain, mixture, rng), _UNDERSAMPLED
+        )
+        if not len(neglected) or len(parts) >= MAX_PARTS:
+            break
+        parts = np.vstack([parts, neglected])[:MAX_PARTS]
+    return mixture
 
 
 def _misses(mixture: Mixture, others: np.ndarray, estimate: Estimate) -> bool:
@@ -110,11 +131,10 @@ def _misses(mixture: Mixture, others: np.ndarray, estimate: Estimate) -> bool:
     return any(mode.any() and estimate.n * mixture.share_beyond(mode) < 100 for mode in important)
 
 
-def _average(domain: Domain, mixture: Mixture, run: Run, *, sobol: bool) -> Estimate:
-    estimate = sample(partial(_kernel, domain, mixture), domain.dim + 1, run, sobol=sobol)
-    counting = not mixture.centres.any() and not mixture.fitted
-    return allow_for_unseen(estimate, 0.0) if counting else estimate
+def _average(domain: Domain, mixture: Mixture, log_p: float, run: Run, *, sobol: bool) -> Estimate:
+    kernel = partial(_kernel, domain, mixture, log_p + math.log(_NEGLIGIBLE))
+    return sample(kernel, domain.dim + 1, run, sobol=sobol)
 
 
-def _kernel(domain: Domain, mixture: Mixture, draws: Draws) -> np.ndarray:
-    return weighted_draws(domain, mixture, draws)[1]
+def _kernel(domain: Domain, mixture: Mixture, log_negligible: float, draws: Draws) -> np.ndarray:
+    return weighted_draws(domain, mixture, draws, log_negligible)[1]

@@ -1,0 +1,153 @@
+"""Look for every part of a domain, in three ways that fail differently.
+
+Local searches follow g from near the origin. But the maximum of a union shows only one mode's values at a time, so
+scouts also look for the domain by the sign of g alone, and walkers push down whichever mode shows until another does.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rarelib.gaussian.smooth.domain import FARTHEST, Domain, nearest_corner, nearest_point
+
+MAX_MODES = 256
+SPARE_MODES = 8  # found beyond the limit, to see what a mixture of the others would miss
+_PATIENCE = 24  # starts in a row that lead to nothing new, before the search ends
+_SAME = 0.3  # standard deviations; normal laws about two points this close are much the same
+_SCOUTS = {1.0: 8192, 1.5: 2048, 2.0: 2048, 4.0: 512, 8.0: 512, 16.0: 256}  # how many of each spread
+_MOST_STRAYS = 256  # of the scouts of each spread that hit, as many as are worth following up
+_WALKERS, _DESCENTS = 8, 8  # each descent uncovers at most one mode
+_LENGTHS = np.geomspace(0.25, FARTHEST, 13)  # of a descent; modes in units 1,000 times apart need the longest
+_STRIDES = np.array(
+    [0.25, 0.5, 1.05, 1.5, 2.0, 4.0]
+)  # of Newton's step in a climb, since g may curve either way
+_CLIMBS = 24  # steps; a minimum inside g needs one for each of its faces
+
+
+def find_modes(domain: Domain, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return the locally most likely points that a search finds, nearest first, and other points of the domain.
+
+    Those others are the hits that no most likely point accounts for.
+    """
+    origin = np.zeros(domain.dim)
+    modes = [origin] if domain.contains(origin[None])[0] else []
+
+    def explore(start: np.ndarray) -> bool:
+        mode = nearest_point(domain, start)
+        mode = nearest_corner(domain, start) if mode is None else mode
+        if mode is None or (modes and np.linalg.norm(modes - mode, axis=1).min() < 0.3):
+            return False
+        modes.append(mode)
+        return True
+
+    starts = rng.standard_normal((8, domain.dim)) * np.array([[1.0], [1.0], [3.0], [3.0]] * 2)
+    for start in (origin, *starts, *-starts):
+        explore(start)
+    with np.errstate(all="ignore"):
+        uncovered = _uncover(domain, rng)
+    while True:
+        known, idle = len(modes), 0
+        stretch = max(min((np.linalg.norm(mode) for mode in modes), default=0.0) / 8, 1.0)
+        strays = _pull_in(domain, np.vstack([uncovered, _scout(domain, stretch, rng)]))
+        for mode in modes:
+            strays = strays[~_explains(domain, strays, mode)]
+        left = strays
+        tried = np.reshape(modes, (-1, domain.dim))
+        likeness = np.max(_directions(left) @ _directions(tried).T, axis=1, initial=-1.0)
+        while len(left) and idle < _PATIENCE and len(modes) < MAX_MODES + SPARE_MODES:
+            start = left[np.round(likeness, 6).argmin()]  # the direction least like any tried so far
+            found = explore(start)
+            idle = 0 if found else idle + 1
+            likeness = np.maximum(likeness, _directions(left) @ _directions(start[None])[0])
+            keep = likeness < 1 - 1e-9
+            if found:
+                keep &= ~_explains(domain, left, modes[-1])
+            left, likeness = left[keep], likeness[keep]
+        if len(modes) in (known, MAX_MODES + SPARE_MODES):
+            found_modes = np.reshape(modes, (-1, domain.dim))
+            return found_modes[
+                np.argsort(np.linalg.norm(found_modes, axis=1).round(3), kind="stable")
+            ], strays
+
+
+def _directions(z: np.ndarray) -> np.ndarray:
+    return z / np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1e-300)
+
+
+def _pull_in(domain: Domain, z: np.ndarray) -> np.ndarray:
+    """Move points of the domain along their rays towards the origin, by bisection, and keep them inside."""
+    share = np.ones((len(z), 1))
+    for step in 0.5 ** np.arange(1, 10):
+        share[domain.contains(z * (share - step))] -= step
+    return z * share
+
+
+def _explains(domain: Domain, z: np.ndarray, mode: np.ndarray) -> np.ndarray:
+    """Return which points lie behind a mode's tangent plane, with no gap in the domain half-way to it."""
+    behind = z @ mode >= mode @ mode - 0.1 * np.linalg.norm(mode)
+    behind[behind] = domain.contains((z[behind] + mode) / 2 + 0.1 * _directions(mode[None]))
+    return behind
+
+
+def _scout(domain: Domain, stretch: float, rng: np.random.Generator) -> np.ndarray:
+    """Return some hits of plain and of widened normal draws."""
+    hits = []
+    for spread, size in _SCOUTS.items():
+        z = rng.standard_normal((size, domain.dim)) * (stretch * spread)
+        hits.append(z[domain.contains(z)][:_MOST_STRAYS])
+    return np.vstack(hits)
+
+
+def _uncover(domain: Domain, rng: np.random.Generator) -> np.ndarray:
+    """Return points of the domain, reached by walking down g and then climbing whichever mode shows there.
+
+    A climb follows the gradient alone, which leaves the other modes pushed down. Afterwards each descent is undone
+    if that keeps the point inside.
+    """
+    z, descents, hits = rng.standard_normal((_WALKERS, domain.dim)), [], []
+    for _ in range(_DESCENTS):
+        directions = _directions(_gradients(domain, z)[1])
+        values = np.nan_to_num(_along(domain, z, -directions, _LENGTHS), nan=np.inf)
+        # The first length that gets nearly as low as any. Beyond it, another mode has taken over.
+        lowest = values.min(axis=1, keepdims=True)
+        length = _LENGTHS[np.argmax(values <= lowest + 1e-6 * np.abs(lowest), axis=1)]
+        descents.append(-length[:, None] * directions)
+        z = z + descents[-1]
+        top = _climb(domain, z.copy())
+        for descent in descents:
+            undone = domain.contains(top - descent)
+            top[undone] -= descent[undone]
+        hits.append(top[domain.contains(top)])
+    return np.vstack(hits)
+
+
+def _climb(domain: Domain, z: np.ndarray) -> np.ndarray:
+    """Move each row up the gradient until it is inside the domain, or can get no higher."""
+    active = np.arange(len(z))
+    for _ in range(_CLIMBS):
+        values, gradients = _gradients(domain, z[active])
+        distances = np.minimum(-values / np.linalg.norm(gradients, axis=1), FARTHEST)
+        steps = np.nan_to_num(distances)[:, None] * _directions(gradients)
+        trials = np.nan_to_num(_along(domain, z[active], steps, _STRIDES), nan=-np.inf)
+        best = np.minimum(trials, 0.0).argmax(axis=1)  # the shortest stride that arrives, or else the highest
+        reached = trials[np.arange(len(best)), best]
+        rose = (values < 0) & (reached >= values)
+        z[active[rose]] += _STRIDES[best[rose], None] * steps[rose]
+        if not (active := active[rose & (reached < 0) & steps.any(axis=1)]).size:
+            break
+    return z
+
+
+def _gradients(domain: Domain, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least component of g at each row, and its gradient, which is 0 where g gives no lead."""
+    nudged = z[:, None] + 1e-5 * np.eye(domain.dim + 1, domain.dim, -1)
+    values = domain.margin(nudged.reshape(-1, domain.dim)).reshape(len(z), -1)
+    gradients = (values[:, 1:] - values[:, :1]) / 1e-5
+    gradients[~np.isfinite(np.linalg.norm(gradients, axis=1))] = 0.0
+    return values[:, 0], gradients
+
+
+def _along(domain: Domain, z: np.ndarray, steps: np.ndarray, multiples: np.ndarray) -> np.ndarray:
+    """Return the least component of g at multiples of each row's step."""
+    points = z[:, None] + multiples[:, None] * steps[:, None]
+    return domain.margin(points.reshape(-1, domain.dim)).reshape(len(z), -1)
