@@ -17,7 +17,7 @@ GROUP = "smooth domains"
 
 
 def smooth(mode: Mode, **options: Any) -> Problem:
-    call = partial(rl.smooth_probability, mode.g, mode.dim, **(options or {"rtol": 0.01}))
+    call = partial(rl.smooth_probability, mode.g, mode.dim, **(options or {"rtol": 0.01, "n": 2**21}))
     return Problem(f"{mode.name} {options or ''}", call, math.log(mode.p), 1e-8)
 
 
@@ -27,9 +27,12 @@ def split(mode: Mode) -> Problem:
 
 def system(rng: Generator, shapes: list[Any], units: float = 1.0) -> Mode:
     """Return a series system of modes with comparable probabilities, whose units differ up to `units` times."""
-    chances = log_uniform(rng, 1e-8, 1e-3) * log_uniform(rng, 0.1, 10, len(shapes))
-    parts = [shape(rng, p) for shape, p in zip(shapes, chances, strict=True)]
-    return series(parts, log_uniform(rng, 1, units, len(shapes)))
+    while True:
+        chances = log_uniform(rng, 1e-8, 1e-3) * log_uniform(rng, 0.1, 10, len(shapes))
+        parts = [shape(rng, p) for shape, p in zip(shapes, chances, strict=True)]
+        scales = log_uniform(rng, 1, units, len(shapes))
+        if modes.all_show(parts, scales, rng):
+            return series(parts, scales)
 
 
 def any_shapes(rng: Generator, least: int, most: int) -> list[Any]:

@@ -70,23 +70,37 @@ def tangents(domain: Domain, z: np.ndarray) -> tuple[np.ndarray, ...] | None:
     return gradients[used] / norms[used, None], values[0, used] / norms[used], used, norms[used]
 
 
-def nearest_corner(domain: Domain, z: np.ndarray) -> np.ndarray | None:
+def nearest_corner(domain: Domain, z: np.ndarray, anchor: np.ndarray | None = None) -> np.ndarray | None:
     """Search as `nearest_point` does, but keep every tangent plane: Kelley's (1960) cutting planes.
 
-    A minimum inside g shows one face at a time, and only this finds the corner where many of them meet.
+    A minimum inside g shows one face at a time, and only this finds the corner where many of them meet. Given an
+    `anchor` in the domain, each plane is taken where the way from there leaves the domain. No other mode of a
+    union can hide the anchor's own at such a point.
     """
     normals, levels = np.empty((0, domain.dim)), np.empty(0)
     with np.errstate(all="ignore"):
-        for cuts in range(100):
-            if (planes := tangents(domain, z)) is None:
+        for cuts in range(100 if anchor is None else 40):
+            point = z if anchor is None else last_inside(domain, anchor[None], z[None])[0]
+            if (planes := tangents(domain, point)) is None:
                 return None
-            if cuts and planes[1].min() > -1e-4:
-                return z
-            normals, levels = np.vstack([normals, planes[0]]), np.append(levels, planes[0] @ z - planes[1])
+            if cuts and planes[1].min() > -1e-4 and np.linalg.norm(point - z) < 0.05:
+                return point
+            normals, levels = (
+                np.vstack([normals, planes[0]]),
+                np.append(levels, planes[0] @ point - planes[1]),
+            )
             multipliers = least_distance(normals, levels)
             if multipliers is None or np.linalg.norm(z := multipliers @ normals) > FARTHEST:
                 return None
     return None
+
+
+def last_inside(domain: Domain, inside: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Move each row of `inside` towards its target by bisection, as far as it stays in the domain."""
+    share = np.zeros((len(inside), 1))
+    for step in 0.5 ** np.arange(1, 11):
+        share[domain.contains(inside + (share + step) * (target - inside))] += step
+    return inside + share * (target - inside)
 
 
 def nearest_point(domain: Domain, z: np.ndarray, depth: float = 0.0) -> np.ndarray | None:

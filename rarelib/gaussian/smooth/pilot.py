@@ -16,6 +16,12 @@ DEFENCE = 0.2  # the share of draws that stays with the first mixture, whatever 
 _PLAIN = 0.1  # of that mixture, plain draws: they bound every weight, and so see any part that is not rare
 _SHAPED = 16  # most likely points that get laws of their own shape
 _FAINTEST = 15.0  # a part whose centre is this much less likely than the event, in logarithms, cannot matter
+_FEWEST_WITNESSES, _WANDERING = (
+    256,
+    2**17,
+)  # a few strays are copied up to the first; the second limits coordinates
+_WANDER = 60  # moves, in which a witness forgets how wide its scout was
+_ACCEPTANCE = 0.3  # steps are tuned to this rate, near the best for a random walk
 _DRAWS, _PARTICLES = 4096, 2048
 _MOVES = (6, 6, 12, 24, 24, 48, 48)  # in each round; only a hard domain needs more than two rounds
 
@@ -77,28 +83,38 @@ def adapt(domain: Domain, modes: np.ndarray, others: np.ndarray, rng: np.random.
 
 
 def witnesses(domain: Domain, strays: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Let the nearest of some points of the domain wander to where their own part's probability lies."""
+    """Let points of the domain wander to where their own part's probability lies, each at its own pace."""
     if not len(strays):
         return strays
-    nearest = np.argsort(np.sum(strays**2, axis=1).round(6), kind="stable")
-    return _spread(domain, np.resize(strays[nearest[:256]], (256, domain.dim)), 40, 0.2, rng)[0]
+    size = int(np.clip(len(strays), _FEWEST_WITNESSES, _WANDERING // domain.dim))
+    z, steps = np.resize(rng.permutation(strays), (size, domain.dim)), np.full((size, 1), 0.2)
+    for _ in range(_WANDER):
+        accepted = _crank_nicolson(domain, z, steps, rng)
+        steps = np.minimum(steps * np.exp(accepted[:, None] - _ACCEPTANCE), 1.0)
+    return z
 
 
 def neglected_parts(
-    domain: Domain, mixture: Mixture, z: np.ndarray, log_p: float, rarer: float
-) -> np.ndarray:
-    """Return a centre for each part of the domain that may matter, and that the mixture seldom reaches.
+    domain: Domain, mixture: Mixture, z: np.ndarray, log_p: float, heavy: float
+) -> tuple[np.ndarray, float]:
+    """Return a centre for each part that may matter and that the mixture seldom reaches, the worst first.
 
-    That is where the witnesses z weigh `rarer` times the probability. Two are in one part if their midpoint is inside.
+    Those are where the witnesses z weigh `heavy` times the probability, and their share is returned too. Two are in
+    one part if their midpoint is inside.
     """
-    z, centres = z[mixture.log_weights(z) > log_p + math.log(rarer)] if len(z) else z, []
+    if not len(z):
+        return z, 0.0
+    log_weights, total, centres, count = mixture.log_weights(z), len(z), [], 0
+    order = np.argsort(np.round(np.sum(z**2, axis=1) / 2 - log_weights, 6), kind="stable")
+    z = z[order[log_weights[order] > log_p + math.log(heavy)]][:_FEWEST_WITNESSES]
     while len(z):
         together = domain.contains((z + z[0]) / 2) | (np.arange(len(z)) == 0)
         centre = z[together].mean(axis=0)
         if (centre @ centre - domain.dim / together.sum()) / 2 < _FAINTEST - log_p:
             centres.append(centre)
+            count += int(together.sum())
         z = z[~together]
-    return np.reshape(centres, (-1, domain.dim))
+    return np.reshape(centres, (-1, domain.dim)), count / total
 
 
 def _nearest(centres: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -139,11 +155,8 @@ def _spread(
     second adds the difference of two other particles (ter Braak 2006), and so follows a long, thin domain.
     """
     for _ in range(moves):
-        size = np.minimum(step * 3 ** rng.uniform(-1, 1, (len(z), 1)), 1.0)
-        moved = np.sqrt(1 - size**2) * z + size * rng.standard_normal(z.shape)
-        accept = domain.contains(moved)
-        z[accept] = moved[accept]
-        step = min(step * math.exp(3 * (accept.mean() - 0.3)), 1.0)
+        accept = _crank_nicolson(domain, z, np.minimum(step * 3 ** rng.uniform(-1, 1, (len(z), 1)), 1.0), rng)
+        step = min(step * math.exp(3 * (accept.mean() - _ACCEPTANCE)), 1.0)
 
         one, other = rng.integers(len(z), size=(2, len(z)))
         moved = z + 10 ** rng.uniform(-1, 0.2, (len(z), 1)) * (z[one] - z[other])
@@ -151,3 +164,11 @@ def _spread(
         accept[accept] = domain.contains(moved[accept])
         z[accept] = moved[accept]
     return z, step
+
+
+def _crank_nicolson(domain: Domain, z: np.ndarray, steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Move the rows of z in place by a step that keeps the normal law, and return which stayed in the domain."""
+    moved = np.sqrt(1 - steps**2) * z + steps * rng.standard_normal(z.shape)
+    accept = domain.contains(moved)
+    z[accept] = moved[accept]
+    return accept

@@ -30,9 +30,10 @@ MAX_DIM = 500
 MAX_PARTS = 16  # of the domain, beyond those whose most likely points the search finds
 COMMON = 0.2  # from this probability on, counting does as well as anything
 _FIRST_LOOK = 1021  # plain draws; a prime, so that a g with its axes swapped cannot return the right shape
-_REFITS = 3
+_REFITS = 2  # the second mends a part that the first one's centre served badly
 _UNDERSAMPLED = 100  # a part whose weights are this many times the probability gets a law of its own
 _OUT_OF_REACH = 4096  # and at this many, the first round of draws would not see it even if it held everything
+_OUTLIERS = 0.01  # of the witnesses; so few may stray that far within a part that is well served
 _NEGLIGIBLE = 1e-3  # of the probability; draws at which g is NaN are rare, and may weigh up to this
 
 
@@ -93,34 +94,37 @@ def _estimate(domain: Domain, method: str, run: Run) -> Estimate:
         reason = "No point with g ≥ 0 was found, so the domain may be empty."
         reason += " Check the sign of g, and give an intersection as columns."
         return doubt(Estimate(-math.inf, math.inf, diagnostics={"modes": 0}), reason)
+    nearest = strays[np.argsort(np.sum(strays**2, axis=1))[:MAX_PARTS]]
+    centres = modes[:MAX_MODES] if len(modes) else np.vstack([nearest, origin])
+    mixture = (
+        Mixture.about(centres[:1]) if method == "mean_shift" else adapt(domain, centres, centres[:0], rng)
+    )
     others = witnesses(domain, strays, rng)
-    centres = modes[:MAX_MODES] if len(modes) else np.vstack([others[:MAX_PARTS], origin])
-    mixture = Mixture.about(centres[:1]) if method == "mean_shift" else _fit(domain, centres, others, rng)
+    if method == "auto":
+        mixture = _refit(domain, mixture, others, rng)
     log_p = rough_estimate(domain, mixture, rng)
     estimate = annotate(_average(domain, mixture, log_p, run, sobol=method == "auto"), modes=len(modes))
     if not len(modes):
         reason = "No most likely point was found, so part of the domain may have been missed. Make g smooth."
         return doubt(estimate, reason)
     unused = modes[1:] if method == "mean_shift" else modes[MAX_MODES:]
-    if len(neglected_parts(domain, mixture, others, log_p, _OUT_OF_REACH)) or _misses(
-        mixture, unused, estimate
-    ):
+    unreached = neglected_parts(domain, mixture, others, log_p, _OUT_OF_REACH)[1]
+    if unreached > _OUTLIERS or _misses(mixture, unused, estimate):
         advice = "Use method='auto'." if method == "mean_shift" else "Split the domain into parts."
         return doubt(estimate, f"The domain has parts that the draws seldom reach. {advice}")
     return estimate
 
 
-def _fit(domain: Domain, modes: np.ndarray, others: np.ndarray, rng: np.random.Generator) -> Mixture:
-    """Fit a mixture about the modes, and again with a centre in each part that it proves to neglect."""
-    parts = modes[:0]
+def _refit(domain: Domain, mixture: Mixture, others: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """Fit a mixture again, with a centre in each part that it proves to neglect."""
+    modes, parts = mixture.centres, mixture.centres[:0]
     for _ in range(_REFITS):
-        mixture = adapt(domain, modes, parts, rng)
-        neglected = neglected_parts(
-            domain, mixture, others, rough_estimate(domain, mixture, rng), _UNDERSAMPLED
-        )
-        if not len(neglected) or len(parts) >= MAX_PARTS:
+        log_p = rough_estimate(domain, mixture, rng)
+        neglected = neglected_parts(domain, mixture, others, log_p, _UNDERSAMPLED)[0]
+        if not len(neglected) or len(parts) == MAX_PARTS:
             break
         parts = np.vstack([parts, neglected])[:MAX_PARTS]
+        mixture = adapt(domain, modes, parts, rng)
     return mixture
 
 

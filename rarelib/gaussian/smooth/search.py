@@ -1,26 +1,37 @@
-"""Look for every part of a domain, in three ways that fail differently.
+"""Look for every part of a domain, in ways that fail differently.
 
-Local searches follow g from near the origin. But the maximum of a union shows only one mode's values at a time, so
-scouts also look for the domain by the sign of g alone, and walkers push down whichever mode shows until another does.
+Local searches follow g from near the origin. But the maximum of a union shows only one mode's values at a time. So
+thousands of plain draws each climb the mode that shows where they are, walkers push that mode down until another
+shows, and scouts from wider laws look for the domain by the sign of g alone. Their hits start further searches.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from rarelib.gaussian.smooth.domain import FARTHEST, Domain, nearest_corner, nearest_point
+from rarelib.gaussian.smooth.domain import FARTHEST, Domain, last_inside, nearest_corner, nearest_point
 
 MAX_MODES = 256
 SPARE_MODES = 8  # found beyond the limit, to see what a mixture of the others would miss
 _PATIENCE = 24  # starts in a row that lead to nothing new, before the search ends
 _SAME = 0.3  # standard deviations; normal laws about two points this close are much the same
-_SCOUTS = {1.0: 8192, 1.5: 2048, 2.0: 2048, 4.0: 512, 8.0: 512, 16.0: 256}  # how many of each spread
-_MOST_STRAYS = 256  # of the scouts of each spread that hit, as many as are worth following up
+_SCOUTS = {
+    1.0: 8192,
+    1.5: 8192,
+    2.0: 8192,
+    3.0: 2048,
+    4.0: 512,
+    8.0: 512,
+    16.0: 256,
+}  # how many of each spread
+_MOST_HITS = 1024  # of each spread; more would only repeat the commonest mode
+_CLIMBERS, _CLIMBING = 4096, 2**17  # plain draws that climb g, and the most values of g in one step of theirs
 _WALKERS, _DESCENTS = 8, 8  # each descent uncovers at most one mode
 _LENGTHS = np.geomspace(0.25, FARTHEST, 13)  # of a descent; modes in units 1,000 times apart need the longest
 _STRIDES = np.array(
     [0.25, 0.5, 1.05, 1.5, 2.0, 4.0]
 )  # of Newton's step in a climb, since g may curve either way
+_BLOCK = 2**20  # coordinates handed to g at a time
 _CLIMBS = 24  # steps; a minimum inside g needs one for each of its faces
 
 
@@ -32,37 +43,42 @@ def find_modes(domain: Domain, rng: np.random.Generator) -> tuple[np.ndarray, np
     origin = np.zeros(domain.dim)
     modes = [origin] if domain.contains(origin[None])[0] else []
 
-    def explore(start: np.ndarray) -> bool:
-        mode = nearest_point(domain, start)
-        mode = nearest_corner(domain, start) if mode is None else mode
-        if mode is None or (modes and np.linalg.norm(modes - mode, axis=1).min() < 0.3):
+    def is_new(mode: np.ndarray | None) -> bool:
+        if mode is None or (modes and np.linalg.norm(modes - mode, axis=1).min() < _SAME):
             return False
         modes.append(mode)
         return True
+
+    def explore(start: np.ndarray) -> bool:
+        mode = nearest_point(domain, start)
+        return is_new(nearest_corner(domain, start) if mode is None else mode)
 
     starts = rng.standard_normal((8, domain.dim)) * np.array([[1.0], [1.0], [3.0], [3.0]] * 2)
     for start in (origin, *starts, *-starts):
         explore(start)
     with np.errstate(all="ignore"):
-        uncovered = _uncover(domain, rng)
+        climbers = rng.standard_normal((min(_CLIMBERS, _CLIMBING // (domain.dim + 1)), domain.dim))
+        climbers = np.vstack([_uncover(domain, rng), _climb(domain, climbers)])
+    climbers = climbers[domain.contains(climbers)]
     while True:
         known, idle = len(modes), 0
         stretch = max(min((np.linalg.norm(mode) for mode in modes), default=0.0) / 8, 1.0)
-        strays = _pull_in(domain, np.vstack([uncovered, _scout(domain, stretch, rng)]))
+        hits = np.vstack([climbers, _scout(domain, stretch, rng)])
+        strays = last_inside(domain, hits, origin)
         for mode in modes:
-            strays = strays[~_explains(domain, strays, mode)]
-        left = strays
-        tried = np.reshape(modes, (-1, domain.dim))
-        likeness = np.max(_directions(left) @ _directions(tried).T, axis=1, initial=-1.0)
+            kept = ~_explains(domain, strays, mode)
+            hits, strays = hits[kept], strays[kept]
+        left, tried = np.arange(len(strays)), np.reshape(modes, (-1, domain.dim))
+        directions = _directions(strays)
+        likeness = np.max(directions @ _directions(tried).T, axis=1, initial=-1.0)
         while len(left) and idle < _PATIENCE and len(modes) < MAX_MODES + SPARE_MODES:
-            start = left[np.round(likeness, 6).argmin()]  # the direction least like any tried so far
-            found = explore(start)
+            i = left[np.round(likeness[left], 6).argmin()]  # the direction least like any tried so far
+            found = explore(strays[i]) or is_new(nearest_corner(domain, origin, anchor=hits[i]))
             idle = 0 if found else idle + 1
-            likeness = np.maximum(likeness, _directions(left) @ _directions(start[None])[0])
-            keep = likeness < 1 - 1e-9
+            likeness = np.maximum(likeness, directions @ directions[i])
+            left = left[likeness[left] < 1 - 1e-9]
             if found:
-                keep &= ~_explains(domain, left, modes[-1])
-            left, likeness = left[keep], likeness[keep]
+                left = left[~_explains(domain, strays[left], modes[-1])]
         if len(modes) in (known, MAX_MODES + SPARE_MODES):
             found_modes = np.reshape(modes, (-1, domain.dim))
             return found_modes[
@@ -72,14 +88,6 @@ def find_modes(domain: Domain, rng: np.random.Generator) -> tuple[np.ndarray, np
 
 def _directions(z: np.ndarray) -> np.ndarray:
     return z / np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1e-300)
-
-
-def _pull_in(domain: Domain, z: np.ndarray) -> np.ndarray:
-    """Move points of the domain along their rays towards the origin, by bisection, and keep them inside."""
-    share = np.ones((len(z), 1))
-    for step in 0.5 ** np.arange(1, 10):
-        share[domain.contains(z * (share - step))] -= step
-    return z * share
 
 
 def _explains(domain: Domain, z: np.ndarray, mode: np.ndarray) -> np.ndarray:
@@ -94,12 +102,12 @@ def _scout(domain: Domain, stretch: float, rng: np.random.Generator) -> np.ndarr
     hits = []
     for spread, size in _SCOUTS.items():
         z = rng.standard_normal((size, domain.dim)) * (stretch * spread)
-        hits.append(z[domain.contains(z)][:_MOST_STRAYS])
+        hits.append(z[domain.contains(z)][:_MOST_HITS])
     return np.vstack(hits)
 
 
 def _uncover(domain: Domain, rng: np.random.Generator) -> np.ndarray:
-    """Return points of the domain, reached by walking down g and then climbing whichever mode shows there.
+    """Return the points reached by walking down g and then climbing whichever mode shows there.
 
     A climb follows the gradient alone, which leaves the other modes pushed down. Afterwards each descent is undone
     if that keeps the point inside.
@@ -117,7 +125,7 @@ def _uncover(domain: Domain, rng: np.random.Generator) -> np.ndarray:
         for descent in descents:
             undone = domain.contains(top - descent)
             top[undone] -= descent[undone]
-        hits.append(top[domain.contains(top)])
+        hits.append(top)
     return np.vstack(hits)
 
 
@@ -140,8 +148,12 @@ def _climb(domain: Domain, z: np.ndarray) -> np.ndarray:
 
 def _gradients(domain: Domain, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the least component of g at each row, and its gradient, which is 0 where g gives no lead."""
-    nudged = z[:, None] + 1e-5 * np.eye(domain.dim + 1, domain.dim, -1)
-    values = domain.margin(nudged.reshape(-1, domain.dim)).reshape(len(z), -1)
+    nudges = 1e-5 * np.eye(domain.dim + 1, domain.dim, -1)
+    parts = np.array_split(z, 1 + len(z) * nudges.size // _BLOCK)
+    values = np.concatenate(
+        [domain.margin((part[:, None] + nudges).reshape(-1, domain.dim)) for part in parts]
+    )
+    values = values.reshape(len(z), -1)
     gradients = (values[:, 1:] - values[:, :1]) / 1e-5
     gradients[~np.isfinite(np.linalg.norm(gradients, axis=1))] = 0.0
     return values[:, 0], gradients
