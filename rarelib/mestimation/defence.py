@@ -12,14 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rarelib.mestimation.population import Ladder, Score, pilot
+from rarelib.mestimation.population import SURVIVAL, Score, Survey, pilot
 
 _WIDEST = 16.0  # the most that a draw is stretched, which reaches an event 20 standard deviations out
 _HALVINGS = 7  # of the stretch; at that distance, the last is still finer than the gap between two levels
 _EXTRA_LEVELS = 3  # the second pilot may climb this far past the first; what is rarer still cannot matter
-_LAG = math.log(30)  # a part that the score rates this much too common is down to a few draws in a run
+_LAG = math.log(10)  # a part that the score rates a whole level too low has few draws, and makes runs skewed
 _MATTERS = 0.02  # of the probability; less hides within any error bar that splitting can afford
-_UNREACHED = 200.0  # the rarity assumed if the first pilot did not arrive: that of 20 standard deviations
+_RAREST = 200.0  # minus the log-probability of an event 20 standard deviations out
 _WITNESSES = 200  # hits that are traced back
 
 
@@ -47,11 +47,11 @@ class Nearness:
 
 @dataclass(frozen=True)
 class Defended:
-    """How rare a draw's score or its nearness is, whichever is more, by two pilots' ladders. Infinite for a hit."""
+    """How rare a draw's score or its nearness is, whichever is more, by two pilots. Infinite for a hit."""
 
     nearness: Nearness
-    by_score: Ladder
-    by_nearness: Ladder
+    by_score: Survey
+    by_nearness: Survey
 
     @property
     def dim(self) -> int:
@@ -59,33 +59,23 @@ class Defended:
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         values = self.nearness.score(z)
-        rarity = np.maximum(
-            _rarity(self.by_score, values), _rarity(self.by_nearness, self.nearness.outside(z))
-        )
+        rarity = np.maximum(self.by_score.rate(values), self.by_nearness.rate(self.nearness.outside(z)))
         return np.where(values > self.nearness.threshold, math.inf, rarity)
 
 
-def defend(score: Score, ladder: Ladder, rng: np.random.Generator) -> Defended | None:
+def defend(score: Score, first: Survey, rng: np.random.Generator) -> Defended | None:
     """Return a score that leads to the whole event, or None if the user's own seems to."""
-    if len(ladder.levels) == 1 and math.isfinite(ladder.rarities[0]):  # plain draws, which miss nothing
+    if len(first.ladder.levels) == 1 and len(first.hits):  # plain draws, which miss nothing
         return None
-    nearness = Nearness(score, float(ladder.levels[-1]))
-    rarity = ladder.rarities[-1] if math.isfinite(ladder.rarities[-1]) else _UNREACHED
-    second, hits = pilot(nearness, 1.0, None, rng, math.ceil(rarity / math.log(10)) + _EXTRA_LEVELS)
-    if not len(hits) or len(second.levels) == 1:
+    nearness = Nearness(score, float(first.ladder.levels[-1]))
+    most = math.ceil(min(first.rarity, _RAREST) / -math.log(SURVIVAL)) + _EXTRA_LEVELS
+    second = pilot(nearness, 1.0, None, rng, most)
+    if not len(second.hits):
         return None
     # Shrunk by a level of nearness, a hit is as rare as that level. A score that leads to it must agree.
-    hits = hits[rng.permutation(len(hits))[:_WITNESSES]]
-    rated = _rarity(ladder, score.wherever(hits * second.levels[:-1, None, None]))
-    hidden = np.mean(np.max(second.rarities[:-1, None] - rated, axis=0) > _LAG)
-    if hidden == 0 or math.log(hidden / _MATTERS) < second.rarities[-1] - ladder.rarities[-1]:
+    hits, hidden = rng.permutation(second.hits)[:_WITNESSES], False
+    for level in second.ladder.levels[:-1]:
+        hidden |= second.rate(level) - first.rate(score.wherever(hits * level)) > _LAG
+    if not np.any(hidden) or math.log(np.mean(hidden) / _MATTERS) < second.rarity - first.rarity:
         return None
-    return Defended(nearness, ladder, second)
-
-
-def _rarity(ladder: Ladder, values: np.ndarray) -> np.ndarray:
-    """Return minus the log-probability of such values, between the ladder's levels. Below the first it is 0."""
-    known = np.isfinite(ladder.levels + ladder.rarities)
-    if not known.any():
-        return np.zeros(values.shape)
-    return np.interp(values, ladder.levels[known], ladder.rarities[known], left=0.0)
+    return Defended(nearness, first._replace(hits=hits[:0]), second._replace(hits=hits[:0]))

@@ -99,9 +99,10 @@ def _checked_levels(levels: ArrayLike, thresholds: np.ndarray) -> np.ndarray:
 def _estimate(score: Score, given: np.ndarray | None, threshold: float, run: Run) -> Estimate:
     if threshold == math.inf:
         return Estimate(-math.inf)
-    ladder = pilot(score, threshold, given, run.generator(0))[0]
-    if defended := defend(score, ladder, run.generator(2)):
-        ladder = pilot(defended, sys.float_info.max, None, run.generator(3))[0]
+    survey = pilot(score, threshold, given, run.generator(0))
+    if defended := defend(score, survey, run.generator(2)):
+        survey = pilot(defended, sys.float_info.max, None, run.generator(3))
+    ladder = survey.ladder
     budget = min(2**23, 2**28 // score.dim)
     first = 500 * RUNS * len(ladder.levels)
     attempt = partial(_attempt, defended or score, ladder)
@@ -136,7 +137,10 @@ def _average(log_values: np.ndarray, n: int) -> Estimate:
         return doubt(Estimate(-math.inf, math.inf, n), f"{reason} towards it, or raise n.")
     values = np.exp(log_values - top)
     mean, spread = float(values.mean()), float(values.std(ddof=1) / values.mean())
-    error = max(spread / math.sqrt(runs), 1 / n)  # n draws cannot rule out a part of probability 1/n
+    # Runs are skewed, so as with Sobol points the fourth moment stands in for one further extreme run.
+    squares = (values / mean - 1) ** 2
+    error = math.sqrt(spread**2 / runs + squares @ squares / (squares.sum() + 1e-300) / runs**2)
+    error = max(error, 1 / n)  # n draws cannot rule out a part of probability 1/n
     estimate = Estimate(
         top + math.log(mean), error, n, dof=runs - 1.0, diagnostics={"runs": runs, "spread": spread}
     )

@@ -66,9 +66,20 @@ class Ladder(NamedTuple):
 
     levels: np.ndarray
     steps: np.ndarray
-    rarities: (
-        np.ndarray
-    )  # minus the log-probability of passing each level, roughly; infinite if the pilot could not
+
+
+class Survey(NamedTuple):
+    """What a pilot found. A rarity is minus a log-probability, roughly."""
+
+    ladder: Ladder
+    hits: np.ndarray  # its draws in the event
+    rarity: float  # of the event; infinite if there were none
+    scores: np.ndarray  # rising scores that it met on the way
+    rarities: np.ndarray  # of reaching each
+
+    def rate(self, scores: np.ndarray) -> np.ndarray:
+        """Return the rarity of reaching any scores."""
+        return np.append(0.0, self.rarities)[np.searchsorted(self.scores, scores, side="right")]
 
 
 def climb(score: Scorer, ladder: Ladder, runs: int, chains: int, rng: np.random.Generator) -> np.ndarray:
@@ -123,28 +134,36 @@ def pilot(
     given: np.ndarray | None,
     rng: np.random.Generator,
     most: int = MAX_LEVELS,
-) -> tuple[Ladder, np.ndarray]:
-    """Tune the steps and, unless they are `given`, choose the levels. Also return the draws that hit the event.
+) -> Survey:
+    """Tune the steps and, unless they are `given`, choose the levels. The pilot's draws are not used again.
 
     Where the pilot can climb no further, or after the `most` levels, the next level is the threshold itself.
     """
     z = rng.standard_normal((1, _PILOT_CHAINS * LENGTH, score.dim))
-    values, step = score(z), 0.6
+    values, step, rarity = score(z), 0.6, 0.0
     levels: list[float] = []
     steps: list[float] = []
-    shares: list[float] = []
+    met = []
     while len(levels) < (most - 1 if given is None else len(given)):
         level = _next_level(values[0], threshold) if given is None else given[len(levels)]
         if level >= threshold:
             break
-        shares.append(float(np.mean(values > level)))
-        if shares[-1]:
+        if (values > level).any():
+            met.append(_rarities(values[0], level, rarity))
+            rarity -= math.log(np.mean(values > level))
             z, values, step = _regrow(score, z, values, level, step, _PILOT_CHAINS, rng, tune=True)
         levels.append(level)
         steps.append(step)
-    with np.errstate(divide="ignore"):
-        rarities = -np.cumsum(np.log([*shares, np.mean(values > threshold)]))
-    return Ladder(np.array([*levels, threshold]), np.array(steps), rarities), z[values > threshold]
+    met.append(_rarities(values[0], threshold, rarity))
+    hits = z[values > threshold]
+    rarity = rarity - math.log(len(hits) / values.size) if len(hits) else math.inf
+    return Survey(Ladder(np.array([*levels, threshold]), np.array(steps)), hits, rarity, *np.hstack(met))
+
+
+def _rarities(values: np.ndarray, level: float, rarity: float) -> np.ndarray:
+    """Return a population's distinct values up to a level, over the rarity of reaching each."""
+    distinct, below = np.unique(np.sort(values), return_index=True)
+    return np.array([distinct, rarity - np.log1p(-below / len(values))])[:, distinct <= level]
 
 
 def _next_level(values: np.ndarray, threshold: float) -> float:

@@ -46,7 +46,7 @@ def test_intervals_cover():
 
 def test_formula_7_solves_the_m_estimators_equations():
     score, rng = Score(total, 3), np.random.default_rng(3)
-    ladder = pilot(score, 7.0, None, rng)[0]
+    ladder = pilot(score, 7.0, None, rng).ladder
     scores = climb(score, ladder, 1, 200, rng)[0]
     log_w = np.where(scores.ravel() > np.append(-np.inf, ladder.levels)[:, None], 0.0, -np.inf)
     solved = m_estimate(log_w, [2000] * len(scores) + [0])

@@ -48,15 +48,15 @@ def rough_estimate(domain: Domain, mixture: Mixture, rng: np.random.Generator) -
     return float(special.logsumexp(log_weights)) - math.log(_DRAWS)
 
 
-def adapt(domain: Domain, modes: np.ndarray, others: np.ndarray, rng: np.random.Generator) -> Mixture:
+def adapt(domain: Domain, modes: np.ndarray, parts: list[Component], rng: np.random.Generator) -> Mixture:
     """Fit a mixture in rounds: draw, resample by weight, let the particles spread over the event, and refit.
 
-    It starts from laws about the most likely points, and about the centres of `others` among the domain's parts.
+    It starts from laws about the most likely points, and from those of any further `parts` of the domain.
     """
-    centres = np.vstack([modes, others])
-    thin = _thin_parts(domain, np.vstack([modes[:_SHAPED], others]), rng)
+    centres = np.vstack([modes, *(part.mean for part in parts)])
+    thin = [*_thin_parts(domain, modes[:_SHAPED], rng), *parts]
     corners = [corner for mode in modes[:_SHAPED] if mode.any() and (corner := Corner.at(domain, mode))]
-    first = Mixture.about(centres).plus(corners, 0.3).plus(thin, 0.5).plus(_halo(centres), 0.2)
+    first = Mixture.about(modes).plus(corners, 0.3).plus(thin, 0.5).plus(_halo(centres), 0.2)
     mixture = first = first.plus([Component.round(domain.dim, 1.0)], _PLAIN)
     step, size = 0.5, _DRAWS if len(centres) <= 4 else 4 * _DRAWS
     for done, moves in enumerate(_MOVES):
@@ -96,25 +96,29 @@ def witnesses(domain: Domain, strays: np.ndarray, rng: np.random.Generator) -> n
 
 def neglected_parts(
     domain: Domain, mixture: Mixture, z: np.ndarray, log_p: float, heavy: float
-) -> tuple[np.ndarray, float]:
-    """Return a centre for each part that may matter and that the mixture seldom reaches, the worst first.
+) -> list[np.ndarray]:
+    """Return the witnesses in each part that may matter and that the mixture seldom reaches, the fullest first.
 
-    Those are where the witnesses z weigh `heavy` times the probability, and their share is returned too. Two are in
-    one part if their midpoint is inside.
+    Those are the witnesses z that weigh `heavy` times the probability. Two are in one part if their midpoint is inside.
     """
     if not len(z):
-        return z, 0.0
-    log_weights, total, centres, count = mixture.log_weights(z), len(z), [], 0
+        return []
+    log_weights, parts = mixture.log_weights(z), []
     order = np.argsort(np.round(np.sum(z**2, axis=1) / 2 - log_weights, 6), kind="stable")
     z = z[order[log_weights[order] > log_p + math.log(heavy)]][:_FEWEST_WITNESSES]
     while len(z):
         together = domain.contains((z + z[0]) / 2) | (np.arange(len(z)) == 0)
         centre = z[together].mean(axis=0)
         if (centre @ centre - domain.dim / together.sum()) / 2 < _FAINTEST - log_p:
-            centres.append(centre)
-            count += int(together.sum())
+            parts.append(z[together])
         z = z[~together]
-    return np.reshape(centres, (-1, domain.dim)), count / total
+    return sorted(parts, key=len, reverse=True)
+
+
+def fit_part(domain: Domain, seeds: np.ndarray, step: float, rng: np.random.Generator) -> Component:
+    """Fit a law to the part of the domain in which some points lie, once copies of them have spread over it."""
+    particles = _spread(domain, np.resize(seeds, (512, domain.dim)), 96, step, rng)[0]
+    return Component.fit(particles, particles.mean(axis=0))
 
 
 def _nearest(centres: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -139,9 +143,7 @@ def _thin_parts(domain: Domain, centres: np.ndarray, rng: np.random.Generator) -
             seed = nearest_point(domain, centre, depth)
             seed = centre if seed is None else seed
             if domain.contains(seed[None])[0]:
-                parts.append(
-                    Component.fit(_spread(domain, np.tile(seed, (512, 1)), 96, depth, rng)[0], centre)
-                )
+                parts.append(fit_part(domain, seed, depth, rng))
                 break
     return parts
 

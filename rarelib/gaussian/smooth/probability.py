@@ -22,18 +22,25 @@ from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each
 from rarelib.core.sampling import sample
 from rarelib.gaussian.smooth.domain import Domain, refuse_nan
-from rarelib.gaussian.smooth.mixture import Mixture
-from rarelib.gaussian.smooth.pilot import adapt, neglected_parts, rough_estimate, weighted_draws, witnesses
+from rarelib.gaussian.smooth.mixture import Component, Mixture
+from rarelib.gaussian.smooth.pilot import (
+    adapt,
+    fit_part,
+    neglected_parts,
+    rough_estimate,
+    weighted_draws,
+    witnesses,
+)
 from rarelib.gaussian.smooth.search import MAX_MODES, find_modes
 
 MAX_DIM = 500
 MAX_PARTS = 16  # of the domain, beyond those whose most likely points the search finds
 COMMON = 0.2  # from this probability on, counting does as well as anything
 _FIRST_LOOK = 1021  # plain draws; a prime, so that a g with its axes swapped cannot return the right shape
-_REFITS = 2  # the second mends a part that the first one's centre served badly
+_REFITS = 2  # since a large neglected part can crowd out the smaller ones
 _UNDERSAMPLED = 100  # a part whose weights are this many times the probability gets a law of its own
 _OUT_OF_REACH = 4096  # and at this many, the first round of draws would not see it even if it held everything
-_OUTLIERS = 0.01  # of the witnesses; so few may stray that far within a part that is well served
+_OUTLIERS = 3  # witnesses; so few may stray that far within a part that is well served
 _NEGLIGIBLE = 1e-3  # of the probability; draws at which g is NaN are rare, and may weigh up to this
 
 
@@ -96,9 +103,7 @@ def _estimate(domain: Domain, method: str, run: Run) -> Estimate:
         return doubt(Estimate(-math.inf, math.inf, diagnostics={"modes": 0}), reason)
     nearest = strays[np.argsort(np.sum(strays**2, axis=1))[:MAX_PARTS]]
     centres = modes[:MAX_MODES] if len(modes) else np.vstack([nearest, origin])
-    mixture = (
-        Mixture.about(centres[:1]) if method == "mean_shift" else adapt(domain, centres, centres[:0], rng)
-    )
+    mixture = Mixture.about(centres[:1]) if method == "mean_shift" else adapt(domain, centres, [], rng)
     others = witnesses(domain, strays, rng)
     if method == "auto":
         mixture = _refit(domain, mixture, others, rng)
@@ -108,23 +113,25 @@ def _estimate(domain: Domain, method: str, run: Run) -> Estimate:
         reason = "No most likely point was found, so part of the domain may have been missed. Make g smooth."
         return doubt(estimate, reason)
     unused = modes[1:] if method == "mean_shift" else modes[MAX_MODES:]
-    unreached = neglected_parts(domain, mixture, others, log_p, _OUT_OF_REACH)[1]
-    if unreached > _OUTLIERS or _misses(mixture, unused, estimate):
+    unreached = neglected_parts(domain, mixture, others, log_p, _OUT_OF_REACH)
+    lost = unreached and (len(unreached[0]) > _OUTLIERS or len(unreached) > MAX_PARTS)
+    if lost or _misses(mixture, unused, estimate):
         advice = "Use method='auto'." if method == "mean_shift" else "Split the domain into parts."
         return doubt(estimate, f"The domain has parts that the draws seldom reach. {advice}")
     return estimate
 
 
 def _refit(domain: Domain, mixture: Mixture, others: np.ndarray, rng: np.random.Generator) -> Mixture:
-    """Fit a mixture again, with a centre in each part that it proves to neglect."""
-    modes, parts = mixture.centres, mixture.centres[:0]
+    """Fit a mixture again, with a law for each part that it proves to neglect."""
+    parts: list[Component] = []
     for _ in range(_REFITS):
-        log_p = rough_estimate(domain, mixture, rng)
-        neglected = neglected_parts(domain, mixture, others, log_p, _UNDERSAMPLED)[0]
-        if not len(neglected) or len(parts) == MAX_PARTS:
+        neglected = neglected_parts(
+            domain, mixture, others, rough_estimate(domain, mixture, rng), _UNDERSAMPLED
+        )
+        if not neglected:
             break
-        parts = np.vstack([parts, neglected])[:MAX_PARTS]
-        mixture = adapt(domain, modes, parts, rng)
+        parts += [fit_part(domain, seeds, 0.2, rng) for seeds in neglected[: MAX_PARTS // _REFITS]]
+        mixture = adapt(domain, mixture.centres, parts, rng)
     return mixture
 
 
