@@ -1,6 +1,7 @@
 """Events given by a function: `smooth_probability`, asked for 1 %, and `splitting`."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -25,13 +26,14 @@ def split(mode: Mode) -> Problem:
     return Problem(mode.name, partial(rl.splitting, mode.g, mode.dim, 0.0), math.log(mode.p), 1e-8)
 
 
-def system(rng: Generator, shapes: list[Any], units: float = 1.0) -> Mode:
+def system(rng: Generator, choose: Callable[[], list[Any]], units: float = 1.0, on_top: bool = False) -> Mode:
     """Return a series system of modes with comparable probabilities, whose units differ up to `units` times."""
     while True:
+        shapes = choose()
         chances = log_uniform(rng, 1e-8, 1e-3) * log_uniform(rng, 0.1, 10, len(shapes))
         parts = [shape(rng, p) for shape, p in zip(shapes, chances, strict=True)]
         scales = log_uniform(rng, 1, units, len(shapes))
-        if modes.all_show(parts, scales, rng):
+        if modes.all_show(parts, scales, rng, on_top=on_top):
             return series(parts, scales)
 
 
@@ -42,19 +44,19 @@ def any_shapes(rng: Generator, least: int, most: int) -> list[Any]:
 @family(GROUP, models=30)
 def hidden_wear(rng: Generator) -> Problem:
     """A plane whose value hides a mode that needs many variables to move together."""
-    return smooth(system(rng, [modes.plane, modes.wear]))
+    return smooth(system(rng, lambda: [modes.plane, modes.wear]))
 
 
 @family(GROUP, models=30)
 def hidden_ball(rng: Generator) -> Problem:
     """A plane whose value hides a ball."""
-    return smooth(system(rng, [modes.plane, modes.ball]))
+    return smooth(system(rng, lambda: [modes.plane, modes.ball]))
 
 
 @family(GROUP, models=30)
 def series_systems(rng: Generator) -> Problem:
     """Two to four modes of any shapes, in units up to 1,000 times apart, rotated."""
-    return smooth(rotated(system(rng, any_shapes(rng, 2, 4), 1000), rng))
+    return smooth(rotated(system(rng, partial(any_shapes, rng, 2, 4), 1000), rng))
 
 
 @family(GROUP, models=30)
@@ -92,19 +94,19 @@ def physical_variables(rng: Generator) -> Problem:
 @family("named methods", models=30)
 def named_domains(rng: Generator) -> Problem:
     """The paper's single shift, on one or two modes."""
-    return smooth(system(rng, any_shapes(rng, 1, 2), 10), method="mean_shift", n=2**15)
+    return smooth(system(rng, partial(any_shapes, rng, 1, 2), 10), method="mean_shift", n=2**15)
 
 
 @family("splitting", models=30)
 def planes_in_other_units(rng: Generator) -> Problem:
     """Two or three planes, in units up to 100 times apart."""
-    return split(system(rng, [modes.plane] * rng.integers(2, 4), 100))
+    return split(system(rng, lambda: [modes.plane] * rng.integers(2, 4), 100))
 
 
 @family("splitting", models=30)
 def split_systems(rng: Generator) -> Problem:
     """Two modes of any shapes, in units up to 100 times apart."""
-    return split(rotated(system(rng, any_shapes(rng, 2, 2), 100), rng))
+    return split(rotated(system(rng, partial(any_shapes, rng, 2, 2), 100, on_top=True), rng))
 
 
 @family("splitting", models=30)

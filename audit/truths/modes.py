@@ -92,16 +92,19 @@ def series(modes: list[Mode], units: np.ndarray) -> Mode:
     return Mode(" or ".join(names), g, int(cuts[-1]), -math.expm1(sum(math.log1p(-mode.p) for mode in modes)))
 
 
-def all_show(modes: list[Mode], units: np.ndarray, rng: np.random.Generator) -> bool:
+def all_show(modes: list[Mode], units: np.ndarray, rng: np.random.Generator, *, on_top: bool) -> bool:
     """Return whether each mode decides the system's value in one of 1,000 normal draws, plain or widened.
 
     A mode that does not is a needle in a haystack, which no method that only evaluates g can promise to find.
+    Splitting follows no gradient, so for it the mode must show `on_top`: in a hit, or in the highest tenth.
     """
     shown = np.zeros(len(modes))
     for spread in (1, 2, 4, 8):
-        values = [mode.g(spread * rng.standard_normal((10_000, mode.dim))) for mode in modes]
-        deciding = np.argmax(units[:, None] * values, axis=0)
-        shown = np.maximum(shown, np.bincount(deciding, minlength=len(modes)) / 10_000)
+        values = units[:, None] * [mode.g(spread * rng.standard_normal((10_000, mode.dim))) for mode in modes]
+        system, deciding = values.max(axis=0), values.argmax(axis=0)
+        if on_top:
+            deciding = deciding[system > (np.quantile(system, 0.9) if spread == 1 else 0)]
+        shown = np.maximum(shown, np.bincount(deciding, minlength=len(modes)) / len(system))
     return bool(shown.min() >= 1e-3)
 
 

@@ -24,6 +24,7 @@ _TAIL_SHARE = 20  # the tail is the largest one in this many weights; more would
 _TAIL_MARGIN = (
     2.0  # standard errors by which the tail index must stay under its limit, since it is only estimated
 )
+_MOST_EXTRAPOLATED = 0.002  # of the estimate: its largest weight is then one among hundreds that matter
 _OUT_OF_BOUNDS = 4.0  # standard errors; a tight bound then gives one false alarm in 30,000
 _BOUND_ROUNDING = 100  # rounding errors; a bound is a difference of rounded terms
 _NEARLY_CONSTANT = 1e-5  # smooth weights with a smaller error are too even for their largest to matter
@@ -70,23 +71,31 @@ def summarise(tallies: Sequence[Tally], smooth: bool = False) -> Estimate:
     else:  # Satterthwaite's degrees of freedom, from the fourth moment
         variance, dof = units**2 @ (central[:, 0] * sizes / (sizes - 1)), min(2 * variance_ess, n - 1.0)
     rel_error = max(math.sqrt(variance) / total, rounding_error(log_value))
-    index = tail_index(np.concatenate([t.largest - math.log(t.n) for t in tallies]), hits)
+    largest = np.concatenate([t.largest - math.log(t.n) for t in tallies])
+    index = tail_index(largest, hits)
     found = {"hits": hits, "ess": float(ess), "variance_ess": float(variance_ess), "tail_index": index}
     estimate = Estimate(log_value, rel_error, n, dof=float(dof), diagnostics=found)
     if smooth and variance_ess < _FEW_EXTREMES and rel_error < _NEARLY_CONSTANT:
         return replace(estimate, rel_error=rel_error * (1 + _PER_EXTREME / variance_ess))
-    return _judge(estimate)
+    return _judge(estimate, math.exp(min(largest.max() - log_value, 0.0)))
 
 
-def _judge(estimate: Estimate) -> Estimate:
+def _judge(estimate: Estimate, top: float) -> Estimate:
+    """Judge the weights. `top` is the share of the estimate that comes from the largest."""
     ess, variance_ess, index = (estimate.diagnostics[name] for name in ("ess", "variance_ess", "tail_index"))
     if ess < MIN_ESS:
         return doubt(estimate, f"Its effective sample size is only {ess:.3g}. {ADVICE}")
     if variance_ess < MIN_VARIANCE_ESS:
         return doubt(estimate, f"Its error bar rests on about {variance_ess:.0f} extreme draws. {ADVICE}")
-    if index * (1 + _TAIL_MARGIN / math.sqrt(_tail_size(estimate.diagnostics["hits"]))) > MAX_TAIL_INDEX:
+    feared = index * (1 + _TAIL_MARGIN / math.sqrt(_tail_size(estimate.diagnostics["hits"])))
+    if feared <= MAX_TAIL_INDEX:
+        return estimate
+    # With no variance the error bar is too short by what the tail holds beyond the largest weight. That is an
+    # extrapolation, and is trusted only as a small correction.
+    beyond = top * feared / (1 - feared) if feared < 1 else math.inf
+    if beyond > _MOST_EXTRAPOLATED:
         return doubt(estimate, f"Its weights have a heavy tail, with index {index:.2f}. {ADVICE}")
-    return estimate
+    return replace(estimate, rel_error=estimate.rel_error + beyond)
 
 
 def _tail_size(hits: int) -> int:
@@ -115,7 +124,8 @@ def allow_for_unseen(estimate: Estimate, log_bound: float) -> Estimate:
 
 def check_bounds(estimate: Estimate, log_lower: float, log_upper: float) -> Estimate:
     """Doubt an estimate that lies clearly outside bounds that the truth must obey."""
-    estimate = annotate(estimate, log_lower_bound=log_lower, log_upper_bound=log_upper)
+    tightest = min(log_upper, estimate.diagnostics.get("log_upper_bound", math.inf))
+    estimate = annotate(estimate, log_lower_bound=log_lower, log_upper_bound=tightest)
     if not math.isfinite(estimate.log_value) or math.isnan(estimate.rel_error):
         return estimate
     slack = _OUT_OF_BOUNDS * estimate.rel_error + _BOUND_ROUNDING * rounding_error(estimate.log_value)

@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
+from rarelib.numerics.interval import log_probability
 
 _NEVER = 1e100  # standard deviations; a bound this far behind the mean is no bound
+_CANCELLED = 1e-3  # a smaller difference from 1 has lost too many digits to serve as a bound
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,12 @@ class Box:
     def distance(self) -> float:
         """The most standard deviations between a coordinate's mean and its interval."""
         return float(np.max(np.maximum(self.lower, -self.upper), initial=0.0))
+
+    def log_bounds(self) -> tuple[float, float]:
+        """Return bounds on the log-probability for any correlations: Bonferroni's, and the least likely interval."""
+        logs = log_probability(self.lower, self.upper, self.width)
+        rest = 1 + np.expm1(logs).sum()
+        return math.log(rest) if rest > _CANCELLED else -math.inf, float(logs.min())
 
     def take(self, index: np.ndarray) -> Box:
         """Return the box of some coordinates alone."""

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
-from rarelib.core.diagnostics import MOST_DISTANT
+from rarelib.core.diagnostics import MOST_DISTANT, check_bounds
 from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each, one_blas_thread
 from rarelib.gaussian.asymptotics import asymptotic, savage
@@ -112,7 +112,8 @@ class Gaussian:
                     f"The box is {box.distance:.2g} standard deviations out; this is only an upper bound."
                 )
                 return doubt(Estimate(-(box.distance**2) / 2, math.inf), reason)
-            return estimator(box if box.bounded.all() else box.take(np.flatnonzero(box.bounded)), run)
+            part = box if box.bounded.all() else box.take(np.flatnonzero(box.bounded))
+            return check_bounds(estimator(part, run), *part.log_bounds())
 
         return estimate_each(estimate, None, method, run)
 

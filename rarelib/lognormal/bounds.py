@@ -15,6 +15,7 @@ from rarelib.numerics.special import LOG_SQRT_2PI
 
 POWERS = {"cdf": 0, "sf": 0, "pdf": -1, "put": 1, "call": 1}  # of the threshold, in each quantity's unit
 _JENSEN_STEPS = 12  # every step gives a valid bound, so stopping early costs only tightness
+_LEFT_STEP = 0.3  # on the left, full steps overshoot
 _EPS = float(np.finfo(float).eps)
 
 
@@ -100,5 +101,5 @@ def _jensen_distance(mean: np.ndarray, terms: Terms) -> float:
         distance = -(shares @ mean + special.entr(shares).sum(axis=1)) / slope
         least = min(least, float(distance.min()))
         arrived = special.softmax(mean + (distance / slope)[:, None] * velocity, axis=1)
-        shares = arrived if least > 0 else 0.7 * shares + 0.3 * arrived  # on the left, full steps overshoot
+        shares = arrived if least > 0 else shares + _LEFT_STEP * (arrived - shares)
     return least

@@ -40,8 +40,10 @@ def splitting(
 ) -> Estimate:
     """Estimate P(score(Z) > threshold) for a standard normal vector Z, by fixed-effort splitting.
 
-    The estimate is the mean of at least 32 independent runs, and its error is their spread. The score must
-    lead towards the event: no error bar can show a part of it that the high scores below it avoid.
+    The estimate is the mean of at least 32 independent runs, and its error is their spread. The score should
+    lead towards the event. A part of it that the high scores avoid is still found if stretching draws away from
+    the origin hits it, at eight times the work; ``diagnostics["defended"]`` then says so. No error bar can show a
+    part that is missed both ways.
 
     Parameters
     ----------
@@ -58,7 +60,7 @@ def splitting(
         ``"splitting"``, which ``"auto"`` means.
     n
         The number of draws, over all levels and runs; at least 320 a level are made. Each takes up to two
-        evaluations of the score, and the pilot takes 4,000 a level. With `rtol`, it is the budget.
+        evaluations of the score, and the pilots take about 40,000 a level. With `rtol`, it is the budget.
     rtol
         The relative standard error to stop at. With neither `n` nor `rtol` it is 0.05.
     rng

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import rarelib as rl
-from rarelib.lognormal.bounds import log_bounds
+from audit.truths.sums import few_terms
+from rarelib.lognormal.bounds import Bounds
 from rarelib.lognormal.terms import Terms
 
 S = rl.LognormalSum([0, 0.5], [[1, 0.3], [0.3, 0.5]])
@@ -78,6 +79,7 @@ def test_no_hits_warns_at_the_callers_line():
 @pytest.mark.parametrize("quantity", ["cdf", "sf"])
 def test_bounds_hold_the_exact_value(gamma, quantity):
     mean, cov = np.array([0, 0.5, -1]), np.diag([1, 0.2, 2]) + 0.3
-    lower, upper = log_bounds(Terms.of(mean, cov), gamma, quantity)
-    truth = getattr(rl.LognormalSum(mean, cov), quantity)(gamma, method="exact").log_value
-    assert lower - 1e-9 <= truth <= upper + 1e-9
+    bounds, levels = Bounds(Terms.of(mean, cov), math.log(gamma)), np.log([gamma])
+    law = few_terms(mean - levels, cov, 1.0)
+    for name in (quantity, "pdf", {"cdf": "put", "sf": "call"}[quantity]):
+        assert bounds.lower[name] - 1e-9 <= law.log_value(name, 1.0) <= bounds.upper[name] + 1e-9

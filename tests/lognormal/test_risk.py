@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize, special
 
 import rarelib as rl
+from audit.truths.sums import covariance, few_terms
 
 MEAN, COV = np.array([0.0, -1.0, 0.5]), np.diag([0.3, 2.0, 0.004]) + np.outer(*[[0.5, -0.7, 0.05]] * 2)
 S = rl.LognormalSum(MEAN, COV)
@@ -40,3 +41,24 @@ def test_one_term(sd):
     for estimate, truth in zip(s.expected_shortfall(p, rng=0), special.ndtr(sd - z) / p, strict=True):
         assert_close(estimate, math.exp(1 + sd**2 / 2) * truth)
     assert s.expected_shortfall(1).value == pytest.approx(math.exp(1 + sd**2 / 2))
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.6, -0.5])
+def test_the_exact_method_against_a_quadrature_of_two_terms(correlation):
+    mean, cov = np.array([0.0, -6.0]), covariance(np.array([0.4, 3.2]), correlation)
+    s, law = rl.LognormalSum(mean, cov), few_terms(mean, cov, 1.0)
+    for x in (0.5, 40.0):
+        below, above, beyond = (math.exp(law.log_value(name, x)) for name in ("cdf", "sf", "beyond"))
+        found = (
+            s.ppf(below, method="exact"),
+            s.isf(above, method="exact"),
+            s.expected_shortfall(above, method="exact"),
+        )
+        for estimate, truth in zip(found, (x, x, beyond / above), strict=True):
+            assert estimate.reliable and abs(estimate.value / truth - 1) < estimate.rel_error + 1e-11 < 1e-7
+
+
+@pytest.mark.parametrize("call", [S.ppf, S.isf, S.expected_shortfall])
+def test_random_points_agree_and_are_less_precise(call):
+    random, sobol = (call(0.01, n=2**14, points=points, rng=0) for points in ("random", "sobol"))
+    assert abs(random.log_value - sobol.log_value) < 4.5 * random.rel_error > 9 * sobol.rel_error

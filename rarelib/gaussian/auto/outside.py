@@ -22,6 +22,9 @@ from rarelib.core.sampling import sample
 from rarelib.gaussian.box import Box
 from rarelib.numerics.factor import Factor, correlate, factorise
 
+_LEAST_LOG = -700.0  # a smaller outside is subnormal, and the box is certain to every digit
+_COARSEST = 0.01  # the outside is always estimated this well, since it is what the caller may be after
+
 
 def log_crossings(box: Box) -> np.ndarray:
     """Return the log-probability of crossing each face: the lower ones, then the upper ones."""
@@ -32,10 +35,10 @@ def by_complement(box: Box, run: Run) -> Estimate:
     """Estimate the probability of a box as one minus that of its outside."""
     log_faces = log_crossings(box)
     log_union = float(special.logsumexp(log_faces))
-    if log_union < -700:
+    if log_union < _LEAST_LOG:
         return Estimate(0.0)
     if run.rtol is not None:  # an error of the complement counts only in proportion to its size
-        run = replace(run, rtol=min(run.rtol * math.exp(-log_union) / 2, 0.01))
+        run = replace(run, rtol=min(run.rtol * math.exp(-log_union) / 2, _COARSEST))
     kernel = partial(_log_weights, box, factorise(box.corr), log_faces, log_union)
     outside = sample(kernel, box.dim + 2, run, sobol=True)
     return affine(allow_for_unseen(outside, log_union), 1, -1)

@@ -32,7 +32,13 @@ from rarelib.numerics.interval import all_moments
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.truncated import between
 
-_TURNS, _STEPS = 6, 25
+# The bound holds at every iterate, so these cost at most efficiency.
+_TURNS, _STEPS = 6, 25  # of each kind of Newton step; a well-scaled box needs under ten steps in all
+_HALVINGS = 60  # of a damped step, by when it is below rounding
+_SETTLED = 1e-6  # a relative step this small changes the bound by its square
+_LONG_CHAIN = 32  # dimensions, from which two parents are quicker than a dense row
+_NO_PARENT = 1e-11  # a regression weight this small is rounding
+_TIE = 1e-9  # log-probabilities closer than this are taken in order, so that every processor picks the same
 
 
 class Tilt(NamedTuple):
@@ -76,11 +82,11 @@ def _two_parents(factor: Factor) -> tuple[np.ndarray, np.ndarray]:
     on either side of it, so a draw can cost O(d).
     """
     d = len(factor.lower)
-    if d > 32 and not factor.structured:
+    if d > _LONG_CHAIN and not factor.structured:
         regression = np.eye(d) - solve_triangular(factor.lower, np.eye(d), lower=True, unit_diagonal=True)
         ranked = np.argpartition(np.abs(regression), d - 3, axis=1)[:, -3:]
         weights = np.take_along_axis(regression, ranked, axis=1)
-        if np.abs(weights[:, 0]).max() < 1e-11:
+        if np.abs(weights[:, 0]).max() < _NO_PARENT:
             return ranked[:, 1:].copy(), weights[:, 1:].copy()
     return np.empty((0, 2), dtype=np.intp), np.empty((0, 2))
 
@@ -126,13 +132,13 @@ def _minimise(unit: np.ndarray, bounds: np.ndarray) -> _Point:
             except np.linalg.LinAlgError:
                 break
             size = np.max(np.abs(step) / (1 + np.abs(point.centre)))
-            for halvings in range(60 if damped else 1):
+            for halvings in range(_HALVINGS if damped else 1):
                 trial = _evaluate(unit, bounds, point.centre + step * 0.5**halvings)
                 if trial.bound <= point.bound + point.noise:
                     break
             point = trial
             best = point if point.bound <= best.bound + best.noise else best
-            if size < 1e-6:
+            if size < _SETTLED:
                 return best
     return best
 
@@ -160,7 +166,7 @@ def _pivot(corr: np.ndarray, bounds: np.ndarray, order: np.ndarray, upper: np.nd
             z, log_p = between(
                 (bounds[0, c] - mean[c]) / sd, (bounds[1, c] - mean[c]) / sd, bounds[2, c] / sd, 0.5
             )
-            if i == j or log_p < least - 1e-9 * (1.0 - least):  # rounding must not break a tie
+            if i == j or log_p < least - _TIE * (1.0 - least):
                 best, least, median = i, log_p, z
         order[j], order[best] = order[best], order[j]
         row, sd = upper[j, j + 1 :], math.sqrt(variance[order[j]])

@@ -22,6 +22,15 @@ from rarelib.numerics.truncated import draw_below, draw_between
 
 MAX_WORK = 2**30  # coordinates of rejected proposals that one call to `exact_draws` may expect to make
 _TRIAL = 2**22  # coordinates proposed before the acceptance rate is judged
+_FIRST = 2048  # draws; the weights are bounded, so half the usual first round is safe
+_BLOCK, _ROWS = (
+    2**16,
+    (256, 4096),
+)  # coordinates in a block of proposals, to fit the cache; its least and most rows
+_WAVE, _SPARE = 32, 1.1  # the most blocks at a time, and a margin that usually saves a last, tiny wave
+_POOR = 0.01  # above this acceptance rate the draws themselves are the work, and no request is refused
+_OVERSHOOT = 1e-9  # of a log-weight over its bound; more than this and its rounding is a fault
+_SWAMPED = 0.01  # rounding in a log-weight that would visibly distort the draws
 _FLAT = 1e-8  # across an interval this narrow the density is constant
 
 
@@ -34,7 +43,7 @@ def tilted(box: Box, run: Run, *, reorder: bool = True) -> Estimate:
         estimate = allow_for_unseen(estimate, tilt.log_bound)
         return replace(estimate, rel_error=max(estimate.rel_error, tilt.rounding))
 
-    return until_precise(attempt, run, first=2048, budget=default_budget(box.dim))
+    return until_precise(attempt, run, first=_FIRST, budget=default_budget(box.dim))
 
 
 def _log_weights(tilt: Tilt, draws: Draws) -> np.ndarray:
@@ -81,17 +90,17 @@ def _propose(tilt: Tilt, z: np.ndarray) -> np.ndarray:
 def exact_draws(box: Box, size: int, run: Run) -> np.ndarray:
     """Return `size` independent rows of Y given the box: a proposal is kept with probability exp(ψ − bound)."""
     tilt = minimax_tilt(box)
-    if tilt.rounding > 0.01:
+    if tilt.rounding > _SWAMPED:
         raise ValueError(
             "the box is so far out, or the covariance so nearly singular, that rounding swamps the acceptance "
             "rate of exact draws"
         )
-    block = min(max(2**16 // box.dim, 256), 4096)
+    block = int(np.clip(_BLOCK // box.dim, *_ROWS))
     out, filled, blocks, chances = np.empty((size, box.dim)), 0, 0, 0.0
     with progress() as show:
         while filled < size:
             wanted = (size - filled) * blocks / max(chances, 1.0)
-            wave = range(blocks, blocks + min(int(1.1 * wanted) + 1, 32))
+            wave = range(blocks, blocks + min(int(_SPARE * wanted) + 1, _WAVE))
             for rows, chance in run.map(
                 partial(_accepted, box, tilt, block), [run.generator(i) for i in wave]
             ):
@@ -100,7 +109,7 @@ def exact_draws(box: Box, size: int, run: Run) -> np.ndarray:
                 filled, blocks, chances = filled + len(rows), blocks + 1, chances + chance
             rate = chances / (blocks * block)
             judged = filled < size and blocks * block * box.dim >= _TRIAL
-            if judged and rate < 0.01 and size * box.dim > MAX_WORK * rate:
+            if judged and rate < _POOR and size * box.dim > MAX_WORK * rate:
                 possible = int(MAX_WORK * rate / box.dim)
                 advice = f"ask for at most {possible:,} at a time" if possible else "they are out of reach"
                 raise ValueError(
@@ -115,7 +124,7 @@ def _accepted(box: Box, tilt: Tilt, block: int, rng: np.random.Generator) -> tup
     """Return the accepted rows of a block of proposals, and their expected number."""
     z = Draws(box.dim, block, rng).uniform()
     log_chance = _propose(tilt, z) - tilt.log_bound
-    if not log_chance.max() <= 1e-9 + 10 * tilt.rounding:
+    if not log_chance.max() <= _OVERSHOOT + 10 * tilt.rounding:
         raise FloatingPointError("a proposal's weight exceeded its bound, so the draws would not be exact")
     kept = np.ascontiguousarray(z[:, rng.standard_exponential(block) > -log_chance])
     x = np.empty(kept.shape[::-1])

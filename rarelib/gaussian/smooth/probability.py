@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from rarelib.core import checks
-from rarelib.core.diagnostics import allow_for_unseen
+from rarelib.core.diagnostics import allow_for_unseen, cross_check
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each
@@ -37,6 +37,7 @@ MAX_DIM = 500
 MAX_PARTS = 16  # of the domain, beyond those whose most likely points the search finds
 COMMON = 0.2  # from this probability on, counting does as well as anything
 _FIRST_LOOK = 1021  # plain draws; a prime, so that a g with its axes swapped cannot return the right shape
+_CHECK_DRAWS = 2**14
 _REFITS = 2  # since a large neglected part can crowd out the smaller ones
 _UNDERSAMPLED = 100  # a part whose weights are this many times the probability gets a law of its own
 _OUT_OF_REACH = 4096  # and at this many, the first round of draws would not see it even if it held everything
@@ -62,7 +63,7 @@ def smooth_probability(
     g
         Maps an (n, dim) array, a point in each row, to shape (n,) or (n, k). Use columns for an intersection
         and ``np.maximum`` for a union. It needs no gradient but should be piecewise smooth. It is called from
-        several threads unless ``workers=1``, and on about 10⁵ points before the estimate's own draws.
+        several threads unless ``workers=1``, and on about 10⁶ points before the estimate's own draws.
     dim
         The number of normal variables, at most 500.
     method
@@ -73,7 +74,9 @@ def smooth_probability(
 
     Notes
     -----
-    No search can promise to find a small, isolated part of the domain towards which g does not slope.
+    No method that only evaluates g can promise to find a small part of the domain that neither widened draws hit
+    nor g slopes towards. In a union, a mode in much larger units than the others can be such a part, so scale
+    the modes alike. g may be NaN where the normal law has no probability to speak of.
 
     Examples
     --------
@@ -103,11 +106,10 @@ def _estimate(domain: Domain, method: str, run: Run) -> Estimate:
         return doubt(Estimate(-math.inf, math.inf, diagnostics={"modes": 0}), reason)
     nearest = strays[np.argsort(np.sum(strays**2, axis=1))[:MAX_PARTS]]
     centres = modes[:MAX_MODES] if len(modes) else np.vstack([nearest, origin])
-    mixture = Mixture.about(centres[:1]) if method == "mean_shift" else adapt(domain, centres, [], rng)
     others = witnesses(domain, strays, rng)
-    if method == "auto":
-        mixture = _refit(domain, mixture, others, rng)
-    log_p = rough_estimate(domain, mixture, rng)
+    fitted = _fit(domain, centres, others, rng)
+    mixture = fitted if method == "auto" else Mixture.about(centres[:1])
+    log_p = rough_estimate(domain, fitted, rng)
     estimate = annotate(_average(domain, mixture, log_p, run, sobol=method == "auto"), modes=len(modes))
     if not len(modes):
         reason = "No most likely point was found, so part of the domain may have been missed. Make g smooth."
@@ -118,11 +120,15 @@ def _estimate(domain: Domain, method: str, run: Run) -> Estimate:
     if lost or _misses(mixture, unused, estimate):
         advice = "Use method='auto'." if method == "mean_shift" else "Split the domain into parts."
         return doubt(estimate, f"The domain has parts that the draws seldom reach. {advice}")
-    return estimate
+    if method == "auto" or not estimate.reliable:
+        return estimate
+    check = _average(domain, fitted, log_p, run.child(1, n=_CHECK_DRAWS, rtol=None), sobol=True)
+    return cross_check(estimate, check, "A short run of method='auto'", "Use method='auto'.")
 
 
-def _refit(domain: Domain, mixture: Mixture, others: np.ndarray, rng: np.random.Generator) -> Mixture:
-    """Fit a mixture again, with a law for each part that it proves to neglect."""
+def _fit(domain: Domain, centres: np.ndarray, others: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """Fit a mixture about the centres, and again with a law for each part that it proves to neglect."""
+    mixture = adapt(domain, centres, [], rng)
     parts: list[Component] = []
     for _ in range(_REFITS):
         neglected = neglected_parts(
@@ -131,7 +137,7 @@ def _refit(domain: Domain, mixture: Mixture, others: np.ndarray, rng: np.random.
         if not neglected:
             break
         parts += [fit_part(domain, seeds, 0.2, rng) for seeds in neglected[: MAX_PARTS // _REFITS]]
-        mixture = adapt(domain, mixture.centres, parts, rng)
+        mixture = adapt(domain, centres, parts, rng)
     return mixture
 
 

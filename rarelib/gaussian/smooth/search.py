@@ -63,7 +63,7 @@ def find_modes(domain: Domain, rng: np.random.Generator) -> tuple[np.ndarray, np
     while True:
         known, idle = len(modes), 0
         stretch = max(min((np.linalg.norm(mode) for mode in modes), default=0.0) / 8, 1.0)
-        hits = np.vstack([climbers, _scout(domain, stretch, rng)])
+        hits = np.vstack([climbers, _scout(domain, float(stretch), rng)])
         strays = last_inside(domain, hits, origin)
         for mode in modes:
             kept = ~_explains(domain, strays, mode)

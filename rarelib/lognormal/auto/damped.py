@@ -17,68 +17,24 @@ from scipy import linalg
 from rarelib.core.draws import Draws, to_normal
 from rarelib.core.sampling import Stratum
 from rarelib.lognormal.auto.crossing import integrate
-from rarelib.lognormal.auto.routes import Routes
+from rarelib.lognormal.auto.probes import Reach
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.factor import Factor, factorise, offset
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, ndtri
 
-_LEAST_DAMPING = 1e-3
-_EDGE, _CELLS, _LEVELS = 6.5, 104, 17  # each term's quantile table: its reach in normal scores, and its size
+# Each term's table of quantiles. The weights use the table's own density, so its coarseness costs no bias.
+_EDGE, _CELLS = 6.5, 104  # its reach in normal scores, past any draw's, and cells an eighth of a score wide
+_LEVELS, _SHIFTS = 17, 4.0  # conditional means, half a standard deviation apart, and how far out they go
+_NODES = 400  # of the quadrature behind one row: four for each cell
+_FIXED = 1e-6  # a conditional mean that moves less than this needs one row only
+_LEAST_PRECISION = 1e-6  # of a term's own, once its damping is taken out; rounding could leave it negative
 
-
-def damping_rates(terms: Terms) -> np.ndarray:
-    """Return τ = λ E[X] under the best normal approximation of π, with λ set so that E[S] = 1.
-
-    That approximation has mean ν − Στ and precision Σ⁻¹ + diag τ. Newton's method finds its mean for a given
-    λ and given variances; those two are updated whenever it is close.
-    """
-    lower, d = terms.factor.lower, terms.dim
-    z, inflation, rate, narrowing = np.zeros(d), np.zeros(d), 1.0, 0.0
-
-    def objective(z: np.ndarray) -> tuple[float, float, np.ndarray]:
-        y = terms.mean + inflation + lower @ z
-        sizes = np.exp(y - y.max())
-        h = y.max() + math.log(sizes.sum())
-        return z @ z / 2 + rate * h, h, sizes / sizes.sum()
-
-    def precision(shares: np.ndarray) -> np.ndarray:
-        return np.eye(d) + rate * (lower.T * shares) @ lower
-
-    for _ in range(200):
-        value, h, shares = objective(z)
-        gradient = lower.T @ shares
-        sides = np.column_stack([z + rate * gradient, gradient])
-        step, response = np.linalg.solve(precision(shares) - rate * np.outer(gradient, gradient), sides).T
-        decrement, length = step @ sides[:, 0], 1.0
-        while length > 1e-8 and objective(z - length * step)[0] > value - 0.25 * length * decrement + 1e-9:
-            length /= 2
-        z = z - length * step
-        if decrement > 0.5:
-            continue
-        _, h, shares = objective(z)
-        # More damping lowers E[S] by moving the mean and by narrowing the law. Near a minimum of S, as in a
-        # hedged portfolio, only the second is left.
-        fall = gradient @ response + narrowing / rate
-        previous, rate = rate, min(max(rate + h / fall, rate / 4, _LEAST_DAMPING), 8 * rate)
-        if abs(rate / previous - 1) < 0.3:
-            z = z - (rate - previous) * response
-            shares = objective(z)[2]
-        root = linalg.solve_triangular(np.linalg.cholesky(precision(shares)), lower.T, lower=True)
-        change = (root**2).sum(axis=0) / 2 - inflation
-        narrowing = rate * np.sum(((root * shares) @ root.T) ** 2) / 2
-        if decrement < 1e-4 and abs(rate / previous - 1) < 3e-3 and shares @ np.abs(change) < 3e-3:
-            break
-        inflation += change / (1 + 0.3 * (inflation + change) * (rate * shares @ terms.sd**2 > 0.1))
-    return rate * objective(z)[2]
-
-
-def left_route(terms: Terms, rates: np.ndarray) -> Routes:
-    """Return the single route by which the sum becomes small."""
-    shares = rates[None] / rates.sum()
-    velocity = shares @ terms.cov
-    slope = np.sqrt(velocity @ shares[0])
-    return Routes(shares, velocity / slope, slope, -rates.sum() * slope)
+_WIDTH = 8.0  # standard deviations of a density that are integrated, where it has fallen to 1e-14
+_FALL = _WIDTH**2 / 2  # the same fall, as a logarithm
+_STEP, _STEP_IN_B = 0.7, 0.3  # trapezoid steps, in the peak's width and in b, that leave an error below 1e-13
+_OMEGA_STEPS = 6  # of Newton's method, which is then at rounding for any argument
+_VANISHED = -100.0  # smaller logarithms are cut off, since subnormal numbers are slow
 
 
 class _Proposal(NamedTuple):
@@ -92,7 +48,7 @@ class _Proposal(NamedTuple):
     log_constant: float
 
 
-def damped_stratum(terms: Terms, rates: np.ndarray, quantity: str) -> tuple[Stratum, np.ndarray]:
+def damped_stratum(terms: Terms, rates: np.ndarray, quantity: str) -> tuple[Stratum, Reach]:
     """Return the estimator of "cdf", "pdf" or "put" that draws from the damped law, and about how it makes Y."""
     order = np.argsort(-np.round(np.log(rates + 1e-300), 3), kind="stable")
     terms, rates = terms.reordered(order), rates[order]
@@ -101,14 +57,15 @@ def damped_stratum(terms: Terms, rates: np.ndarray, quantity: str) -> tuple[Stra
     root = linalg.solve_triangular(precision_root, lower.T, lower=True)
     factor = factorise(root.T @ root)
     centre, sd = terms.mean - terms.cov @ rates, np.diag(factor.lower)
-    reach = 4 * np.linalg.norm(np.tril(factor.lower, -1), axis=1) + 1e-9
+    reach = _SHIFTS * np.linalg.norm(np.tril(factor.lower, -1), axis=1) + _FIXED / 1000
     tables = np.empty((terms.dim, _LEVELS, _CELLS + 1))
     _tabulate(centre + math.log(rates.sum()), sd.copy(), rates, reach, tables)
     common = linalg.cho_solve((lower, True), np.ones(terms.dim))
     b = math.sqrt(common.sum())
     log_constant = -rates @ terms.cov @ rates / 2 - np.log(np.diag(lower)).sum()
     proposal = _Proposal(centre, factor, rates, reach, tables, common / b, b, float(log_constant))
-    return Stratum(partial(_log_weights, proposal, quantity), terms.dim + (quantity == "put")), factor.lower
+    stratum = Stratum(partial(_log_weights, proposal, quantity), terms.dim + (quantity == "put"))
+    return stratum, Reach(centre, factor.lower)
 
 
 @compiled
@@ -116,25 +73,27 @@ def _tabulate(
     log_force: np.ndarray, sd: np.ndarray, rates: np.ndarray, reach: np.ndarray, tables: np.ndarray
 ) -> None:
     """Tabulate the quantiles of each term's normal conditional law, with its own damping made exact."""
-    size = 400
+    size = _NODES
     density, below, scores = np.empty(size), np.empty(size), np.empty(size)
     for j in range(sd.size):
-        variance = 1.0 / max(1.0 / sd[j] ** 2 - rates[j], 1e-6 / sd[j] ** 2)
+        variance = 1.0 / max(1.0 / sd[j] ** 2 - rates[j], _LEAST_PRECISION / sd[j] ** 2)
         for level in range(_LEVELS):
-            if level > 0 and reach[j] < 1e-6:
+            if level > 0 and reach[j] < _FIXED:
                 for cell in range(_CELLS + 1):
                     tables[j, level, cell] = tables[j, 0, cell]
                 continue
             shift = reach[j] * (2.0 * level / (_LEVELS - 1) - 1.0)
             free = variance * (shift / sd[j] ** 2 + rates[j])  # the mean without the term's own damping
             omega = _wright_omega(log_force[j] + free + math.log(variance))
-            left = 8.0 * math.sqrt(variance)
-            left = min(left, 8.0 * math.sqrt(variance / (1.0 + omega)) + 32.0 * variance / omega)
-            right = min(8.0 * math.sqrt(variance / (1.0 + omega)), 2.0 + math.log1p(32.0 * variance / omega))
+            left = _WIDTH * math.sqrt(variance)
+            left = min(left, _WIDTH * math.sqrt(variance / (1.0 + omega)) + _FALL * variance / omega)
+            right = min(
+                _WIDTH * math.sqrt(variance / (1.0 + omega)), 2.0 + math.log1p(_FALL * variance / omega)
+            )
             step = (left + right) / size
             for i in range(size):
                 x = step * (i + 0.5) - left
-                density[i] = exp(max(-(0.5 * x * x + omega * (exp(x) - 1.0 - x)) / variance, -300.0))
+                density[i] = exp(max(-(0.5 * x * x + omega * (exp(x) - 1.0 - x)) / variance, 3 * _VANISHED))
             total = above = 0.0
             for i in range(size):
                 below[i] = total = total + density[i]
@@ -154,7 +113,7 @@ def _tabulate(
 def _wright_omega(x: float) -> float:
     """Solve w + ln w = x."""
     u = x if x < 1.0 else math.log(x)
-    for _ in range(6):
+    for _ in range(_OMEGA_STEPS):
         w = exp(u)
         u -= (w + u - x) / (w + 1.0)
     return max(exp(u), 1e-300)
@@ -218,12 +177,12 @@ def _log_mean_damping(log_force: np.ndarray, b: float) -> np.ndarray:
     for i in range(omega.size):
         omega[i] = _wright_omega(log_force[i] - 2.0 * math.log(b))
         largest = max(largest, omega[i])
-    step = min(0.7 / math.sqrt(1.0 + largest), 0.3 * b)
-    for node in range(-int(8.0 / step), int(8.0 / step) + 1):
+    step = min(_STEP / math.sqrt(1.0 + largest), _STEP_IN_B * b)
+    for node in range(-int(_WIDTH / step), int(_WIDTH / step) + 1):
         x = node * step
-        prior, bend = -0.5 * x * x, b * b * (math.expm1(min(x / b, 300.0)) - x / b)
+        prior, bend = -0.5 * x * x, b * b * (math.expm1(min(x / b, -3 * _VANISHED)) - x / b)
         for i in range(omega.size):
-            total[i] += exp(max(prior - omega[i] * bend, -100.0))
+            total[i] += exp(max(prior - omega[i] * bend, _VANISHED))
     for i in range(omega.size):
         total[i] = log(total[i] * step) - LOG_SQRT_2PI - b * b * omega[i] * (1.0 + 0.5 * omega[i])
     return total

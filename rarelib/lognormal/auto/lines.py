@@ -13,6 +13,7 @@ from rarelib.core.draws import Draws, to_normal
 from rarelib.core.sampling import Stratum
 from rarelib.lognormal.auto.crossing import integrate
 from rarelib.lognormal.auto.partition import Partition
+from rarelib.lognormal.auto.probes import Reach
 from rarelib.lognormal.auto.routes import Routes
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.factor import Factor, correlate
@@ -39,8 +40,8 @@ class _Line(NamedTuple):
 
 def line_strata(
     terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0
-) -> tuple[list[Stratum], list[np.ndarray]]:
-    """Return a stratum for each route, and for the first few the matrix that makes Y from their normals.
+) -> tuple[list[Stratum], list[Reach]]:
+    """Return a stratum for each route, and for the first few how they make Y.
 
     `fitting` scales the curvature of the Laplace approximations.
     """
@@ -49,19 +50,20 @@ def line_strata(
     mass = np.exp(log_mass - log_mass.max())
     partition = Partition.of(routes, call) if len(mass) > 1 else None
     affordable = max(_ALWAYS_FITTED, _FITTING_WORK / terms.dim**3)
-    strata, loadings = [], []
+    strata = []
+    reaches: list[Reach] = []
     fit: tuple[Any, np.ndarray, float]
     for k, (shares, velocity, slope, distance) in enumerate(zip(*routes, strict=True)):
-        if k == len(loadings) < affordable and mass[k] > _WORTH_FITTING:
+        if k == len(reaches) < affordable and mass[k] > _WORTH_FITTING:
             fit = _laplace(terms.cov, shares, velocity, fitting * centre[k] / slope)
             dim = terms.dim - 1
-            loadings.append(fit[0])
+            reaches.append(Reach(terms.mean + centre[k] * velocity, fit[0]))
         else:
             fit, dim = (terms.factor, np.empty(0), 0.0), terms.dim
         line = _Line(shares, velocity, slope, distance, *fit)
         dim += partition is not None or quantity in ("call", "put") or dim == 0
         strata.append(Stratum(partial(_log_weights, terms.mean, line, partition, k, quantity), dim, mass[k]))
-    return strata, loadings
+    return strata, reaches
 
 
 def _laplace(

@@ -10,7 +10,8 @@ import numpy as np
 
 from rarelib.core.run import DEFAULT_RTOL, Run
 from rarelib.core.sampling import REPLICATES, Stratum
-from rarelib.lognormal.auto.damped import damped_stratum, damping_rates, left_route
+from rarelib.lognormal.auto.damped import damped_stratum
+from rarelib.lognormal.auto.damping import damping_rates, left_route
 from rarelib.lognormal.auto.lines import line_strata
 from rarelib.lognormal.auto.probes import Extremes, probe
 from rarelib.lognormal.auto.routes import MAX_ROUTES, Routes, explore, select
@@ -68,9 +69,9 @@ def _left(terms: Terms, quantity: str) -> Iterator[Plan]:
         return _lines("left line", terms, route, quantity, _WIDE)
 
     def damped() -> Plan:
-        stratum, loadings = damped_stratum(terms, rates, quantity)
+        stratum, reach = damped_stratum(terms, rates, quantity)
         cost = _DAMPED_FACTOR * _cost(terms, 1) + _DAMPED_COST
-        return Plan("damped", quantity, [stratum], probe([stratum], [loadings]), cost)
+        return Plan("damped", quantity, [stratum], probe([stratum], [reach]), cost)
 
     for build in (damped, line) if skews.sum() - skews.max() > _SKEWED else (line, damped):
         yield build()
@@ -86,8 +87,8 @@ def _right(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
 
 
 def _lines(name: str, terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0) -> Plan:
-    strata, loadings = line_strata(terms, routes, quantity, fitting)
-    return Plan(name, quantity, strata, probe(strata, loadings), _cost(terms, len(strata)))
+    strata, reaches = line_strata(terms, routes, quantity, fitting)
+    return Plan(name, quantity, strata, probe(strata, reaches), _cost(terms, len(strata)))
 
 
 def _cost(terms: Terms, routes: int) -> float:

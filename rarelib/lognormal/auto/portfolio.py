@@ -144,10 +144,9 @@ def _rank(trial: _Trial, trials: list[_Trial]) -> tuple[bool, bool, float]:
 
 
 def _beaten(plan: Plan, log_value: float, error: float, trials: list[_Trial]) -> bool:
-    """Return whether the pilot of another plan for the same quantity found clearly more than this value."""
+    """Return whether a pilot for the same quantity found clearly more than this value."""
     for other in trials:
-        rival = other.plan.quantity == plan.quantity and other.plan is not plan
-        if rival and -math.inf < log_value < other.estimate.log_value:
+        if other.plan.quantity == plan.quantity and -math.inf < log_value < other.estimate.log_value:
             ratio = math.exp(log_value - other.estimate.log_value)
             if 1 - ratio > _BEATEN * math.hypot(other.plain_error, ratio * error, _FINEST_GAP):
                 return True
@@ -159,7 +158,7 @@ def _conclude(
 ) -> Estimate:
     estimate = _summary(plan, tallies)
     if _beaten(plan, estimate.log_value, estimate.rel_error, trials):
-        estimate = doubt(estimate, f"The pilot of another estimator found more of the event. {ADVICE}")
+        estimate = doubt(estimate, f"One of its pilots found more of the event. {ADVICE}")
     return _convert(bounds, quantity, plan, estimate)
 
 

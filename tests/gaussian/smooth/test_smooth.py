@@ -66,7 +66,7 @@ def test_one_shift_serves_a_convex_domain_and_is_doubted_on_two_tails():
 def test_too_many_hidden_parts_are_doubted():
     with pytest.warns(rl.ReliabilityWarning, match="seldom reach"):
         rl.smooth_probability(
-            lambda z: np.maximum(z[:, 0] - 5, 1e-3 * (np.abs(z[:, 1:]).min(axis=1) - 1.7)), 7, n=4096, rng=0
+            lambda z: np.maximum(z[:, 0] - 5, 1e-3 * (np.abs(z[:, 1:]).min(axis=1) - 1.2)), 11, n=4096, rng=0
         )
 
 

@@ -1,0 +1,170 @@
+"""Ordinary problems on which an error bar is easily wrong, each at many seeds, against values found without rarelib.
+
+Each stands for a family of `make audit`.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy import signal, special, stats
+
+import rarelib as rl
+from audit.families.walks import two_part
+
+pytestmark = pytest.mark.filterwarnings("ignore::rarelib.ReliabilityWarning")
+
+RADIO = rl.LognormalSum(np.zeros(6), np.eye(6) * (1.2 * math.log(10)) ** 2)
+POSITION = rl.LognormalSum([0, -11], np.diag([0.4, 3.2]) ** 2)
+CLAIMS = rl.RandomWalk(two_part(stats.gamma(2), stats.gamma(300), 0.01), 10)
+CATASTROPHES = rl.RandomWalk(two_part(stats.expon(), stats.pareto(2, scale=100), 0.002), 20)
+FAR_NORMAL = stats.Mixture([stats.Normal(), stats.Normal(mu=20, sigma=1)], weights=[1 - 1e-5, 1e-5])
+
+
+def wear(z):
+    return np.maximum(z[:, 0] - 4.2, 7 + special.log_ndtr(-z[:, 1:]).sum(axis=1))
+
+
+def ball(z):
+    return np.maximum(z[:, 0] - 4, 4 - np.sum((z - 3 * np.eye(10)[1]) ** 2, axis=1))
+
+
+def flood(z):
+    u, gumbel = special.ndtr(z), stats.gumbel_r(1013, 558)
+    flow = gumbel.ppf(gumbel.cdf(0) + u[:, 0] * gumbel.sf(0))
+    friction = stats.truncnorm(-4, np.inf, 30, 7.5).ppf(u[:, 1])
+    return (flow / (300 * friction * np.sqrt((5 + 2 * u[:, 3] - 2 * u[:, 2]) / 5000))) ** 0.6 - 6
+
+
+def other_units(z):
+    return np.maximum(z[:, 0] - 4.5, 10 * (z[:, 1] - 4.5))
+
+
+CASES = {  # the call, its truth to seven digits, and how many seeds it gets
+    "radio tail": (partial(RADIO.sf, 1e4), 2.633414e-3, 40),
+    "radio quantile": (partial(RADIO.isf, 1e-3), 20402.4, 20),
+    "volatile shortfall": (partial(POSITION.expected_shortfall, 0.025), 2.608466, 40),
+    "volatile basket": (
+        partial(rl.finance.basket_price, [100, 100], 100, 0.03, [0.5, 1.2], 5, 0, weights=[0.99, 0.01]),
+        46.53021,
+        40,
+    ),
+    "volatile tail": (partial(rl.LognormalSum([0, -20], [[0.04, 0.24], [0.24, 16]]).sf, 1.5), 0.02131959, 40),
+    "two-part claims": (partial(CLAIMS.sf, 40), 0.09577737, 5),
+    "catastrophes": (partial(CATASTROPHES.sf, 40), 0.03941843, 10),
+    "far normal steps": (partial(rl.RandomWalk(FAR_NORMAL, 10).sf, 15), 9.535431e-5, 10),
+    "hidden wear": (partial(rl.smooth_probability, wear, 21, rtol=0.01), 5.774763e-5, 5),
+    "hidden ball": (partial(rl.smooth_probability, ball, 10, rtol=0.01), 2.193808e-3, 8),
+    "twenty conditions": (partial(rl.smooth_probability, lambda z: z - 0.5, 20), 6.111674e-11, 5),
+    "flood": (partial(rl.smooth_probability, flood, 4, rtol=0.01), 5.252725e-3, 3),
+    "modes in other units": (partial(rl.splitting, other_units, 2, 0.0), 6.795335e-6, 15),
+}
+
+
+def assert_honest(estimates, truth):
+    """No more reliable runs miss than a rate of 7 % explains, and none is far off."""
+    trusted = [e for e in estimates if e.reliable]
+    off = np.array([max(abs(truth / e.value - 1) - 2e-7, 0) / e.rel_error for e in trusted])
+    assert np.sum(off > 2.04) <= stats.binom.isf(0.01, len(estimates), 0.07) and np.all(off < 6)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_answered_with_an_honest_error_bar(name):
+    call, truth, seeds = CASES[name]
+    estimates = [call(rng=seed, workers=1) for seed in range(seeds)]
+    assert all(e.reliable and not e.diagnostics.get("fell_short") for e in estimates)
+    assert_honest(estimates, truth)
+
+
+@pytest.mark.parametrize("walk", [CLAIMS, CATASTROPHES])
+def test_a_convolution_that_cannot_see_the_whole_law_refuses(walk):
+    with pytest.raises(ValueError, match="no gap or isolated part"):
+        walk.sf(40, method="exact")
+
+
+def test_a_huge_gamma_sum_keeps_its_digits():
+    estimate = rl.RandomWalk(stats.gamma(1000), 5000).sf(4.989e6)
+    assert estimate.reliable and estimate.value == pytest.approx(0.9999995735, abs=1e-10)
+
+
+def chains(distance, memory, seed):
+    noise = np.random.default_rng(seed).standard_normal((2, 7000))
+    x = signal.lfilter([math.sqrt(1 - memory**2)], [1, -memory], noise)[:, 1000:] + [[0], [distance]]
+    return [-(x.ravel() ** 2) / 2, -((x.ravel() - distance) ** 2) / 2]
+
+
+def test_a_wider_density_without_draws():
+    samples = np.random.default_rng(0).standard_normal((200, 5000))
+    estimates = [rl.m_estimate([-(x**2) / 2, -(x**2) / 8], [5000, 0])[1] for x in samples]
+    assert_honest(estimates, 2.0)
+    assert all(
+        "cover density 1 poorly" in e.doubts or "overlap" in e.doubts for e in estimates if not e.reliable
+    )
+
+
+def test_slow_chains_that_barely_overlap():
+    estimates = [rl.m_estimate(chains(5, 0.98, seed), [6000, 6000], batches=10)[1] for seed in range(100)]
+    assert_honest(estimates, 1.0)
+
+
+def test_chains_are_noticed_without_batches():
+    estimates = [rl.m_estimate(chains(1, 0.9, seed), [6000, 6000])[1] for seed in range(100)]
+    assert_honest(estimates, 1.0)
+    assert np.mean([e.reliable for e in estimates]) > 0.8
+    assert np.median([e.diagnostics["autocorrelation_time"] for e in estimates]) == pytest.approx(
+        19, rel=0.25
+    )
+
+
+def test_walkers_that_take_turns_are_named():
+    x = signal.lfilter([0.14], [1, -0.99], np.random.default_rng(0).standard_normal((900, 20)), axis=0)[500:]
+    x = np.append(x[:200], x[200:] + 1)
+    assert "lag of 20" in rl.m_estimate([-(x**2) / 2, -((x - 1) ** 2) / 2], [4000, 4000])[1].doubts
+
+
+@pytest.mark.parametrize(("factor", "cause"), [(-1, "sign"), (0.5, "scale"), (1, "")])
+def test_weights_that_do_not_fit_the_draws(factor, cause):
+    k = np.arange(8)[:, None]
+    x = np.random.default_rng(0).normal(k, 1 + 0.1 * k, (8, 500)).ravel()
+    last = rl.m_estimate(factor * -(((x - k) / (1 + 0.1 * k)) ** 2) / 2, [500] * 8)[-1]
+    assert cause in last.doubts and last.reliable == (factor == 1)
+
+
+@pytest.mark.parametrize("volatility", [0, 1e-200, 1e-11, 1e-8, 1e-5])
+def test_an_asian_option_without_volatility(volatility):
+    call, put = (rl.finance.asian_price(100, 100, 0.05, volatility, 0.5, 12, kind=k) for k in ("call", "put"))
+    assert call.reliable and call.value == pytest.approx(1.229789327, rel=1e-9) and put.value == 0
+
+
+@pytest.mark.parametrize("method", ["auto", "exact"])
+def test_a_tiny_variance(method):
+    estimate = rl.LognormalSum([0.7], [[1e-12]]).cdf(math.exp(0.7 - 3e-6), method=method, rng=0)
+    assert estimate.reliable and abs(estimate.value / special.ndtr(-3) - 1) < estimate.rel_error < 1e-7
+
+
+def test_a_threshold_out_of_reach_of_floats():
+    s = rl.LognormalSum([0, 0], 1e-20 * np.eye(2))
+    assert s.cdf(3).value == s.sf(1).value == 1 and s.cdf(3).reliable
+    assert s.sf(3).value == 0 and "Take the value as 0" in s.sf(3).doubts
+
+
+def test_too_many_assets_are_refused_before_any_matrix_is_made():
+    with pytest.raises(ValueError, match="assets = 30,000 is above the limit"):
+        rl.finance.basket_price([100] * 30_000, 100, 0, 0.2, 1, 0.5)
+
+
+def test_a_nan_that_matters_is_still_an_error():
+    with pytest.raises(ValueError, match="NaN"):
+        rl.smooth_probability(lambda z: np.where(z[:, 0] > 5.2, np.nan, z[:, 0] - 5), 2, rng=0)
+
+
+def test_advice_names_auto_only_to_those_who_did_not_use_it():
+    assert RADIO.sf(1e9, method="crude", n=100, rng=0).doubts.endswith("Raise n, or use method='auto'.")
+    box = rl.Gaussian(np.zeros(3), 0.5 + 0.5 * np.eye(3))
+    for flagged in (
+        RADIO.sf(1e4, n=32, rng=0),
+        RADIO.isf(0.01, n=32, rng=0),
+        box.probability(2, n=32, rng=0),
+    ):
+        assert flagged.doubts.endswith("Raise n.") and "auto" not in flagged.doubts
