@@ -302,7 +302,7 @@ wide(table, extra={"crude_rel_error": "RE % of counting"})
 # - Set `table1_step = 0.02`, so that the copies barely move, and run a few seeds. The three columns still
 #   agree to every digit. Do they agree with the truth?
 # - Halve the number of levels in `table1_gammas`, keeping the last, and then double it. Which does better?
-# - Mislead the method. Call `rl.splitting` with the threshold 8 on the score
+# - Mislead the method. Run the splitting that we wrote by hand, up to the level 8, on the score
 #   `np.maximum(z[:, 0], np.where(z[:, 1] > 6, 9, -9))`. Nearly all of the probability, $10^{-9}$, lies where
-#   $z_2 > 6$, but nothing in the score points there. No run finds it, so no error bar can show that it is
-#   missing.
+#   $z_2 > 6$, but nothing in the score points there, so no run finds it. Then try `rl.splitting`, which also looks
+#   for the event by stretching its draws. Can you hide a part from that as well?

@@ -16,7 +16,8 @@
 # Salomone and Mackinlay warn of just this in their paper on log-normal sums.
 #
 # Here we measure the danger. We repeat every estimator many times on problems with known answers, count how often
-# its 95 % interval holds the truth, and test whether `Estimate.reliable` tells the good runs from the bad.
+# its 95 % interval holds the truth, and test whether `Estimate.reliable` tells the good runs from the bad. We do
+# so first on problems like the papers', and then on whole families of random problems that are unlike them.
 
 # %% tags=["parameters"]
 from typing import Optional
@@ -31,7 +32,7 @@ audit_n: Optional[int] = None  # draws in each run
 repeats: Optional[int] = None  # runs of each estimator on each problem; None takes the profile's
 example_gamma: float = 42.0  # the threshold of the first example
 
-# An easy, a moderate and an extreme problem of each family.
+# An easy, a moderate and an extreme problem for each model.
 left_gammas: list[float] = [2.0, 0.4, 0.01]
 density_gammas: list[float] = [5.0, 200.0, 0.01]
 independent_gammas: list[float] = [33.0, 39.0, 75.0]
@@ -43,9 +44,13 @@ walk_gammas: list[float] = [25.0, 1e3, 1e6]
 splitting_gammas: list[float] = [20.0, 45.0, 100.0]
 overlap_distances: list[float] = [1.0, 4.0, 10.0]
 
+family_models: Optional[int] = None  # random models in the example family; None takes the profile's
+families_file: str = ""  # a families.csv from your own `make audit`; empty for the recorded one
+
 # %%
 import textwrap
 from functools import partial
+from importlib import resources
 
 import numpy as np
 import pandas as pd
@@ -107,9 +112,12 @@ lab.claim(
 # |---|---|---|
 # | How many draws carry the estimate? | effective sample size, $(\sum w_i)^2 / \sum w_i^2$ | at least 50 |
 # | How many carry its variance? | $(\sum d_i^2)^2 / \sum d_i^4$ | at least 6 |
-# | How heavy is the tail of the weights? | Hill's estimate of $k$ in $P(W > w) \sim w^{-1/k}$ | at most 0.7 |
+# | How heavy is the tail of the weights? | Hill's estimate of $k$ in $P(W > w) \sim w^{-1/k}$ | well below 0.5 |
 # | Did a chain forget its past? | states over autocorrelation time | at least 400 |
 # | Is the answer possible? | proven bounds, such as Jensen's | within 4 standard errors |
+#
+# From $k = 0.5$ the weights have no variance. Such a tail passes only if even its largest weight is a tiny part
+# of the estimate, and then the error bar is widened.
 #
 # The first three take a line each. Try them on weights whose tails we control, and whose mean is 1.
 
@@ -129,7 +137,8 @@ pd.DataFrame(rows).T.rename_axis("sd of ln w").round(2)
 # %% [markdown]
 # Weights can also look perfect and still miss a whole region. So where a method has a known blind spot, such as a
 # second most likely point, the library sends a few scouts there, or compares with a short run of another
-# method. Any failure makes `reliable` false, and gives a warning that says what to do.
+# method. What the scouts find either widens the error bar or counts as a failure.
+# Any failure makes `reliable` false, and gives a warning that says what to do.
 # Here are the cases that the earlier notebooks met.
 
 # %%
@@ -145,9 +154,9 @@ for name, estimates in known.items():
     print(textwrap.fill(estimates.doubts[0], 100, initial_indent="  ", subsequent_indent="  "))
 
 # %% [markdown]
-# ## The audit
+# ## Every method on a few problems
 #
-# Now every estimator in the library. A *family* is a model with its methods and three problems. We keep the runs
+# Now every estimator in the library. We take a few models, each with its methods and three problems. We keep the runs
 # short on purpose, since a short run is the harder test of an error bar, and we include methods that are
 # hopeless for their problem. Each truth comes from quadrature or a closed form.
 
@@ -337,14 +346,129 @@ lab.claim(
 )
 
 # %% [markdown]
-# ## What the flag cannot do
+# ## Families of problems
 #
-# `reliable` means that every check passed. It is not a proof. The checks were chosen with problems like these in
-# view, and a part of an event that no draw approaches and no search finds leaves no trace. When a number matters,
-# get it by two methods that steer their draws differently.
+# The checks were designed with problems like those above in view, so passing there is weak evidence. A harder test
+# draws the *problem* at random too. A **family** is a recipe for random problems of one kind, each with a truth that
+# is found by other means.
+#
+# Here is one. The sum has a calm term and a tiny, volatile one. The second matters only in one draw of thousands,
+# or of millions, so the weights of a run can agree to many digits and still be wrong. Given the second term, the
+# tail of the first is a normal probability, and so the truth is a single integral.
+
+
+# %%
+def volatile_pair(rng):
+    """Draw a model and a threshold, and return them with the true tail."""
+    calm, wild, x = rng.uniform(0.1, 0.5), rng.uniform(2, 5), rng.uniform(1.2, 2)
+    mean = -wild * rng.uniform(3, 6)
+    alone = (np.log(x) - mean) / wild  # from here on, the second term passes x by itself
+
+    def given(z):
+        return stats.norm.pdf(z) * stats.norm.sf(np.log(x - np.exp(mean + wild * z)) / calm)
+
+    tail = integrate.quad(given, -10, alone, epsabs=0, epsrel=1e-9, limit=200)[0] + stats.norm.sf(alone)
+    return rl.LognormalSum([0, mean], np.diag([calm, wild]) ** 2), x, tail
+
+
+rng, misled, models = lab.rng("family"), 0, family_models or lab.pick(paper=200, quick=20)
+for _ in range(models):
+    model, x, tail = volatile_pair(rng)
+    four = model.sf([x] * 4, rng=rng, workers=workers)
+    low, high = four.ci()
+    misled += np.sum(four.reliable & ((tail < low) | (tail > high)))
+print(f"{misled} of {4 * models} runs were called reliable and missed the truth.")
+
+# %% [markdown]
+# `auto` guards against this case by evaluating its weights, on purpose, where each term is up to eight standard
+# deviations out. What it finds there, beyond the reach of its draws, it adds to its error bar.
+#
+# The command `make audit` does the same for dozens of families, which cover every estimating call. It takes about
+# a quarter of an hour, so this notebook does not repeat it. It draws the table that the command recorded, or yours
+# if you set `families_file`. Each family must meet three targets, which [the audit's page](../docs/audit.md) states
+# in full.
+#
+# 1. At most 7 % of its runs *mislead*: they are called reliable, and their 95 % interval misses the truth. An honest
+#    interval misses 5 % of the time, and a few hundred runs measure that only roughly. So a family fails when it has
+#    more misses than a true rate of 7 % would give one time in a hundred.
+# 2. No reliable run is 6 standard errors off.
+# 3. Doubting everything is no cure, so most runs must be *answered*: reliable, and as precise as was asked. This does
+#    not apply where the draws may hold too little, or where a method was forced on a problem that does not suit it.
+
+# %%
+audit = pd.read_csv(families_file or resources.files("rarelib.compendium") / "data" / "audit.csv")
+per_cent = 100 * audit[["missed", "allowed", "answered"]].div(audit["runs"], axis=0)
+y = np.arange(len(audit)) + 1.2 * audit.groupby("group", sort=False).ngroup()
+limit = {"color": "#D55E00", "marker": "|", "markersize": 9, "linestyle": ""}
+
+fig, (misses, worst_run, answers) = figure(1, 3, sharey=True, figsize=(9.5, 2 + 0.16 * y.max()))
+misses.barh(y, per_cent["missed"], 0.7, color="#0072B2")
+misses.plot(per_cent["allowed"], y, **limit, label="the family's limit, with sampling noise allowed for")
+misses.axvline(7, color="0.3", linestyle="--", linewidth=0.8, label="the target of 7 %")
+misses.set(title="reliable, but missed", xlabel="per cent of runs")
+worst_run.barh(y, audit["worst_errors_off"].fillna(0).clip(upper=10), 0.7, color="#0072B2")
+worst_run.plot([6] * len(y), y, **limit)
+worst_run.set(title="worst reliable run", xlabel="standard errors off")
+answers.barh(y, per_cent["answered"], 0.7, color="#9CC9E3")
+answers.plot(100 * audit["must_answer"].replace(0, np.nan), y, **limit)
+answers.set(title="answered", xlabel="per cent of runs")
+
+misses.set_yticks(y, audit["family"].str.replace("_", " "), fontsize=8)
+misses.set_ylim(y.max() + 1, -1)
+middles = y.groupby(audit["group"]).mean()
+answers.secondary_yaxis("right").set_yticks(middles, middles.index, fontsize=9, weight="bold")
+for ax in (misses, worst_run, answers):
+    ax.grid(axis="y", visible=False)
+fig.legend(loc="outside upper center", ncols=2)
+caption = (
+    f"The results of `make audit`: {audit['runs'].sum():,} runs in {len(audit)} families. A dark bar must stop short "
+    "of its red mark, and a light bar must reach it."
+)
+lab.save_figure("audit_families", fig, caption, data=audit)
+
+worst_family = per_cent["missed"].idxmax()
+print(f"Misleading runs: {100 * audit['missed'].sum() / audit['runs'].sum():.1f} % on average,", end=" ")
+print(f"and {per_cent['missed'][worst_family]:.1f} % in the worst family, {audit['family'][worst_family]}.")
+print(f"Families that fail a target: {audit['fails'].notna().sum()}.")
+
+# %% [markdown]
+# Many families miss far less often than 5 %. Their error bars include an allowance for what the draws could not
+# see, and in most runs there was nothing to see. The price is an error bar that is often twice as wide as it need be.
+#
+# ## What no method can promise
+#
+# For a log-normal sum or a box, the library knows the formula, and can reason about places where it has not looked.
+# For `smooth_probability` and `splitting` it knows your function only where it has called it. Change the function
+# on a small region that none of those points fell in, and every call returns what it did before, while the truth
+# has changed. No method can escape this, and no flag can report it.
+#
+# The library searches hard, and finds a mode of failure that shows in one of a thousand ordinary or widened draws.
+# Here is a mode that does not. It is a small ball in eight dimensions, in units so large that the other mode's
+# value is the greater everywhere but right beside it.
+
+
+# %%
+def with_a_needle(z, unit=1000):
+    return np.maximum(z[:, 0] ** 2 - 25, unit * (1 - (z[:, 1] - 3) ** 2 - np.sum(z[:, 2:] ** 2, axis=1)))
+
+
+print(f"truth: {2 * stats.norm.sf(5) + stats.ncx2.cdf(1, 8, 9):.3g}")
+for unit in (1000, 1):
+    g = partial(with_a_needle, unit=unit)
+    found = rl.smooth_probability(g, 9, n=2**14, rng=lab.rng("needle", unit), workers=workers)
+    print(f"with the ball in units of {unit}: {found}")
+
+# %% [markdown]
+# The first answer is the probability of the other mode alone, and nothing marks it as wrong. The cure is knowledge
+# that only you have. Put the modes of a system in like units, as in the second line, or estimate each by itself.
+# The same holds for `m_estimate`: it cannot know of a region that none of your chains visited.
+#
+# So `reliable` means that every check passed, and it is not a proof. When a number matters, get it by two methods
+# that steer their draws differently.
 #
 # ## Things to try
 #
 # - Set `audit_n = 500`. Which gives way first, the coverage or the share of sound runs that are flagged?
 # - Replace 39 by 54 in `independent_gammas`. That is where the event changes its route. Who still covers?
 # - Keep only the runs whose RE is below 10 %, in place of those called reliable. How good is that simpler rule?
+# - Run `make audit ARGS='prices --seed 7'`, and set `families_file` to the table that it writes.

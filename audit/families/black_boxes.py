@@ -41,25 +41,25 @@ def any_shapes(rng: Generator, least: int, most: int) -> list[Any]:
     return [SHAPES[i] for i in rng.integers(len(SHAPES), size=rng.integers(least, most + 1))]
 
 
-@family(GROUP, models=30)
+@family(GROUP)
 def hidden_wear(rng: Generator) -> Problem:
     """A plane whose value hides a mode that needs many variables to move together."""
     return smooth(system(rng, lambda: [modes.plane, modes.wear]))
 
 
-@family(GROUP, models=30)
+@family(GROUP)
 def hidden_ball(rng: Generator) -> Problem:
     """A plane whose value hides a ball."""
     return smooth(system(rng, lambda: [modes.plane, modes.ball]))
 
 
-@family(GROUP, models=30)
+@family(GROUP, models=35)
 def series_systems(rng: Generator) -> Problem:
     """Two to four modes of any shapes, in units up to 1,000 times apart, rotated."""
     return smooth(rotated(system(rng, partial(any_shapes, rng, 2, 4), 1000), rng))
 
 
-@family(GROUP, models=30)
+@family(GROUP)
 def single_modes(rng: Generator) -> Problem:
     """One curved mode, among up to 40 idle variables."""
     return smooth(
@@ -67,7 +67,7 @@ def single_modes(rng: Generator) -> Problem:
     )
 
 
-@family(GROUP, models=30)
+@family(GROUP)
 def parallel_systems(rng: Generator) -> Problem:
     """Up to 30 conditions, as columns in different units."""
     d = int(log_uniform(rng, 2, 31))
@@ -75,7 +75,7 @@ def parallel_systems(rng: Generator) -> Problem:
     return smooth(Mode(f"{d} columns", lambda z: (z - bounds) * units, d, special.ndtr(-bounds).prod()))
 
 
-@family(GROUP, models=30)
+@family(GROUP)
 def physical_variables(rng: Generator) -> Problem:
     """A load over a strength, each mapped by `law.ppf(norm.cdf(z))`, which is infinite beyond z = 8.3."""
     load = [stats.gumbel_r(1, rng.uniform(0.1, 0.5)), stats.lognorm(rng.uniform(0.1, 0.5))][rng.integers(2)]
@@ -91,31 +91,31 @@ def physical_variables(rng: Generator) -> Problem:
     return smooth(Mode(f"{load.dist.name} over {strength.dist.name} above {ratio:.3g}", g, 2, truth))
 
 
-@family("named methods", models=30)
+@family("named methods")
 def named_domains(rng: Generator) -> Problem:
     """The paper's single shift, on one or two modes."""
     return smooth(system(rng, partial(any_shapes, rng, 1, 2), 10), method="mean_shift", n=2**15)
 
 
-@family("splitting", models=30)
+@family("splitting")
 def planes_in_other_units(rng: Generator) -> Problem:
     """Two or three planes, in units up to 100 times apart."""
     return split(system(rng, lambda: [modes.plane] * rng.integers(2, 4), 100))
 
 
-@family("splitting", models=30)
+@family("splitting", models=35)
 def split_systems(rng: Generator) -> Problem:
     """Two modes of any shapes, in units up to 100 times apart."""
     return split(rotated(system(rng, partial(any_shapes, rng, 2, 2), 100, on_top=True), rng))
 
 
-@family("splitting", models=30)
+@family("splitting")
 def split_single_modes(rng: Generator) -> Problem:
     """One curved mode."""
     return split(any_shapes(rng, 1, 1)[0](rng, log_uniform(rng, 1e-9, 1e-2)))
 
 
-@family("splitting", models=30)
+@family("splitting")
 def counts(rng: Generator) -> Problem:
     """More than k of d parts fail: a score of whole numbers."""
     d, beta = int(rng.integers(4, 21)), rng.uniform(0.5, 2.2)

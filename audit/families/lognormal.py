@@ -114,26 +114,26 @@ def mixed_terms(rng: Generator, most: int) -> Model:
     return mean, np.diag(sd**2) + rng.choice([0, 0.3, 3]) * sd.min() ** 2
 
 
-@family(GROUP)
+@family(GROUP, models=100)
 def decibels(rng: Generator) -> Problem:
     """Interference from like sources with a spread of 6 to 40 dB."""
     d, sd = int(rng.integers(2, 20)), log_uniform(rng, 6, 40) * DECIBEL
     return ask_many(rng, (np.zeros(d), covariance(np.full(d, sd), rng.choice([0, 0, 0.3, 0.7]))), "sf isf")
 
 
-@family(GROUP)
+@family(GROUP, models=100)
 def small_volatile_tail(rng: Generator) -> Problem:
     """Either tail of a calm term with a small, volatile one."""
     return ask_few(rng, volatile_pair(rng, rng.uniform(-0.6, 0.8)), "sf sf isf cdf")
 
 
-@family(GROUP)
+@family(GROUP, models=100)
 def small_volatile_shortfall(rng: Generator) -> Problem:
     """The expected shortfall of a calm term with a small, volatile one."""
     return ask_few(rng, volatile_pair(rng, rng.choice([0, rng.uniform(-0.6, 0.8)])), "expected_shortfall")
 
 
-@family(GROUP)
+@family(GROUP, models=100)
 def tiny_variances(rng: Generator) -> Problem:
     """One or two terms with standard deviations from 1e-9 to 1e-2."""
     d = int(rng.integers(1, 3))
@@ -141,50 +141,50 @@ def tiny_variances(rng: Generator) -> Problem:
     return ask_few(rng, (rng.normal(0, 2, d), covariance(sd, rng.uniform(-0.8, 0.8))), "cdf sf pdf ppf isf")
 
 
-@family(GROUP, models=75)
+@family(GROUP, models=100)
 def pair_tails(rng: Generator) -> Problem:
     """Either tail of any two terms."""
     return ask_few(rng, any_pair(rng), "cdf sf")
 
 
-@family(GROUP, models=75)
+@family(GROUP, models=100)
 def pair_densities(rng: Generator) -> Problem:
     """The density of any two terms."""
     return ask_few(rng, any_pair(rng), "pdf")
 
 
-@family(GROUP)
+@family(GROUP, models=100)
 def pair_risks(rng: Generator) -> Problem:
     """Quantiles and expected shortfall of any two terms."""
     return ask_few(rng, any_pair(rng), "ppf isf expected_shortfall")
 
 
-@family(GROUP)
+@family(GROUP, models=100)
 def hedged_triples(rng: Generator) -> Problem:
     """Every call on three terms with correlations of both signs."""
     model = rng.normal(0, 1.5, 3), covariance(log_uniform(rng, 0.3, 2, 3), random_correlation(rng, 3))
     return ask_few(rng, model, "cdf sf pdf ppf isf expected_shortfall")
 
 
-@family(GROUP, models=75)
+@family(GROUP, models=100)
 def mixed_tails(rng: Generator) -> Problem:
     """Tails and quantiles of up to 30 terms of wildly different size and volatility."""
     return ask_many(rng, mixed_terms(rng, 30), "cdf sf sf ppf isf")
 
 
-@family(GROUP)
+@family(GROUP, models=100)
 def mixed_densities(rng: Generator) -> Problem:
     """The density of up to 30 terms of wildly different size and volatility."""
     return ask_many(rng, mixed_terms(rng, 30), "pdf")
 
 
-@family(GROUP)
+@family(GROUP, models=100)
 def mixed_shortfall(rng: Generator) -> Problem:
     """The expected shortfall of up to 8 terms of wildly different size and volatility."""
     return ask_many(rng, mixed_terms(rng, 8), "expected_shortfall")
 
 
-@family(GROUP)
+@family(GROUP, models=100)
 def many_alike(rng: Generator) -> Problem:
     """Up to 100 exchangeable terms, to 1 %."""
     d, sd = int(log_uniform(rng, 10, 101)), log_uniform(rng, 0.1, 3)
@@ -218,7 +218,7 @@ def hidden_sectors(rng: Generator) -> Problem:
     return ask_many(rng, (mean[order], cov[np.ix_(order, order)]), "cdf sf sf pdf", truth)
 
 
-@family(GROUP)
+@family(GROUP, models=100)
 def brownian_sums(rng: Generator) -> Problem:
     """Every call on a geometric Brownian path of up to 40 dates."""
     times = np.arange(1, int(log_uniform(rng, 3, 41)) + 1)
@@ -230,7 +230,7 @@ def brownian_sums(rng: Generator) -> Problem:
     return ask_few(rng, model, "cdf sf pdf ppf isf expected_shortfall", law)
 
 
-@family(GROUP)
+@family(GROUP, models=100)
 def other_options(rng: Generator) -> Problem:
     """Random points, a fixed n, or a tight rtol, on small and volatile terms."""
     options = [{"points": "random", "rtol": 0.01}, {"n": 2**14}, {"rtol": 1e-5}][rng.integers(3)]
@@ -238,7 +238,7 @@ def other_options(rng: Generator) -> Problem:
     return ask_few(rng, model, "cdf sf isf expected_shortfall", **options)
 
 
-@family(GROUP)
+@family(GROUP, models=100)
 def exact_sums(rng: Generator) -> Problem:
     """Every call with method="exact", on two terms."""
     model = (

@@ -46,7 +46,7 @@ def basket(rng: Generator, weights: np.ndarray, volatilities: np.ndarray, correl
     return Problem(label, call, log_payoff - rate * maturity, error)
 
 
-@family(GROUP, models=75)
+@family(GROUP, models=100)
 def small_volatile_baskets(rng: Generator) -> Problem:
     """A calm stock with a small holding of a wild one."""
     small, volatilities = log_uniform(rng, 1e-4, 0.2), np.array([rng.uniform(0.1, 0.6), rng.uniform(0.6, 2)])

@@ -37,7 +37,7 @@ def ask(
     return Problem(f"{m} steps of {label} above {x:.6g} {options or ''}", call, log_truth, error)
 
 
-@family(GROUP, models=40)
+@family(GROUP)
 def two_part_claims(rng: Generator) -> Problem:
     """Gamma claims, of which a few are far larger."""
     small, large = log_uniform(rng, 0.5, 5), log_uniform(rng, 20, 3000)
@@ -48,7 +48,7 @@ def two_part_claims(rng: Generator) -> Problem:
     return ask(f"gamma({small:.3g}), or {large:.4g} at {chance:.1e}", step, m, x, truth, method=either(rng))
 
 
-@family(GROUP, models=40)
+@family(GROUP)
 def catastrophes(rng: Generator) -> Problem:
     """Exponential claims, and rare Pareto claims that begin beyond the threshold."""
     m, chance = int(log_uniform(rng, 2, 41)), log_uniform(rng, 1e-10, 0.03)
@@ -59,7 +59,7 @@ def catastrophes(rng: Generator) -> Problem:
     return ask(label, two_part(stats.expon(), rare, chance), m, x, truth, method=either(rng))
 
 
-@family(GROUP, models=40)
+@family(GROUP)
 def normal_mixtures(rng: Generator) -> Problem:
     """A `stats.Mixture` of a standard normal law and a rare, far one, on either side."""
     m, chance = int(log_uniform(rng, 2, 31)), log_uniform(rng, 1e-9, 0.3)
@@ -78,7 +78,7 @@ def huge_shapes(rng: Generator) -> Problem:
     return ask(f"gamma({shape:.4g})", stats.gamma(shape), m, x, walks.gamma_tail(m * shape, x), 1e-10)
 
 
-@family(GROUP, models=40)
+@family(GROUP)
 def gapped_histograms(rng: Generator) -> Problem:
     """Histograms with empty bins, and counts that differ by up to a million times."""
     counts = (
@@ -111,7 +111,7 @@ def sampled_closed_forms(rng: Generator) -> Problem:
     return ask(*known_sum(rng, 100), method="tilted", rtol=0.003)
 
 
-@family(GROUP, models=40)
+@family(GROUP)
 def any_two_steps(rng: Generator) -> Problem:
     """Two steps from laws with no closed form for their sum."""
     a, b = log_uniform(rng, 0.4, 6, 2).round(2).tolist()
