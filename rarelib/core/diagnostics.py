@@ -74,14 +74,14 @@ def summarise(tallies: Sequence[Tally], smooth: bool = False) -> Estimate:
     largest = np.concatenate([t.largest - math.log(t.n) for t in tallies])
     index = tail_index(largest, hits)
     found = {"hits": hits, "ess": float(ess), "variance_ess": float(variance_ess), "tail_index": index}
+    found["largest_share"] = math.exp(min(largest.max() - log_value, 0.0))
     estimate = Estimate(log_value, rel_error, n, dof=float(dof), diagnostics=found)
     if smooth and variance_ess < _FEW_EXTREMES and rel_error < _NEARLY_CONSTANT:
         return replace(estimate, rel_error=rel_error * (1 + _PER_EXTREME / variance_ess))
-    return _judge(estimate, math.exp(min(largest.max() - log_value, 0.0)))
+    return _judge(estimate)
 
 
-def _judge(estimate: Estimate, top: float) -> Estimate:
-    """Judge the weights. `top` is the share of the estimate that comes from the largest."""
+def _judge(estimate: Estimate) -> Estimate:
     ess, variance_ess, index = (estimate.diagnostics[name] for name in ("ess", "variance_ess", "tail_index"))
     if ess < MIN_ESS:
         return doubt(estimate, f"Its effective sample size is only {ess:.3g}. {ADVICE}")
@@ -92,7 +92,7 @@ def _judge(estimate: Estimate, top: float) -> Estimate:
         return estimate
     # With no variance the error bar is too short by what the tail holds beyond the largest weight. That is an
     # extrapolation, and is trusted only as a small correction.
-    beyond = top * feared / (1 - feared) if feared < 1 else math.inf
+    beyond = estimate.diagnostics["largest_share"] * feared / (1 - feared) if feared < 1 else math.inf
     if beyond > _MOST_EXTRAPOLATED:
         return doubt(estimate, f"Its weights have a heavy tail, with index {index:.2f}. {ADVICE}")
     return replace(estimate, rel_error=estimate.rel_error + beyond)

@@ -27,7 +27,7 @@ _CLOSE = 0.05  # the search ends when the probability is within about this share
 _NOISIEST = 0.3  # or within two errors, counted up to this size
 _SCOUTS = 512  # plain draws, for a first guess
 _NEWTON_STEPS = 6  # from 5 %, these reach the last digit of an exact probability
-_SAMPLING_SHARE = 0.9  # of rtol; the rest is room for the smaller errors
+_SAMPLING_SHARE = 0.85  # of rtol; the rest is room for a second error of half its size
 _STEEPEST = 50.0  # as a logarithm; keeps the slope finite where the search has lost the event
 
 

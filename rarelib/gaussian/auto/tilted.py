@@ -23,10 +23,8 @@ from rarelib.numerics.truncated import draw_below, draw_between
 MAX_WORK = 2**30  # coordinates of rejected proposals that one call to `exact_draws` may expect to make
 _TRIAL = 2**22  # coordinates proposed before the acceptance rate is judged
 _FIRST = 2048  # draws; the weights are bounded, so half the usual first round is safe
-_BLOCK, _ROWS = (
-    2**16,
-    (256, 4096),
-)  # coordinates in a block of proposals, to fit the cache; its least and most rows
+# Coordinates in a block of proposals, to fit the cache; its least and most rows.
+_BLOCK, _ROWS = 2**16, (256, 4096)
 _WAVE, _SPARE = 32, 1.1  # the most blocks at a time, and a margin that usually saves a last, tiny wave
 _POOR = 0.01  # above this acceptance rate the draws themselves are the work, and no request is refused
 _OVERSHOOT = 1e-9  # of a log-weight over its bound; more than this and its rounding is a fault

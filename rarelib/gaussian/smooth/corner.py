@@ -17,6 +17,7 @@ from rarelib.gaussian.smooth.domain import Domain, tangents
 
 _NEAR = 3.0  # standard deviations; a face further behind the point cuts off almost nothing
 _NEW = 0.05  # the least sine between a face and the span of the others; a smaller one is a face already known
+_SKEW = 1e-9  # nearly dependent faces can leave the axes further from orthonormal, and the density wrong
 _ASIDE = 0.002  # standard deviations off the point itself, where a gradient would blend the faces that meet
 _INSIDE = 0.02  # standard deviations to step inside the known faces, so that the next one shows
 
@@ -31,7 +32,7 @@ class Corner(NamedTuple):
 
     @classmethod
     def at(cls, domain: Domain, mode: np.ndarray) -> Corner | None:
-        """Return the corner at a point of the boundary, or None if g has no tangent plane there."""
+        """Return the corner at a point of the boundary, or None if g has no usable tangent planes there."""
         with np.errstate(all="ignore"):
             normals, levels = _faces(domain, mode)
         if not len(levels):
@@ -39,6 +40,8 @@ class Corner(NamedTuple):
         tilt = minimax_tilt(Box.of(np.zeros(len(levels)), normals @ normals.T, levels, np.inf))
         unit = tilt.factor.lower
         axes = linalg.solve_triangular(unit, normals[tilt.order] / tilt.scale[:, None], lower=True)
+        if not np.allclose(axes @ axes.T, np.eye(len(axes)), rtol=0, atol=_SKEW):
+            return None
         return cls(axes, np.tril(unit, -1), tilt.bounds[0], tilt.shift)
 
     def transform(self, normal: np.ndarray) -> np.ndarray:

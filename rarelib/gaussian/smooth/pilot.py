@@ -16,10 +16,8 @@ DEFENCE = 0.2  # the share of draws that stays with the first mixture, whatever 
 _PLAIN = 0.1  # of that mixture, plain draws: they bound every weight, and so see any part that is not rare
 _SHAPED = 16  # most likely points that get laws of their own shape
 _FAINTEST = 15.0  # a part whose centre is this much less likely than the event, in logarithms, cannot matter
-_FEWEST_WITNESSES, _WANDERING = (
-    256,
-    2**17,
-)  # a few strays are copied up to the first; the second limits coordinates
+# A few strays are copied up to the first; the second limits coordinates.
+_FEWEST_WITNESSES, _WANDERING = 256, 2**17
 _WANDER = 60  # moves, in which a witness forgets how wide its scout was
 _ACCEPTANCE = 0.3  # steps are tuned to this rate, near the best for a random walk
 _DRAWS, _PARTICLES = 4096, 2048

@@ -15,22 +15,14 @@ MAX_MODES = 256
 SPARE_MODES = 8  # found beyond the limit, to see what a mixture of the others would miss
 _PATIENCE = 24  # starts in a row that lead to nothing new, before the search ends
 _SAME = 0.3  # standard deviations; normal laws about two points this close are much the same
-_SCOUTS = {
-    1.0: 8192,
-    1.5: 8192,
-    2.0: 8192,
-    3.0: 2048,
-    4.0: 512,
-    8.0: 512,
-    16.0: 256,
-}  # how many of each spread
+# How many of each spread.
+_SCOUTS = {1.0: 8192, 1.5: 8192, 2.0: 8192, 3.0: 2048, 4.0: 512, 8.0: 512, 16.0: 256}
 _MOST_HITS = 1024  # of each spread; more would only repeat the commonest mode
 _CLIMBERS, _CLIMBING = 4096, 2**17  # plain draws that climb g, and the most values of g in one step of theirs
 _WALKERS, _DESCENTS = 8, 8  # each descent uncovers at most one mode
 _LENGTHS = np.geomspace(0.25, FARTHEST, 13)  # of a descent; modes in units 1,000 times apart need the longest
-_STRIDES = np.array(
-    [0.25, 0.5, 1.05, 1.5, 2.0, 4.0]
-)  # of Newton's step in a climb, since g may curve either way
+# Of Newton's step in a climb, since g may curve either way.
+_STRIDES = np.array([0.25, 0.5, 1.05, 1.5, 2.0, 4.0])
 _BLOCK = 2**20  # coordinates handed to g at a time
 _CLIMBS = 24  # steps; a minimum inside g needs one for each of its faces
 
@@ -80,10 +72,8 @@ def find_modes(domain: Domain, rng: np.random.Generator) -> tuple[np.ndarray, np
             if found:
                 left = left[~_explains(domain, strays[left], modes[-1])]
         if len(modes) in (known, MAX_MODES + SPARE_MODES):
-            found_modes = np.reshape(modes, (-1, domain.dim))
-            return found_modes[
-                np.argsort(np.linalg.norm(found_modes, axis=1).round(3), kind="stable")
-            ], strays
+            points = np.reshape(modes, (-1, domain.dim))
+            return points[np.argsort(np.linalg.norm(points, axis=1).round(3), kind="stable")], strays
 
 
 def _directions(z: np.ndarray) -> np.ndarray:

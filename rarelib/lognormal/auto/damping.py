@@ -21,10 +21,8 @@ _CLOSE, _AT_MINIMUM = 0.5, 1e-4  # Newton decrements: where full steps are safe,
 _FALL, _RISE = 4.0, 8.0  # the most that λ changes by in one step, since its own Newton step is crude
 _LINEAR = 0.3  # after a smaller relative change in λ, the mean is moved along its tangent
 _SETTLED = 3e-3  # a change in λ or in the variances this small no longer moves the proposal
-_BRAKE, _FEEDBACK = (
-    0.3,
-    0.1,
-)  # large variances feed back on the shares, and would oscillate if updated in full
+# Large variances feed back on the shares, and would oscillate if updated in full.
+_BRAKE, _FEEDBACK = 0.3, 0.1
 
 
 def damping_rates(terms: Terms) -> np.ndarray:

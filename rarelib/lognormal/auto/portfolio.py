@@ -130,7 +130,12 @@ def _summary(plan: Plan, tallies: list[Tally]) -> Estimate:
     if not math.isfinite(estimate.log_value):
         return estimate
     unseen = math.hypot(unseen_error(plan.extremes, tallies, estimate.log_value), plan.neglected)
-    return annotate(replace(estimate, rel_error=math.hypot(estimate.rel_error, unseen)), unseen_share=unseen)
+    estimate = annotate(
+        replace(estimate, rel_error=math.hypot(estimate.rel_error, unseen)), unseen_share=unseen
+    )
+    # A few towering weights are no cause for doubt once the error bar allows for more than the largest of them.
+    allowed_for = estimate.diagnostics["ess"] >= MIN_ESS and unseen > estimate.diagnostics["largest_share"]
+    return replace(estimate, doubts="") if allowed_for else estimate
 
 
 def _rank(trial: _Trial, trials: list[_Trial]) -> tuple[bool, bool, float]:
