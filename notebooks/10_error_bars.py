@@ -112,12 +112,13 @@ lab.claim(
 # |---|---|---|
 # | How many draws carry the estimate? | effective sample size, $(\sum w_i)^2 / \sum w_i^2$ | at least 50 |
 # | How many carry its variance? | $(\sum d_i^2)^2 / \sum d_i^4$ | at least 6 |
-# | How heavy is the tail of the weights? | Hill's estimate of $k$ in $P(W > w) \sim w^{-1/k}$ | well below 0.5 |
+# | How heavy is the tail of the weights? | Hill's estimate of $k$ in $P(W > w) \sim w^{-1/k}$ | at most 0.7 |
 # | Did a chain forget its past? | states over autocorrelation time | at least 400 |
 # | Is the answer possible? | proven bounds, such as Jensen's | within 4 standard errors |
 #
-# From $k = 0.5$ the weights have no variance. Such a tail passes only if even its largest weight is a tiny part
-# of the estimate, and then the error bar is widened.
+# From $k = 0.5$ the weights would have no variance. The limit is higher because the weights of a well-designed
+# sampler level off further out. Where nothing is known about them, in `smooth_probability` and for a density
+# without draws in `m_estimate`, $k$ must be clearly below 0.5.
 #
 # The first three take a line each. Try them on weights whose tails we control, and whose mean is 1.
 

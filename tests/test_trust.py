@@ -168,3 +168,50 @@ def test_advice_names_auto_only_to_those_who_did_not_use_it():
         box.probability(2, n=32, rng=0),
     ):
         assert flagged.doubts.endswith("Raise n.") and "auto" not in flagged.doubts
+
+
+@pytest.mark.parametrize("limit", [5.5, 10])
+@pytest.mark.filterwarnings("ignore:splitting could not look")
+def test_a_score_that_only_works_in_a_sensible_range(limit):
+    def score(z):
+        assert z.min() > -limit - 0.4
+        return z[:, 0]
+
+    assert_honest([rl.splitting(score, 2, 4.5, rng=seed) for seed in range(8)], special.ndtr(-4.5))
+
+
+def test_a_limit_state_that_only_works_in_a_sensible_range():
+    def g(z):
+        assert np.abs(z).max() < 100
+        return z[:, 0] - 3
+
+    estimate = rl.smooth_probability(g, 3, rng=1)
+    assert estimate.reliable and estimate.value == pytest.approx(special.ndtr(-3), rel=4e-3)
+
+
+def test_an_sf_that_fails_far_out_does_not_discredit_the_convolution():
+    step = stats.geninvgauss(2, 1)
+    estimate = rl.RandomWalk(step, 6).sf(10 * step.mean())
+    counted = np.mean(step.rvs((6, 200_000), random_state=0).sum(axis=0) > 10 * step.mean())
+    assert (
+        estimate.reliable and estimate.rel_error < 1e-8 and estimate.value == pytest.approx(counted, rel=0.08)
+    )
+
+
+def test_an_undeclared_end_of_the_support_costs_no_precision():
+    estimate = rl.RandomWalk(stats.pearson3(-1), 6).sf(3, rng=1)
+    assert abs(estimate.value / stats.gamma.cdf(18, 24) - 1) < 4.5 * estimate.rel_error < 4.5e-3
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_independent_draws_are_not_called_autocorrelated(tied):
+    size, rng = 1000 if tied else 50, np.random.default_rng(0)
+    for _ in range(200):
+        x = (
+            rng.exponential(size=(2, size)) + [[0], [0.01]]
+            if tied
+            else rng.normal([[0], [0.5]], size=(2, size))
+        )
+        x = x.ravel()
+        ratio = rl.m_estimate([0 * x, np.where(x >= 0.01, 0, -np.inf) if tied else x / 2], [size, size])[1]
+        assert ratio.reliable and ratio.diagnostics["autocorrelation_time"] == 1

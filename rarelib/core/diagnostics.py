@@ -13,7 +13,8 @@ from rarelib.core.tally import KEPT, Tally
 
 MIN_ESS = 50  # draws that carry the estimate; with fewer, their average is not yet normal
 MIN_VARIANCE_ESS = 6  # draws that carry its variance; with fewer, the error bar is itself 40 % uncertain
-MAX_TAIL_INDEX = 0.5  # weights with P(W > w) ~ w^(-1/k) have no variance from k = 1/2
+NO_VARIANCE = 0.5  # weights with P(W > w) ~ w^(-1/k) have no variance from this k, and no mean from 1
+MAX_TAIL_INDEX = 0.7  # a designed sampler's weights level off further out, so their estimated k may be higher
 MIN_CHAIN_ESS = 400  # states of a chain over its autocorrelation time: a dozen for each of 32 chains
 DISAGREEMENT = 3.5  # standard errors between two estimates; honest ones differ so once in 2,000 times
 MOST_DISTANT = 1e6  # standard deviations; beyond it a float cannot hold a log-probability to two digits
@@ -30,6 +31,8 @@ _BOUND_ROUNDING = 100  # rounding errors; a bound is a difference of rounded ter
 _NEARLY_CONSTANT = 1e-5  # smooth weights with a smaller error are too even for their largest to matter
 _FEW_EXTREMES, _PER_EXTREME = 30, 20.0  # but if under 30 draws carry their variance, 20 more may be missing
 _BOUNDED_HITS = 200  # expected weights at the bound, from which the normal law holds whatever their shape
+
+_HEAVY = "Its weights have a heavy tail, with index {:.2f}. " + ADVICE
 
 
 def rounding_error(log_value: float) -> float:
@@ -87,15 +90,26 @@ def _judge(estimate: Estimate) -> Estimate:
         return doubt(estimate, f"Its effective sample size is only {ess:.3g}. {ADVICE}")
     if variance_ess < MIN_VARIANCE_ESS:
         return doubt(estimate, f"Its error bar rests on about {variance_ess:.0f} extreme draws. {ADVICE}")
-    feared = index * (1 + _TAIL_MARGIN / math.sqrt(_tail_size(estimate.diagnostics["hits"])))
-    if feared <= MAX_TAIL_INDEX:
+    if index > MAX_TAIL_INDEX:
+        return doubt(estimate, _HEAVY.format(index))
+    return estimate
+
+
+def check_variance(estimate: Estimate) -> Estimate:
+    """Hold weights of which nothing else is known to a stricter test: their variance must clearly exist.
+
+    If it may not, the error bar is too short by what the tail holds beyond the largest weight. That is an
+    extrapolation, and is trusted only as a small correction.
+    """
+    if not estimate.reliable:
         return estimate
-    # With no variance the error bar is too short by what the tail holds beyond the largest weight. That is an
-    # extrapolation, and is trusted only as a small correction.
-    beyond = estimate.diagnostics["largest_share"] * feared / (1 - feared) if feared < 1 else math.inf
-    if beyond > _MOST_EXTRAPOLATED:
-        return doubt(estimate, f"Its weights have a heavy tail, with index {index:.2f}. {ADVICE}")
-    return replace(estimate, rel_error=estimate.rel_error + beyond)
+    hits, index, top = (estimate.diagnostics[name] for name in ("hits", "tail_index", "largest_share"))
+    feared = index * (1 + _TAIL_MARGIN / math.sqrt(_tail_size(hits)))
+    if feared <= NO_VARIANCE:
+        return estimate
+    if top * feared >= _MOST_EXTRAPOLATED * (1 - feared):
+        return doubt(estimate, _HEAVY.format(index))
+    return replace(estimate, rel_error=estimate.rel_error + top * feared / (1 - feared))
 
 
 def _tail_size(hits: int) -> int:

@@ -183,10 +183,12 @@ def _warn(estimates: list[Estimate], values: list[Any], rtol: float | None, stac
         if not estimate.reliable:
             troubles.append(f"{name} is not reliable. {estimate.doubts}")
         elif rtol is not None and estimate.rel_error > rtol:
-            troubles.append(
-                f"{name} fell short of rtol = {rtol:g}: its budget ran out after {estimate.n:,} draws, at a "
-                f"relative error of {estimate.rel_error:.2g}. Pass a larger n beside rtol to go on."
-            )
+            reached = f"at a relative error of {estimate.rel_error:.2g}"
+            reason = f"the precision of its inputs stopped it {reached}, and more draws would not help."
+            if estimate.diagnostics.get("fell_short"):
+                reason = f"its budget ran out after {estimate.n:,} draws, {reached}. "
+                reason += "Pass a larger n beside rtol to go on."
+            troubles.append(f"{name} fell short of rtol = {rtol:g}: {reason}")
     if troubles:
         others = f" {len(troubles) - 1} more of the {len(values)} have a warning too." * (len(troubles) > 1)
         warnings.warn(troubles[0] + others, ReliabilityWarning, stacklevel=stacklevel)

@@ -193,8 +193,8 @@ class LognormalSum:
             raise ValueError(
                 f"quantiles and expected shortfall have only method='auto' and method='exact'; got {method!r}"
             )
-        if method == "exact":  # no rtol may stop it before its last digit
-            run = replace(run, rtol=None)
+        if method == "exact":  # neither rtol nor the seed of its first guess may touch its last digits
+            run = replace(Run.create(rng=0), rtol=None)
         return estimate_each(
             partial(measure, RISK_METHODS[method], self._terms), levels, method, run, stacklevel=4
         )

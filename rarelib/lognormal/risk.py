@@ -127,7 +127,7 @@ def expected_shortfall(method: Method, terms: Terms, p: float, run: Run) -> Esti
     )
     found = {name: value for name, value in call.diagnostics.items() if not name.endswith("_bound")}
     estimate = replace(call, log_value=log_value, rel_error=rel_error, n=call.n + q.n, diagnostics=found)
-    return _stopped(estimate if q.reliable else doubt(estimate, q.doubts), run)
+    return _stopped(replace(estimate, doubts=call.doubts or q.doubts), run)
 
 
 def _stopped(estimate: Estimate, run: Run) -> Estimate:

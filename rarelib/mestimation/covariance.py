@@ -15,7 +15,7 @@ from functools import partial
 
 import numpy as np
 
-from rarelib.core.diagnostics import summarise
+from rarelib.core.diagnostics import check_variance, summarise
 from rarelib.core.estimate import Estimate
 from rarelib.core.tally import Tally
 from rarelib.mestimation.pool import Pool, floored_exp
@@ -61,7 +61,7 @@ def unsampled(pool: Pool, mixture: Mixture) -> list[Estimate]:
     """Return ℓ/n for each density with no draws. It is plain importance sampling, and is judged as such."""
     if pool.counts.all():
         return []
-    return [summarise([tally]) for tally in pool.total(mixture.tallies, add=operator.add)]
+    return [check_variance(summarise([tally])) for tally in pool.total(mixture.tallies, add=operator.add)]
 
 
 def misfit(pool: Pool, mixture: Mixture) -> np.ndarray:

@@ -16,6 +16,7 @@ from rarelib.mestimation.population import SURVIVAL, Score, Survey, pilot
 
 _WIDEST = 16.0  # the most that a draw is stretched, which reaches an event 20 standard deviations out
 _HALVINGS = 7  # of the stretch; at that distance, the last is still finer than the gap between two levels
+_BEYOND = 1.5  # standard deviations past a plane as rare as the event; a mode further out cannot matter
 _EXTRA_LEVELS = 3  # the second pilot may climb this far past the first; what is rarer still cannot matter
 _LAG = math.log(10)  # a part that the score rates a whole level too low has few draws, and makes runs skewed
 _MATTERS = 0.02  # of the probability; less hides within any error bar that splitting can afford
@@ -29,6 +30,7 @@ class Nearness:
 
     score: Score
     threshold: float
+    limit: float  # on each stretched coordinate, since a score may only work within a sensible range
 
     @property
     def dim(self) -> int:
@@ -41,8 +43,14 @@ class Nearness:
         """Return the nearness of draws that are not hits."""
         low = np.full(z.shape[:-1], 1 / _WIDEST)
         for gap in (1 - 1 / _WIDEST) * 0.5 ** np.arange(1, _HALVINGS + 1):
-            low += gap * (self.score.wherever(z / (low + gap)[..., None]) > self.threshold)
+            low += gap * (self.loosely(z / (low + gap)[..., None]) > self.threshold)
         return low
+
+    def loosely(self, z: np.ndarray) -> np.ndarray:
+        """Return the score at points that are no normal draws. There a NaN counts as a miss."""
+        with np.errstate(all="ignore"):
+            values = self.score.function(np.clip(z, -self.limit, self.limit).reshape(-1, self.dim))
+        return np.fmax(np.asarray(values, dtype=float), -np.inf).reshape(z.shape[:-1])
 
 
 @dataclass(frozen=True)
@@ -67,15 +75,16 @@ def defend(score: Score, first: Survey, rng: np.random.Generator) -> Defended | 
     """Return a score that leads to the whole event, or None if the user's own seems to."""
     if len(first.ladder.levels) == 1 and len(first.hits):  # plain draws, which miss nothing
         return None
-    nearness = Nearness(score, float(first.ladder.levels[-1]))
-    most = math.ceil(min(first.rarity, _RAREST) / -math.log(SURVIVAL)) + _EXTRA_LEVELS
+    rarity = min(first.rarity, _RAREST)
+    nearness = Nearness(score, float(first.ladder.levels[-1]), math.sqrt(2 * rarity) + _BEYOND)
+    most = math.ceil(rarity / -math.log(SURVIVAL)) + _EXTRA_LEVELS
     second = pilot(nearness, 1.0, None, rng, most)
     if not len(second.hits):
         return None
     # Shrunk by a level of nearness, a hit is as rare as that level. A score that leads to it must agree.
     hits, hidden = rng.permutation(second.hits)[:_WITNESSES], False
     for level in second.ladder.levels[:-1]:
-        hidden |= second.rate(level) - first.rate(score.wherever(hits * level)) > _LAG
+        hidden |= second.rate(level) - first.rate(nearness.loosely(hits * level)) > _LAG
     if not np.any(hidden) or math.log(np.mean(hidden) / _MATTERS) < second.rarity - first.rarity:
         return None
     return Defended(nearness, first._replace(hits=hits[:0]), second._replace(hits=hits[:0]))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -102,14 +103,22 @@ def _estimate(score: Score, given: np.ndarray | None, threshold: float, run: Run
     if threshold == math.inf:
         return Estimate(-math.inf)
     survey = pilot(score, threshold, given, run.generator(0))
-    if defended := defend(score, survey, run.generator(2)):
-        survey = pilot(defended, sys.float_info.max, None, run.generator(3))
-    ladder = survey.ladder
+    try:
+        if defended := defend(score, survey, run.generator(2)):
+            ladder = pilot(defended, sys.float_info.max, None, run.generator(3)).ladder
+            return annotate(_climb_until_precise(defended, ladder, run), defended=True)
+    except (
+        Exception
+    ) as error:  # a score may refuse stretched draws; one that is at fault will raise again below
+        warnings.warn(f"splitting could not look for parts that the score hides: {error!r}", stacklevel=4)
+    return annotate(_climb_until_precise(score, survey.ladder, run), defended=False)
+
+
+def _climb_until_precise(score: Scorer, ladder: Ladder, run: Run) -> Estimate:
     budget = min(2**23, 2**28 // score.dim)
     first = 500 * RUNS * len(ladder.levels)
-    attempt = partial(_attempt, defended or score, ladder)
-    estimate = until_precise(attempt, run.child(1), first=first, budget=budget)
-    return annotate(estimate, levels=len(ladder.levels), defended=defended is not None)
+    estimate = until_precise(partial(_attempt, score, ladder), run.child(1), first=first, budget=budget)
+    return annotate(estimate, levels=len(ladder.levels))
 
 
 def _attempt(score: Scorer, ladder: Ladder, n: int, run: Run) -> Estimate:

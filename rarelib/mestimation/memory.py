@@ -25,6 +25,7 @@ _SERIES = (
 _SCALES = 1, 4, 16, 64  # stretches joined for the test of independence
 _FALSE_ALARM = 1e-4  # the chance that independent draws fail it at one scale
 _FEWEST_TURNS = 4  # of each walker, for its memory to show
+_COINCIDENCES = 20  # expected at each lag; with fewer, as among tied weights, a chance one looks like an echo
 _ECHO = 6.0  # standard errors; independent draws pass it at one of 4,000 lags once in 100,000 times
 _ROUNDING = 1e-28  # a variance below this is that of an exact estimate
 
@@ -61,9 +62,13 @@ class Memory(NamedTuple):
 
     def correlated(self) -> bool:
         """Return whether, for any ratio and at any scale, the stretches scatter more than independent draws can."""
+        # Short chains leave stretches empty, and rare jumps leave them nearly so. Normal sums would give their number.
+        squares = self.sums**2 / self.independent
+        informative = 3 * squares.sum(axis=0) ** 2 / (np.sum(squares**2, axis=0) + 1e-300)
         for batches in len(self.sums) // np.array(_SCALES):
-            scatter = np.sum(self.joined(batches) ** 2, axis=0) * batches / self.independent
-            if scatter.max() > special.chdtri(batches - 1, _FALSE_ALARM / len(scatter)):
+            dof = np.clip(informative, 1, batches - 1)
+            ratios = np.sum(self.joined(batches) ** 2, axis=0) / self.independent
+            if np.any(ratios * dof > special.chdtri(dof, _FALSE_ALARM / len(dof))):
                 return True
         return False
 
@@ -84,7 +89,7 @@ def walkers(series: np.ndarray) -> tuple[int, float]:
     """
     high = (series > np.median(series)).astype(float)  # which a few extreme values cannot sway
     correlation = autocorrelation(high)[: len(high) // _FEWEST_TURNS]
-    if len(correlation) < 3 or not high.any():
+    if len(correlation) < 3 or min(high.sum(), len(high) - high.sum()) ** 2 < _COINCIDENCES * len(high):
         return 1, 0.0
     echoes, noise = correlation[2:], 1 / np.sqrt(len(high))
     if echoes.max() - max(correlation[1], 0) < _ECHO * noise:

@@ -51,15 +51,6 @@ class Score:
             raise ValueError(f"score returned NaN at {where}; return -inf where the event cannot happen")
         return values.astype(float).reshape(z.shape[:-1])
 
-    def wherever(self, z: np.ndarray) -> np.ndarray:
-        """Return the score at points that no normal draw would reach, and −∞ where it does not work there."""
-        try:
-            with np.errstate(all="ignore"):
-                values = np.asarray(self.function(z.reshape(-1, self.dim).copy()), dtype=float)
-        except (ArithmeticError, LookupError, ValueError):
-            return np.full(z.shape[:-1], -np.inf)
-        return np.where(np.isnan(values), -np.inf, values).reshape(z.shape[:-1])
-
 
 class Ladder(NamedTuple):
     """Rising levels, the last of them the threshold, and the chains' step above each but the last."""

@@ -23,6 +23,7 @@ from rarelib.numerics.log_curve import (
     log_law,
     log_mass,
 )
+from rarelib.walk.bounds import has_mass_beyond
 from rarelib.walk.step import Step
 
 _ROUGH = (
@@ -30,6 +31,7 @@ _ROUGH = (
     "into both tails; use method='auto'"
 )
 _MASS = 30  # tolerances by which a curve's mass may differ from 1, for each step in it
+_SAME = 1e-6  # densities this close differ by the fit alone
 _CHECKS = 200  # points at which a step's curve is compared with the law's own sf
 
 
@@ -99,9 +101,20 @@ def _is_whole(curve: np.ndarray, count: int, tol: float) -> bool:
 
 def _lacks_tail(curve: np.ndarray, step: Step, floor: float) -> bool:
     """Return whether the law's sf knows of mass that the curve lacks, however little of the total that is."""
-    t = np.linspace(curve[0, RIGHT], curve[-1, LEFT], _CHECKS)
-    least = step.tail_bounds(step.lower + np.exp(t) / step.scale)[0]
-    return bool(np.any(least > np.exp(log_law(curve, t, SIDES["sf"])) + math.exp(floor - MARGIN / 2)))
+
+    def fitted(y: Any, quantity: str) -> np.ndarray:
+        return np.exp(log_law(curve, np.log((np.atleast_1d(y) - step.lower) * step.scale), SIDES[quantity]))
+
+    def tail(y: Any) -> Any:
+        return step.tail_bounds(np.atleast_1d(y))[0] - fitted(y, "sf") - math.exp(floor - MARGIN / 2)
+
+    def density(y: float) -> float:
+        return step.law.pdf(y) - (1 + _SAME) * fitted(y, "pdf")[0] / (y - step.lower)
+
+    y = step.lower + np.exp(np.linspace(curve[0, RIGHT], curve[-1, LEFT], _CHECKS)) / step.scale
+    y = y[y > step.lower]
+    lacking = y[tail(y) > 0]
+    return bool(len(lacking)) and has_mass_beyond(lacking[-1], lambda y: tail(y)[0], density)
 
 
 def _step_curve(step: Any, start: float, floor: float, tol: float) -> np.ndarray | None:

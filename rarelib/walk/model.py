@@ -12,11 +12,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
-from rarelib.core.diagnostics import MIN_ESS, check_bounds, cross_check, rounding_error
+from rarelib.core.diagnostics import MIN_ESS, cross_check, rounding_error
 from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each
 from rarelib.walk import exact, mcmc, rivals
-from rarelib.walk.bounds import log_bounds
+from rarelib.walk.bounds import checked
 from rarelib.walk.loops import Curve
 from rarelib.walk.plan import Plan, make_plan
 from rarelib.walk.step import Step, quiet
@@ -124,14 +124,13 @@ class RandomWalk:
             return known
         if m == 1:
             return exact.closed_form(step, m, b) or _settled(self._table.curve, m, b) or self._one_step(b)
-        bounds = log_bounds(step, m, b)
         if method == "exact":
-            return check_bounds(exact.exact(step, m, b), *bounds)
+            return checked(exact.exact(step, m, b), step, m, b)
         if method == "auto":
             with suppress(ValueError):
-                if (known := check_bounds(exact.exact(step, m, b), *bounds)).reliable:
+                if (known := checked(exact.exact(step, m, b), step, m, b)).reliable:
                     return known
-        return check_bounds(_settled(self._table.curve, m, b) or self._sample(method, b, run), *bounds)
+        return checked(_settled(self._table.curve, m, b) or self._sample(method, b, run), step, m, b)
 
     def _sample(self, method: str, b: float, run: Run) -> Estimate:
         plan, complement = self._planned.get(b) or self._plan(b)
@@ -141,8 +140,10 @@ class RandomWalk:
         if method in ("auto", "tilted"):
             estimate = tilted(plan, run, complement)
             part = math.expm1(-estimate.log_value) if complement else 1.0
-            return _widened(estimate, part * plan.table.error(plan.m, plan.b))
-        estimate = _widened(_SAMPLERS[method](self._table, self._m, b, run), self._table.error(self._m, b))
+            log_planned = estimate.log_value + math.log(part) if part > 0 else -math.inf
+            return _widened(estimate, part * plan.table.error(plan.m, plan.b, log_planned))
+        estimate = _SAMPLERS[method](self._table, self._m, b, run)
+        estimate = _widened(estimate, self._table.error(self._m, b, estimate.log_value))
         if method == "mcmc_poster" and self._table.curve.lower < 0:
             reason = "The poster's formula is biased when steps can be negative. Use method='mcmc'."
             return doubt(estimate, reason)

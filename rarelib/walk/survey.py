@@ -147,7 +147,7 @@ class Survey:
         """Split the intervals in which a cubic spline misses the law, the most probable errors first."""
         from scipy.interpolate import CubicSpline
 
-        errors, budget = np.ones(len(v) - 1), _BUDGET
+        errors, budget = np.where(np.diff(v) > _FINE, 1.0, np.abs(np.diff(t))), _BUDGET
         while budget > 0:
             rough = np.flatnonzero((errors > tolerance(t[1:])) & (np.diff(v) > _FINE))
             if not rough.size:

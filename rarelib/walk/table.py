@@ -45,10 +45,12 @@ class Table:
         curve = Curve(-v[::-1], -t[::-1], -upper, -lower, -centre, scale)
         return replace(self, curve=curve, nodes=-self.nodes[::-1], errors=self.errors[::-1])
 
-    def error(self, m: int, b: float) -> float:
-        """Return about the largest relative error that the table leaves in P(Sₘ > b)."""
+    def error(self, m: int, b: float, log_value: float) -> float:
+        """Return about the largest relative error that the table leaves in P(Sₘ > b), which is exp(log_value)."""
         body = np.diff(special.expit(self.nodes)) @ self.errors
-        tail = self.errors[(self.nodes[1:] > 0) & (self.nodes[:-1] < self.logit(b))].max(initial=0)
+        # A cell's error counts only for the share of the event in which some step lies that far out.
+        shares = np.exp(np.minimum(math.log(m) + special.log_expit(-self.nodes[:-1]) - log_value, 0.0))
+        tail = (shares * self.errors)[(self.nodes[1:] > 0) & (self.nodes[:-1] < self.logit(b))].max(initial=0)
         unseen = special.expit(self.nodes[0]) if self.curve.lower == -math.inf else 0.0
         return float(m * (body + unseen) + tail)
 

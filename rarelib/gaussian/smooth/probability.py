@@ -16,11 +16,12 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from rarelib.core import checks
-from rarelib.core.diagnostics import allow_for_unseen, cross_check
+from rarelib.core.diagnostics import allow_for_unseen, check_variance, cross_check, summarise
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each
-from rarelib.core.sampling import sample
+from rarelib.core.sampling import Stratum, sample_strata
+from rarelib.core.tally import Tally
 from rarelib.gaussian.smooth.domain import Domain, refuse_nan
 from rarelib.gaussian.smooth.mixture import Component, Mixture
 from rarelib.gaussian.smooth.pilot import (
@@ -150,7 +151,11 @@ def _misses(mixture: Mixture, others: np.ndarray, estimate: Estimate) -> bool:
 
 def _average(domain: Domain, mixture: Mixture, log_p: float, run: Run, *, sobol: bool) -> Estimate:
     kernel = partial(_kernel, domain, mixture, log_p + math.log(_NEGLIGIBLE))
-    return sample(kernel, domain.dim + 1, run, sobol=sobol)
+    return sample_strata([Stratum(kernel, domain.dim + 1)], run, sobol=sobol, conclude=_conclude)
+
+
+def _conclude(tallies: list[Tally]) -> Estimate:
+    return check_variance(summarise(tallies))
 
 
 def _kernel(domain: Domain, mixture: Mixture, log_negligible: float, draws: Draws) -> np.ndarray:

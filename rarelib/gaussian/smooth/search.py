@@ -7,6 +7,9 @@ shows, and scouts from wider laws look for the domain by the sign of g alone. Th
 
 from __future__ import annotations
 
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 
 from rarelib.gaussian.smooth.domain import FARTHEST, Domain, last_inside, nearest_corner, nearest_point
@@ -48,10 +51,7 @@ def find_modes(domain: Domain, rng: np.random.Generator) -> tuple[np.ndarray, np
     starts = rng.standard_normal((8, domain.dim)) * np.array([[1.0], [1.0], [3.0], [3.0]] * 2)
     for start in (origin, *starts, *-starts):
         explore(start)
-    with np.errstate(all="ignore"):
-        climbers = rng.standard_normal((min(_CLIMBERS, _CLIMBING // (domain.dim + 1)), domain.dim))
-        climbers = np.vstack([_uncover(domain, rng), _climb(domain, climbers)])
-    climbers = climbers[domain.contains(climbers)]
+    climbers = _climbers(domain, rng)
     while True:
         known, idle = len(modes), 0
         stretch = max(min((np.linalg.norm(mode) for mode in modes), default=0.0) / 8, 1.0)
@@ -93,6 +93,19 @@ def _scout(domain: Domain, stretch: float, rng: np.random.Generator) -> np.ndarr
     for spread, size in _SCOUTS.items():
         z = rng.standard_normal((size, domain.dim)) * (stretch * spread)
         hits.append(z[domain.contains(z)][:_MOST_HITS])
+    return np.vstack(hits)
+
+
+def _climbers(domain: Domain, rng: np.random.Generator) -> np.ndarray:
+    """Return points of the domain, reached by climbing g from plain draws and from where walkers uncover a mode."""
+    plain = rng.standard_normal((min(_CLIMBERS, _CLIMBING // (domain.dim + 1)), domain.dim))
+    hits = [plain[:0]]
+    for search in (partial(_climb, domain, plain), partial(_uncover, domain, rng)):
+        with (
+            np.errstate(all="ignore"),
+            suppress(Exception),
+        ):  # g has worked on draws, but may refuse points far out
+            hits.append((z := search())[domain.contains(z)])
     return np.vstack(hits)
 
 

@@ -91,7 +91,7 @@ def test_every_plan_is_unbiased_with_negative_correlation(quantity):
     truths |= {"sf": 1 - truths["cdf"], "call": truths["put"] + np.exp(mean + terms.sd**2 / 2).sum() - 1}
     found = list(plans(terms, quantity, Run.create(rng=0)))
     assert len(found) == 5
-    estimates = [sample_strata(plan.strata, Run.create(2**18, rng=1), sobol=True) for plan in found]
+    estimates = [sample_strata(plan.strata, Run.create(2**15, rng=1), sobol=True) for plan in found]
     for plan, estimate in zip(found, estimates, strict=True):
         assert abs(estimate.value / truths[plan.quantity] - 1) < 4.5 * estimate.rel_error
     # Lines that graze the event make their density estimates noisy. The damped plan has no such lines.

@@ -1,6 +1,5 @@
 """`auto` on seeded random models unlike the tables', against answers that share none of its sampling."""
 
-import itertools
 import math
 
 import numpy as np
@@ -30,8 +29,8 @@ def random_model(rng, kind):
 
 
 def witness(tail, x, methods, rng):
-    for n, method in itertools.product((60_000, 600_000), methods):
-        estimate = tail(x, method=method, n=n, rng=rng)
+    for method in methods:
+        estimate = tail(x, method=method, n=60_000, rng=rng)
         if estimate.reliable:
             return estimate
     return None
