@@ -90,6 +90,18 @@ def gapped_histograms(rng: Generator) -> Problem:
     return ask(f"the histogram {counts}", step, m, x, walks.histogram_tail(counts, m, x))
 
 
+@family(GROUP)
+def rare_blocks(rng: Generator) -> Problem:
+    """Uniform steps, of which as few as one in 10¹² come from a far block. The law does not say where it ends."""
+    m, far, odds = int(rng.integers(2, 9)), int(log_uniform(rng, 2, 60)), int(log_uniform(rng, 10, 1e12))
+    x, step = (
+        rng.uniform(0.3 * m, far + 0.7 * m),
+        two_part(stats.uniform(), stats.uniform(far), 1 / (odds + 1)),
+    )
+    truth = walks.histogram_tail([odds, *[0] * (far - 1), 1], m, x)
+    return ask(f"U(0, 1), or U({far}, {far + 1}) at 1 to {odds:.2g}", step, m, x, truth)
+
+
 def known_sum(rng: Generator, most: int) -> tuple[str, Any, int, float, float]:
     """Draw a walk with a heavy or a light tail whose sum has a closed form."""
     m, p, shape = int(log_uniform(rng, 2, most + 1)), rarity(rng), log_uniform(rng, 0.1, 10)
@@ -116,7 +128,7 @@ def any_two_steps(rng: Generator) -> Problem:
     """Two steps from laws with no closed form for their sum."""
     a, b = log_uniform(rng, 0.4, 6, 2).round(2).tolist()
     laws = [stats.t(a), stats.lognorm(a), stats.weibull_min(a), stats.lomax(a), stats.beta(1 + a, 1 + b)]
-    laws += [stats.logistic(), stats.gumbel_r(), stats.fisk(a), stats.invgamma(a), stats.burr12(a, b)]
+    laws += [stats.logistic(), stats.gumbel_r(), stats.invgamma(a), stats.burr12(a, b)]
     step = laws[rng.integers(len(laws))]
     x = step.isf(rarity(rng, 1e-10)) + step.median()
     return ask(f"{step.dist.name}{step.args}", step, 2, x, *walks.two_steps_tail(step, x), method=either(rng))

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from rarelib.core import checks
+from rarelib.core.diagnostics import cross_check
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
 from rarelib.lognormal import asymptotics, density, left, m_estimator, right
@@ -47,6 +49,10 @@ METHODS: dict[str, dict[str, Callable[..., Estimate]]] = {
     },
 }
 
+# Their weights look tame even when they miss a route, and they have no scouts, so a short run of "auto" checks them.
+_BLIND = ("conditional", "modified_asmussen_kroese")
+_SHORT: dict[str, Any] = {"n": 2**14, "rtol": 0.05, "sobol": None}
+
 
 def estimator(
     terms: Terms, quantity: str, method: str, gammas: np.ndarray, theta: float | None = None
@@ -79,6 +85,9 @@ def estimator(
             estimate = known[gamma]
         else:
             estimate = METHODS[quantity][method](terms, gamma, run, **options)
+        if method in _BLIND and estimate.reliable:
+            check = auto(terms, gamma, run.child(1, **_SHORT), quantity)
+            estimate = cross_check(estimate, check, "A short run of method='auto'", "Use method='auto'.")
         if method == "auto":  # which checks its own bounds, for its other callers
             return estimate
         checked = Bounds(terms, level).checked(rescaled(estimate, quantity, -level), quantity)

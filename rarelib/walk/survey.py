@@ -23,10 +23,13 @@ _ABRUPT = (
     15.0  # a tail that vanishes at once from a smaller logit than this has reached the end of its support
 )
 _COARSE, _FINE = 0.01, 1e-7  # how closely, in v, the end of the table is found
+_STEEPEST = 100.0  # a generous slope, in v, for the log-probability that a sum passes a threshold
 _BODY = 7.0  # logits within which any sf is good enough, and needs no check against the density
 _NUDGES = 1e-4, 1e-7  # steps in v for that check; the second serves inside a far, narrow part of the law
 _AGREEMENT, _ROUNDING = 0.02, 1e-13  # how closely the two must agree, and the noise in a logit
-_BUDGET = 4000  # values of the law spent on refinement
+_BUDGET = 5000  # values of the law spent on refinement
+_WIDE, _NARROW = 256, 50  # intervals split in a round
+_RESERVE = 1250  # of the budget, for narrow rounds: a kink needs many of them, however many intervals are merely noisy
 
 
 def applied(loop: Callable[[Curve, np.ndarray], None], curve: Curve, x: ArrayLike) -> np.ndarray:
@@ -147,16 +150,18 @@ class Survey:
         """Split the intervals in which a cubic spline misses the law, the most probable errors first."""
         from scipy.interpolate import CubicSpline
 
-        errors, budget = np.where(np.diff(v) > _FINE, 1.0, np.abs(np.diff(t))), _BUDGET
+        errors, budget = np.ones(len(v) - 1), _BUDGET
         while budget > 0:
             rough = np.flatnonzero((errors > tolerance(t[1:])) & (np.diff(v) > _FINE))
             if not rough.size:
                 break
             urgency = np.round(np.log(errors[rough]) - np.minimum(np.abs(t[rough]), 20) / 2)
-            chosen = np.sort(rough[np.argsort(-urgency, kind="stable")[:256]])
+            chosen = np.sort(
+                rough[np.argsort(-urgency, kind="stable")[: _WIDE if budget > _RESERVE else _NARROW]]
+            )
             # Off centre, since a spline is right by symmetry in the middle of a symmetric kink.
             middle, _, found = self.read(0.53 * v[chosen] + 0.47 * v[chosen + 1])
-            budget -= max(len(chosen), 50)
+            budget -= max(len(chosen), _NARROW)
             if not np.isfinite(found).all():
                 where = (
                     applied(unstretch, self.frame, middle[~np.isfinite(found)][0]) * self.step.scale
@@ -167,5 +172,7 @@ class Survey:
             new = (v[chosen] < middle) & (middle < v[chosen + 1])
             at = chosen[new] + 1
             v, t = np.insert(v, at, middle[new]), np.insert(t, at, found[new])
-            errors = np.insert(errors, at, errors[at - 1])
-        return v, t, errors
+            # The curve stays between its nodes, so it errs by no more than they differ.
+            errors = np.minimum(np.insert(errors, at, errors[at - 1]), np.abs(np.diff(t)))
+        # An error in a very narrow interval only moves steps within it.
+        return v, t, np.minimum(errors, np.where(np.diff(v) > _FINE, np.inf, _STEEPEST * _FINE))

@@ -89,7 +89,8 @@ def _straightened(v: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     pieces = np.diff(v) * np.sqrt(np.maximum(bend[1:], bend[:-1]) / (8 * tolerance(t[1:])))
     marks = np.append(0, np.cumsum(np.clip(np.ceil(pieces), 1, 200)))
     fine = np.unique(np.interp(np.arange(marks[-1] + 1), marks, v))
-    return fine, np.maximum.accumulate(spline(fine))
+    left = np.minimum(np.searchsorted(v, fine, side="right") - 1, len(v) - 2)
+    return fine, np.maximum.accumulate(np.clip(spline(fine), t[left], t[left + 1]))  # no overshoot into a gap
 
 
 def _continued(v: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,12 +8,10 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from rarelib.core.diagnostics import cross_check
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample
-from rarelib.lognormal.auto import auto
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.factor import Factor, correlate
 from rarelib.numerics.jit import compiled
@@ -24,15 +22,11 @@ def conditional(terms: Terms, gamma: float, run: Run) -> Estimate:
     """Estimate the density at gamma by conditional Monte Carlo, as in Asmussen (2018).
 
     Each draw averages, over i, the density of term i given the others, at the value that makes the sum gamma.
-    Its weights look tame even where a tail needs the other terms to move too, so a short run of "auto" checks it.
+    Its weights look tame even where a tail needs the other terms to move too.
     """
     inverse = linalg.solve_triangular(terms.factor.lower, np.eye(terms.dim), lower=True)
     precision = np.linalg.norm(inverse, axis=0)
-    estimate = sample(partial(_conditional, terms, math.log(gamma), inverse.T, precision), terms.dim, run)
-    if not estimate.reliable:
-        return estimate
-    check = auto(terms, gamma, run.child(1, n=2**14, rtol=0.05, sobol=None), "pdf")
-    return cross_check(estimate, check, "A short run of method='auto'", "Use method='auto'.")
+    return sample(partial(_conditional, terms, math.log(gamma), inverse.T, precision), terms.dim, run)
 
 
 def _conditional(
