@@ -44,7 +44,7 @@ def asian_price(
     """Price a "call" or a "put" on the arithmetic average of a stock.
 
     The average is over `dates` equally spaced future dates, the last at maturity, and over today's price
-    too if `include_spot` is true.
+    too if `include_spot` is true. `volatility` may be 0.
 
     Examples
     --------
@@ -54,9 +54,8 @@ def asian_price(
     if include_spot not in (True, False):
         raise ValueError(f"include_spot must be True or False; got {include_spot!r}")
     dates = checks.count("dates", dates, most=MAX_DIM)
-    mean, cov = _log_prices(
-        spot, rate, checks.positive("volatility", volatility, or_zero=True), maturity, dates
-    )
+    volatility = checks.positive("volatility", volatility, or_zero=True)
+    mean, cov = _log_prices(spot, rate, volatility, maturity, dates)
     fixings = len(mean) + bool(include_spot)
     known, run = spot / fixings * bool(include_spot), Run.create(n, rtol, rng, workers)
     return _price(mean - math.log(fixings), cov, known, strike, kind, rate * maturity, run)

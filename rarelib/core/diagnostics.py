@@ -17,14 +17,16 @@ NO_VARIANCE = 0.5  # weights with P(W > w) ~ w^(-1/k) have no variance from this
 MAX_TAIL_INDEX = 0.7  # a designed sampler's weights level off further out, so their estimated k may be higher
 MIN_CHAIN_ESS = 400  # states of a chain over its autocorrelation time: a dozen for each of 32 chains
 DISAGREEMENT = 3.5  # standard errors between two estimates; honest ones differ so once in 2,000 times
+UNSEEN_EXTREMES = (
+    2  # further extreme values to allow for; with one, a count that comes out 0 misleads 13 % of the time
+)
 MOST_DISTANT = 1e6  # standard deviations; beyond it a float cannot hold a log-probability to two digits
 UNDERFLOW = -750.0  # the logarithm of a number that is 0 as a float
 
 _ROUNDING, _ROUNDED_STEPS = 1e-14, 10  # fifty roundings, of a logarithm and of some terms of size 1 in it
 _TAIL_SHARE = 20  # the tail is the largest one in this many weights; more would reach into their body
-_TAIL_MARGIN = (
-    2.0  # standard errors by which the tail index must stay under its limit, since it is only estimated
-)
+# Standard errors by which the tail index must stay under its limit, since it is only estimated.
+_TAIL_MARGIN = 2.0
 _MOST_EXTRAPOLATED = 0.002  # of the estimate: its largest weight is then one among hundreds that matter
 _OUT_OF_BOUNDS = 4.0  # standard errors; a tight bound then gives one false alarm in 30,000
 _BOUND_ROUNDING = 100  # rounding errors; a bound is a difference of rounded terms
@@ -109,7 +111,8 @@ def check_variance(estimate: Estimate) -> Estimate:
         return estimate
     if top * feared >= _MOST_EXTRAPOLATED * (1 - feared):
         return doubt(estimate, _HEAVY.format(index))
-    return replace(estimate, rel_error=estimate.rel_error + top * feared / (1 - feared))
+    beyond = top * feared / (1 - feared)
+    return annotate(replace(estimate, rel_error=estimate.rel_error + beyond), unseen_share=beyond)
 
 
 def _tail_size(hits: int) -> int:

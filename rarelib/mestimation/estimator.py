@@ -129,8 +129,8 @@ def _estimate(pool: Pool, method: str, batches: int | None) -> tuple[list[Estima
             "overlap": float(overlap[k] / times[k]),
             "slides_rel_error": slides,
             "iterations": len(shifts),
+            "autocorrelation_time": float(times[k]),
         }
-        found["autocorrelation_time"] = float(times[k])
         estimate = Estimate(log_ratio, error, n, dof=dof, diagnostics=found)
         if k == 0:
             estimates.append(annotate(replace(estimate, rel_error=0.0), slides_rel_error=0.0))
@@ -195,6 +195,9 @@ def _judge(estimate: Estimate, memory: float, alone: dict[int, Estimate]) -> Est
         estimate = doubt(estimate, f"{reason} Draw more, or add densities in between.")
     else:
         for k, own in alone.items():
+            estimate = replace(
+                estimate, rel_error=estimate.rel_error + own.diagnostics.get("unseen_share", 0)
+            )
             if not own.reliable:
                 reason = f"The draws cover density {k} poorly. {own.doubts.removesuffix(ADVICE)}"
                 estimate = doubt(estimate, f"{reason}Draw from it, or from one near it.")

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
+from rarelib.core.diagnostics import UNSEEN_EXTREMES
 from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each, stream
 from rarelib.core.sampling import until_precise
@@ -107,9 +108,8 @@ def _estimate(score: Score, given: np.ndarray | None, threshold: float, run: Run
         if defended := defend(score, survey, run.generator(2)):
             ladder = pilot(defended, sys.float_info.max, None, run.generator(3)).ladder
             return annotate(_climb_until_precise(defended, ladder, run), defended=True)
-    except (
-        Exception
-    ) as error:  # a score may refuse stretched draws; one that is at fault will raise again below
+    except Exception as error:
+        # A score may refuse stretched draws. One that is at fault will raise again below.
         warnings.warn(f"splitting could not look for parts that the score hides: {error!r}", stacklevel=4)
     return annotate(_climb_until_precise(score, survey.ladder, run), defended=False)
 
@@ -148,9 +148,10 @@ def _average(log_values: np.ndarray, n: int) -> Estimate:
         return doubt(Estimate(-math.inf, math.inf, n), f"{reason} towards it, or raise n.")
     values = np.exp(log_values - top)
     mean, spread = float(values.mean()), float(values.std(ddof=1) / values.mean())
-    # Runs are skewed, so as with Sobol points the fourth moment stands in for one further extreme run.
+    # Runs are skewed, so the fourth moment stands in for extreme ones that did not turn up.
     squares = (values / mean - 1) ** 2
-    error = math.sqrt(spread**2 / runs + squares @ squares / (squares.sum() + 1e-300) / runs**2)
+    extreme = squares @ squares / (squares.sum() + 1e-300)
+    error = math.sqrt(spread**2 / runs + UNSEEN_EXTREMES * extreme / runs**2)
     error = max(error, 1 / n)  # n draws cannot rule out a part of probability 1/n
     estimate = Estimate(
         top + math.log(mean), error, n, dof=runs - 1.0, diagnostics={"runs": runs, "spread": spread}

@@ -19,9 +19,8 @@ from rarelib.mestimation.pool import Pool
 
 BATCHES = 32  # if the draws prove to be correlated and the caller named no number
 _FINEST = 1024  # stretches, at least; their scatter is known to 5 %, so it shows even a weak correlation
-_SERIES = (
-    256  # stretches, at most, whose own autocorrelation is summed; a few dozen lags then span any walkers
-)
+# Stretches, at most, whose own autocorrelation is summed; a few dozen lags then span any walkers.
+_SERIES = 256
 _SCALES = 1, 4, 16, 64  # stretches joined for the test of independence
 _FALSE_ALARM = 1e-4  # the chance that independent draws fail it at one scale
 _FEWEST_TURNS = 4  # of each walker, for its memory to show
@@ -58,7 +57,7 @@ class Memory(NamedTuple):
     def covariance(self, batches: int) -> np.ndarray:
         """Return the covariance by batch means."""
         sums = self.joined(batches)
-        return sums.T @ sums * batches / max(batches - 1, 1)
+        return sums.T @ sums * batches / (batches - 1)
 
     def correlated(self) -> bool:
         """Return whether, for any ratio and at any scale, the stretches scatter more than independent draws can."""
@@ -94,9 +93,8 @@ def walkers(series: np.ndarray) -> tuple[int, float]:
     echoes, noise = correlation[2:], 1 / np.sqrt(len(high))
     if echoes.max() - max(correlation[1], 0) < _ECHO * noise:
         return 1, 0.0
-    count = 2 + int(
-        np.argmax(echoes > echoes.max() - _ECHO * noise / 2)
-    )  # the strongest, and no multiple of it
+    strongest = echoes > echoes.max() - _ECHO * noise / 2  # and its multiples, within noise
+    count = 2 + int(strongest.argmax())
     return count, count * autocorrelation_time(high[: len(high) // count * count].reshape(-1, count).T)
 
 

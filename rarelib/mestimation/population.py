@@ -153,7 +153,7 @@ def pilot(
 
 def _rarities(values: np.ndarray, level: float, rarity: float) -> np.ndarray:
     """Return a population's distinct values up to a level, over the rarity of reaching each."""
-    distinct, below = np.unique(np.sort(values), return_index=True)
+    distinct, below = np.unique(np.sort(values), return_index=True)  # sorted, so the index counts
     return np.array([distinct, rarity - np.log1p(-below / len(values))])[:, distinct <= level]
 
 

@@ -12,9 +12,8 @@ from rarelib.core.estimate import Estimate
 from rarelib.walk.step import Step, quiet
 
 _WIDEST = 690.0  # the logarithm of a distance, near the largest float
-_THINNEST = (
-    1e-3  # a real part of a law has this share of its mass per unit of log-distance, or more, at its middle
-)
+# A real part of a law has this share of its mass per unit of log-distance, or more, at its middle.
+_THINNEST = 1e-3
 
 
 def checked(estimate: Estimate, step: Step, m: int, b: float) -> Estimate:
@@ -34,7 +33,7 @@ def checked(estimate: Estimate, step: Step, m: int, b: float) -> Estimate:
         above[floors == step.lower] = 1.0
         lowers = m * np.log(above) + np.log(-np.expm1(m * np.log1p(-np.minimum(beyond / above, 1))))
         upper = float(np.log(-np.expm1(m * np.log1p(-most[-1]))))
-        for i in np.flatnonzero(lowers > estimate.log_value):
+        for i in np.flatnonzero(lowers > estimate.log_value + estimate.rel_error):
             if not has_mass_beyond(jumps[i], lambda y: step.tail_bounds(np.array([y]))[0][0], step.law.pdf):
                 lowers[i] = -math.inf
     return check_bounds(estimate, float(np.fmax.reduce(lowers, initial=-np.inf)), upper)

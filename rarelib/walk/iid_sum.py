@@ -83,9 +83,8 @@ def iid_sum(step: Any, count: int, thresholds: Any, quantity: str = "sf") -> lis
             if log_law(single, np.array([edge]), 2)[0] > floor - MARGIN / 2:
                 reach[side] = edge
         curve, converged = add_up([single], [count], floor, tol)
-        return log_law(curve, points, SIDES[quantity]), np.full(
-            len(points), converged and _is_whole(curve, count, tol)
-        )
+        converged &= _is_whole(curve, count, tol)
+        return log_law(curve, points, SIDES[quantity]), np.full(len(points), converged)
 
     for i, t, estimate in zip(inside, points, refine(compute, 0.0, count), strict=True):
         if not reach[0] + math.log(count) < t < reach[1]:

@@ -146,15 +146,21 @@ def _between(low: float, high: float, part: float) -> float:
 
 @compiled
 def tilted_sums(
-    c: Curve, edges: np.ndarray, marks: np.ndarray, cumulative: np.ndarray, which: np.ndarray, u: np.ndarray
+    c: Curve,
+    edges: np.ndarray,
+    marks: np.ndarray,
+    gap: int,
+    cumulative: np.ndarray,
+    which: np.ndarray,
+    u: np.ndarray,
 ) -> np.ndarray:
     """Draw steps from laws that reweight the cells between the logits `edges`, and keep F's shape in each.
 
-    Column i of `u` uses the law in row ``which[i]`` of `cumulative`. Returns three rows: the sum of the
-    steps, the sum of their cells' `marks`, and the largest logit.
+    Column i of `u` uses the law in row ``which[i]`` of `cumulative`. Returns four rows: the sum of the
+    steps, the sum of their cells' `marks`, the largest logit, and the number of steps in cells from `gap` on.
     """
     size, width, flat = u.shape[1], cumulative.shape[1], cumulative.ravel()
-    out, at = np.zeros((3, size)), np.empty(size, np.uint64)
+    out, at = np.zeros((4, size)), np.empty(size, np.uint64)
     low, high, t = np.empty(size), np.empty(size), np.empty(size)
     for j in range(u.shape[0]):
         for i in range(size):
@@ -169,6 +175,7 @@ def tilted_sums(
                 (u[j, i] - flat[k]) / (flat[k + 1] - flat[k]),
             )
             out[1, i] += marks[cell]
+            out[3, i] += cell >= gap
         for i in range(size):
             t[i] = _between(low[i], high[i], t[i])
         for i in range(size):

@@ -19,24 +19,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rarelib.numerics.jit import compiled
-from rarelib.numerics.special import exp
+from rarelib.walk import chernoff
 from rarelib.walk.survey import MAX_LOGIT
 from rarelib.walk.table import Table
 
 _BINS = 64
 _GAP_HALVINGS = 25  # which leave a cell across a gap under 1e-9 of the probability beyond it
 _NARROW = 1e-3  # of the law's scale; a smaller gap changes no tilt
+_GAP_DEPTH = 3.0  # a density that rises again by this much, in logarithms, has a separate part
 _NEGLIGIBLE = 35.0  # bins whose bounds fall this far below the largest, in logarithms, are dropped
 
 
 class Bin(NamedTuple):
-    """A run of cells, its best tilt, ln E[exp(θY); Y < c], its bound, and what a split could save of that."""
+    """A run of cells for the largest step, the tilts for the others, its bound, and what a split could save of that."""
 
     start: int
     stop: int
-    theta: float
-    cumulant: float
+    tilts: list[chernoff.Tilt]
     log_bound: float
     log_excess: float
 
@@ -51,6 +50,7 @@ class Plan:
     edges: np.ndarray  # logits of the cells' ends
     marks: np.ndarray  # the step in the middle of each cell, which stands for the cell in a tilt
     log_masses: np.ndarray
+    gap: int  # the first cell of a rare part beyond a gap, or the number of cells
     bins: list[Bin]
 
     @cached_property
@@ -65,7 +65,7 @@ class Plan:
         if not self.bins:
             return 1.0
         share, beyond = 0.0, self.edges[1:] > top
-        for start, stop, _, _, log_bound, _ in self.bins:
+        for start, stop, _, log_bound, _ in self.bins:
             within = special.softmax(self.log_masses[start:stop])
             share += math.exp(log_bound - self.log_bound) * float(within @ beyond[start:stop])
         # Such a step's size matters little if it has hardly any room, or the others hardly ever cancel it.
@@ -84,24 +84,19 @@ def make_plan(table: Table, m: int, b: float) -> Plan:
         special.log_expit(edges[1:]) + special.log_expit(-edges[:-1]) + np.log(-np.expm1(-np.diff(edges)))
     )
 
+    gap = _deepest_gap(table, b, edges, ends, log_masses)
+
     @cache
-    def chernoff(stop: int) -> tuple[float, float, float]:
-        """Return θ, the cumulant and the log bound for the other steps, if they lie in the first cells."""
-        needed = (b - ends[stop]) / (m - 1)
-        if stop == 0 or marks[stop - 1] <= needed:
-            return 0.0, 0.0, -math.inf
-        gaps = marks[:stop] - needed
-        theta = _best_tilt(log_masses[:stop], gaps)
-        with np.errstate(over="ignore"):
-            each = float(np.logaddexp.reduce(log_masses[:stop] + theta * gaps))
-        return theta, each + theta * needed, (m - 1) * each
+    def tilts(stop: int) -> list[chernoff.Tilt]:
+        """Return the tilts for the other steps, if they lie in the first cells."""
+        return chernoff.tilts(log_masses[:stop], marks[:stop], gap, m - 1, b - ends[stop])
 
     def make_bin(start: int, stop: int) -> Bin:
-        theta, cumulant, others = chernoff(stop)
+        others = chernoff.total(tilts(stop))
         log_bound = math.log(m) + np.logaddexp.reduce(log_masses[start:stop]) + others
-        slack = others - chernoff(start)[2] if stop > start + 1 and others > -math.inf else 0.0
+        slack = others - chernoff.total(tilts(start)) if stop > start + 1 and others > -math.inf else 0.0
         excess = log_bound + math.log(-math.expm1(-slack)) if slack > 1e-3 else -math.inf
-        return Bin(start, stop, theta, cumulant, log_bound, excess)
+        return Bin(start, stop, tilts(stop), log_bound, excess)
 
     bins = [make_bin(0, len(marks))]
     while len(bins) < _BINS:
@@ -111,7 +106,15 @@ def make_plan(table: Table, m: int, b: float) -> Plan:
         middle = (bins[i].start + bins[i].stop) // 2
         bins[i : i + 1] = make_bin(bins[i].start, middle), make_bin(middle, bins[i].stop)
     least = max(one.log_bound for one in bins) - _NEGLIGIBLE
-    return Plan(table, m, b, edges, marks, log_masses, [one for one in bins if one.log_bound > least])
+    return Plan(table, m, b, edges, marks, log_masses, gap, [one for one in bins if one.log_bound > least])
+
+
+def _deepest_gap(table: Table, b: float, edges: np.ndarray, ends: np.ndarray, log_masses: np.ndarray) -> int:
+    """Return the cell, between the median and b, after which the density rises most; or the number of cells."""
+    cells = np.flatnonzero((edges[:-1] > 0) & (edges[1:] < table.nodes[-1]) & (np.diff(ends) > 0))
+    log_density = log_masses[cells] - np.log(np.diff(ends)[cells])
+    rise = (np.maximum.accumulate(log_density[::-1])[::-1] - log_density) * (ends[cells] < b)
+    return int(cells[rise.round(6).argmax()]) if np.any(rise > _GAP_DEPTH) else len(log_masses)
 
 
 def _edges(table: Table, b: float) -> np.ndarray:
@@ -136,29 +139,3 @@ def _split_at_gaps(table: Table, edges: np.ndarray) -> np.ndarray:
             break
         edges = np.union1d(edges, middles[lopsided])
     return edges
-
-
-@compiled
-def _mean_is_positive(log_masses: np.ndarray, gaps: np.ndarray, theta: float, terms: np.ndarray) -> bool:
-    top, total = -math.inf, 0.0
-    for i in range(gaps.size):
-        terms[i] = log_masses[i] + theta * gaps[i]
-        top = terms[i] if terms[i] > top else top
-    for i in range(gaps.size):
-        terms[i] = gaps[i] * exp(terms[i] - top) if terms[i] - top > -700 else 0.0
-    for i in range(gaps.size):
-        total += terms[i]
-    return total >= 0
-
-
-def _best_tilt(log_masses: np.ndarray, gaps: np.ndarray) -> float:
-    """Return the θ ≥ 0 that minimises E exp(θ·gap), by bisection on ln θ. The last gap is the largest."""
-    terms, low, high = np.empty(len(gaps)), -700.0, min(30.0 - math.log(gaps[-1]), 700.0)
-    if _mean_is_positive(log_masses, gaps, 0.0, terms):
-        return 0.0
-    for _ in range(22):
-        middle = (low + high) / 2
-        low, high = (
-            (low, middle) if _mean_is_positive(log_masses, gaps, math.exp(middle), terms) else (middle, high)
-        )
-    return math.exp(low)

@@ -19,9 +19,8 @@ from rarelib.walk.step import SF_NOISE, Step
 
 MAX_LOGIT = 690.0  # a tail probability of 1e-300
 UNDERFLOWING = 600.0  # a table that gets this far was stopped by the range of floats, and not by the law
-_ABRUPT = (
-    15.0  # a tail that vanishes at once from a smaller logit than this has reached the end of its support
-)
+# A tail that vanishes at once from a smaller logit than this has reached the end of its support.
+_ABRUPT = 15.0
 _COARSE, _FINE = 0.01, 1e-7  # how closely, in v, the end of the table is found
 _STEEPEST = 100.0  # a generous slope, in v, for the log-probability that a sum passes a threshold
 _BODY = 7.0  # logits within which any sf is good enough, and needs no check against the density

@@ -1,8 +1,8 @@
 """One estimator for every tail: Asmussen and Kroese's, with the other steps drawn from a mixture of tilts.
 
 The largest step is integrated out, which leaves m·F̄(max(M, b − S)), with M and S the maximum and the sum of
-the other steps. These come from a mixture with a component for each bin of a `Plan`: the step law, cut off
-and exponentially tilted, with a probability in proportion to the bin's bound. No weight then exceeds the sum
+the other steps. These come from a mixture with a component for each tilt of a `Plan`: the step law, cut off
+and exponentially tilted, with a probability in proportion to its bound. No weight then exceeds the sum
 of the bounds, up to the coarseness of the cells, so no part of the event can hide from the error bar.
 """
 
@@ -22,6 +22,7 @@ from rarelib.core.run import Run
 from rarelib.core.sampling import Stratum, sample_strata
 from rarelib.core.tally import Tally
 from rarelib.numerics.special import log_sum_exp
+from rarelib.walk import chernoff
 from rarelib.walk.loops import tilted_sums
 from rarelib.walk.plan import Plan
 
@@ -30,44 +31,52 @@ _BUDGET = 2**27  # steps spent on reaching an rtol when the caller gives no n
 
 @dataclass(frozen=True)
 class _Mixture:
-    """A row for each component: its cut-off as a logit, its tilt, its constant and its law over the cells."""
+    """A row for each component: its law over the cells, its cut-off as a logit, its tilt and its constant."""
 
     plan: Plan
     no_jump: bool
     choice: np.ndarray
+    cumulative: np.ndarray
     caps: np.ndarray
     thetas: np.ndarray
+    boosts: np.ndarray
     constants: np.ndarray
-    cumulative: np.ndarray
 
     @classmethod
     def of(cls, plan: Plan) -> _Mixture:
-        _, stops, thetas, cumulants, log_bounds, _ = map(np.array, zip(*plan.bins, strict=True))
-        log_shares = log_bounds - plan.log_bound
-        cumulative = np.ones((len(stops), stops.max() + 1))
-        for row, stop, theta in zip(cumulative, stops, thetas, strict=True):
+        parts = [
+            (one.stop, *tilt[:4], tilt.log_bound - chernoff.total(one.tilts) + one.log_bound - plan.log_bound)
+            for one in plan.bins
+            for tilt in one.tilts
+        ]
+        stops, cells, thetas, boosts, cumulants, log_shares = map(np.array, zip(*parts, strict=True))
+        cumulative = np.ones((len(cells), cells.max() + 1))
+        boosted = np.arange(len(plan.marks)) >= plan.gap
+        for row, stop, theta, boost in zip(cumulative, cells, thetas, boosts, strict=True):
             with np.errstate(over="ignore"):
-                sums = np.cumsum(special.softmax(plan.log_masses[:stop] + theta * plan.marks[:stop]))
+                logits = plan.log_masses[:stop] + theta * plan.marks[:stop] + boost * boosted[:stop]
+            sums = np.cumsum(special.softmax(logits))
             row[: stop + 1] = np.append(0, sums / sums[-1])
         constants = log_shares - (plan.m - 1) * cumulants
         choice = np.cumsum(np.exp(log_shares))[:-1]
         median = plan.table.quantile(0.0)
         jumps = plan.marks[stops - 1] - median > 0.7 * (plan.b - plan.m * median)
         no_jump = np.exp(log_shares[jumps]).sum() < 0.3
-        return cls(
-            plan, no_jump, choice, plan.edges[stops][:, None], thetas[:, None], constants[:, None], cumulative
-        )
+        columns = (column[:, None] for column in (plan.edges[cells], thetas, boosts, constants))
+        return cls(plan, no_jump, choice, cumulative, *columns)
 
     def log_weights(self, draws: Draws) -> np.ndarray:
         plan, u = self.plan, draws.uniform()
         if self.no_jump and plan.m > 2:
             u[1:] = _sum_first(u[1:])
         which = np.searchsorted(self.choice, u[0])
-        total, marked, largest = tilted_sums(
-            plan.table.curve, plan.edges, plan.marks, self.cumulative, which, u[1:]
+        total, marked, largest, rare = tilted_sums(
+            plan.table.curve, plan.edges, plan.marks, plan.gap, self.cumulative, which, u[1:]
         )
         with np.errstate(over="ignore"):
             log_density = self.constants + self.thetas * marked
+        if self.boosts.any():
+            log_density += self.boosts * rare
         log_density[self.caps + 1e-10 < largest] = -np.inf
         needed = np.maximum(largest, plan.table.logit(plan.b - total))
         return math.log(plan.m) + special.log_expit(-needed) - log_sum_exp(log_density)

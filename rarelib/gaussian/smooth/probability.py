@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,7 +17,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from rarelib.core import checks
-from rarelib.core.diagnostics import allow_for_unseen, check_variance, cross_check, summarise
+from rarelib.core.diagnostics import UNSEEN_EXTREMES, allow_for_unseen, check_variance, cross_check, summarise
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each
@@ -155,7 +156,10 @@ def _average(domain: Domain, mixture: Mixture, log_p: float, run: Run, *, sobol:
 
 
 def _conclude(tallies: list[Tally]) -> Estimate:
-    return check_variance(summarise(tallies))
+    """Where a corner fits, the weights are nearly constant but for a few, so allow for more of the largest."""
+    estimate = check_variance(summarise(tallies))
+    unseen = UNSEEN_EXTREMES * estimate.diagnostics.get("largest_share", 0.0)
+    return replace(estimate, rel_error=math.hypot(estimate.rel_error, unseen))
 
 
 def _kernel(domain: Domain, mixture: Mixture, log_negligible: float, draws: Draws) -> np.ndarray:

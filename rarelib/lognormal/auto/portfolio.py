@@ -31,9 +31,8 @@ _BY_SPREAD, _BY_MASS, _EVENLY = 0.6, 0.3, 0.1
 _LEAST_SPREAD = 0.1  # of its mean, whatever the pilot saw of a route
 _SOBOL_POWER = 2 / 3  # Sobol errors fall like 1/n, which makes this power of the spread the best allocation
 
-_LIGHT_TAIL = (
-    0.3  # up to this tail index the weights have a third moment, and a pilot's variance means something
-)
+# Up to this tail index the weights have a third moment, and a pilot's variance means something.
+_LIGHT_TAIL = 0.3
 _TAIL_PENALTY = 6.0  # per unit of index beyond, on the log-variance: a factor of 3 where the variance ends
 _SOUND_TAIL = 0.45  # just inside a finite variance
 _BEATEN = 5.0  # standard errors; pilots' errors are rough, and a false alarm would discard the best plan

@@ -18,9 +18,8 @@ from rarelib.numerics.special import exp
 _BLENDS = (0.1, 0.2, 0.35, 0.55)  # shares of one term on the ridge between its own route and the common one
 _SNAPSHOTS = (0, 1, 3, 7, 15)  # iterations whose routes are kept; they move less and less, so the gaps double
 _COVERED = 2.0  # a route needs no sampler of its own while another's log-weights rise by less than this there
-_PAYOFF_REACH = (
-    2.0  # standard deviations past its peak, within which a call's route holds nearly all its mass
-)
+# Standard deviations past its peak, within which a call's route holds nearly all its mass.
+_PAYOFF_REACH = 2.0
 _FAINTEST = 40.0  # routes this far below the heaviest, in logarithms, are lost in its rounding
 MAX_ROUTES = 1500  # one for each of 1,000 terms, and half as many again
 
