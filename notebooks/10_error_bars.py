@@ -443,9 +443,9 @@ print(f"Families that fail a target: {audit['fails'].notna().sum()}.")
 # on a small region that none of those points fell in, and every call returns what it did before, while the truth
 # has changed. No method can escape this, and no flag can report it.
 #
-# The library searches hard, and finds a mode of failure that shows in one of a thousand ordinary or widened draws.
-# Here is a mode that does not. It is a small ball in eight dimensions, in units so large that the other mode's
-# value is the greater everywhere but right beside it.
+# The library searches hard, and nearly always finds a mode of failure that shows in one of a thousand ordinary or
+# widened draws. Here is a mode that does not. It is a small ball in eight dimensions, in units so large that the
+# other mode's value is the greater everywhere but right beside it.
 
 
 # %%

@@ -215,3 +215,11 @@ def test_independent_draws_are_not_called_autocorrelated(tied):
         x = x.ravel()
         ratio = rl.m_estimate([0 * x, np.where(x >= 0.01, 0, -np.inf) if tied else x / 2], [size, size])[1]
         assert ratio.reliable and ratio.diagnostics["autocorrelation_time"] == 1
+
+
+def test_a_sum_that_needs_either_one_rare_step_and_luck_or_two():
+    step = stats.Mixture([stats.Normal(), stats.Normal(mu=55, sigma=0.2)], weights=[1 - 1e-9, 1e-9])
+    k = np.arange(9)
+    truth = stats.binom.pmf(k, 8, 1e-9) @ special.ndtr((55 * k - 67) / np.sqrt(8 - 0.96 * k))
+    estimate = rl.RandomWalk(step, 8).sf(67, rng=0)
+    assert estimate.reliable and abs(estimate.value / truth - 1) < 4.5 * estimate.rel_error < 4.5e-3

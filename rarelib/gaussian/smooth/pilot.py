@@ -17,7 +17,7 @@ _PLAIN = 0.1  # of that mixture, plain draws: they bound every weight, and so se
 _SHAPED = 16  # most likely points that get laws of their own shape
 _FAINTEST = 15.0  # a part whose centre is this much less likely than the event, in logarithms, cannot matter
 # A few strays are copied up to the first; the second limits coordinates.
-_FEWEST_WITNESSES, _WANDERING = 256, 2**17
+_FEWEST_WITNESSES, _WANDERING = 256, 2**18
 _WANDER = 60  # moves, in which a witness forgets how wide its scout was
 _ACCEPTANCE = 0.3  # steps are tuned to this rate, near the best for a random walk
 _DRAWS, _PARTICLES = 4096, 2048

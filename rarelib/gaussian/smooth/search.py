@@ -1,7 +1,7 @@
 """Look for every part of a domain, in ways that fail differently.
 
 Local searches follow g from near the origin. But the maximum of a union shows only one mode's values at a time. So
-thousands of plain draws each climb the mode that shows where they are, walkers push that mode down until another
+thousands of normal draws each climb the mode that shows where they are, walkers push that mode down until another
 shows, and scouts from wider laws look for the domain by the sign of g alone. Their hits start further searches.
 """
 
@@ -21,7 +21,12 @@ _SAME = 0.3  # standard deviations; normal laws about two points this close are 
 # How many of each spread.
 _SCOUTS = {1.0: 8192, 1.5: 8192, 2.0: 8192, 3.0: 2048, 4.0: 512, 8.0: 512, 16.0: 256}
 _MOST_HITS = 1024  # of each spread; more would only repeat the commonest mode
-_CLIMBERS, _CLIMBING = 4096, 2**17  # plain draws that climb g, and the most values of g in one step of theirs
+_CLIMBERS, _CLIMBING = (
+    4096,
+    2**17,
+)  # draws of each spread that climb g, and the most values of g in one step of theirs
+_SAMPLES = 4  # hits kept for each most likely point, to test later whether its part is well sampled
+_OUTWARDS = 1.25  # a hit moved this far out leaves a small bounded part, and seldom enters another
 _WALKERS, _DESCENTS = 8, 8  # each descent uncovers at most one mode
 _LENGTHS = np.geomspace(0.25, FARTHEST, 13)  # of a descent; modes in units 1,000 times apart need the longest
 # Of Newton's step in a climb, since g may curve either way.
@@ -33,7 +38,7 @@ _CLIMBS = 24  # steps; a minimum inside g needs one for each of its faces
 def find_modes(domain: Domain, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Return the locally most likely points that a search finds, nearest first, and other points of the domain.
 
-    Those others are the hits that no most likely point accounts for.
+    Those others are the hits that no most likely point accounts for, and a few of those that each does.
     """
     origin = np.zeros(domain.dim)
     modes = [origin] if domain.contains(origin[None])[0] else []
@@ -56,24 +61,31 @@ def find_modes(domain: Domain, rng: np.random.Generator) -> tuple[np.ndarray, np
         known, idle = len(modes), 0
         stretch = max(min((np.linalg.norm(mode) for mode in modes), default=0.0) / 8, 1.0)
         hits = np.vstack([climbers, _scout(domain, float(stretch), rng)])
-        strays = last_inside(domain, hits, origin)
+        strays, samples = last_inside(domain, hits, origin), []
         for mode in modes:
             kept = ~_explains(domain, strays, mode)
+            samples.append(strays[~kept][:_SAMPLES])
             hits, strays = hits[kept], strays[kept]
         left, tried = np.arange(len(strays)), np.reshape(modes, (-1, domain.dim))
         directions = _directions(strays)
         likeness = np.max(directions @ _directions(tried).T, axis=1, initial=-1.0)
+        # Parts that end further out come first, since wide laws serve the others even without a mode.
+        is_open = domain.contains(_OUTWARDS * hits)
         while len(left) and idle < _PATIENCE and len(modes) < MAX_MODES + SPARE_MODES:
-            i = left[np.round(likeness[left], 6).argmin()]  # the direction least like any tried so far
-            found = explore(strays[i]) or is_new(nearest_corner(domain, origin, anchor=hits[i]))
+            # Among those, the direction least like any tried so far.
+            i = left[np.lexsort((np.round(likeness[left], 6), is_open[left]))[0]]
+            count, found = len(modes), explore(strays[i])
+            if not (found and is_open[i]):
+                found |= is_new(nearest_corner(domain, origin, anchor=hits[i]))
             idle = 0 if found else idle + 1
             likeness = np.maximum(likeness, directions @ directions[i])
             left = left[likeness[left] < 1 - 1e-9]
-            if found:
-                left = left[~_explains(domain, strays[left], modes[-1])]
-        if len(modes) in (known, MAX_MODES + SPARE_MODES):
+            for mode in modes[count:]:
+                left = left[~_explains(domain, strays[left], mode)]
+        if len(modes) == known or len(modes) >= MAX_MODES + SPARE_MODES:
             points = np.reshape(modes, (-1, domain.dim))
-            return points[np.argsort(np.linalg.norm(points, axis=1).round(3), kind="stable")], strays
+            order = np.argsort(np.linalg.norm(points, axis=1).round(3), kind="stable")
+            return points[order], np.vstack([strays, *samples])
 
 
 def _directions(z: np.ndarray) -> np.ndarray:
@@ -97,14 +109,13 @@ def _scout(domain: Domain, stretch: float, rng: np.random.Generator) -> np.ndarr
 
 
 def _climbers(domain: Domain, rng: np.random.Generator) -> np.ndarray:
-    """Return points of the domain, reached by climbing g from plain draws and from where walkers uncover a mode."""
-    plain = rng.standard_normal((min(_CLIMBERS, _CLIMBING // (domain.dim + 1)), domain.dim))
-    hits = [plain[:0]]
-    for search in (partial(_climb, domain, plain), partial(_uncover, domain, rng)):
-        with (
-            np.errstate(all="ignore"),
-            suppress(Exception),
-        ):  # g has worked on draws, but may refuse points far out
+    """Return points of the domain, reached by climbing g from draws and from where walkers uncover a mode."""
+    shape = min(_CLIMBERS, _CLIMBING // (domain.dim + 1)), domain.dim
+    searches = [partial(_climb, domain, spread * rng.standard_normal(shape)) for spread in (1, 2)]
+    hits = [np.empty((0, domain.dim))]
+    for search in (*searches, partial(_uncover, domain, rng)):
+        # g has worked on plain draws, but may refuse points far out.
+        with np.errstate(all="ignore"), suppress(Exception):
             hits.append((z := search())[domain.contains(z)])
     return np.vstack(hits)
 
