@@ -141,6 +141,8 @@ wide(lab.save_table("auto_routes", frame, caption), extra={"routes": "routes", "
 # A short pilot run chooses among them, and its draws are then thrown away, so the choice cannot bias the
 # estimate. It never prefers a plan for a small error bar alone, because a plan that misses part of the event has a
 # *very* small error bar. A plan loses if another finds clearly more probability, or if a few draws carry its weight.
+# Last, `auto` evaluates its weights where each term in turn is far out, and widens its error bar by what the draws
+# cannot have reached. Notebook 10 shows why.
 #
 # ## The race
 #

@@ -71,15 +71,16 @@ def sample_strata(
     *,
     sobol: bool = False,
     conclude: Callable[[list[Tally]], Estimate] = summarise,
+    first: int = FIRST_ROUND,
 ) -> Estimate:
     """Estimate the sum of the mean weights of several kernels. Each is sampled, however small its share.
 
-    `conclude` turns the tallies into the estimate that the stopping rule sees.
+    `conclude` turns the tallies into the estimate that the stopping rule sees, after `first` draws and then more.
     """
     replicates = REPLICATES if (sobol if run.sobol is None else run.sobol) else 1
     shares = np.array([stratum.share for stratum in strata], dtype=float)
     budget = run.n or default_budget(max(stratum.dim for stratum in strata))
-    n = budget if run.rtol is None else min(FIRST_ROUND, budget)
+    n = budget if run.rtol is None else min(first, budget)
     tallies: dict[int, Tally] = {}
     with progress() as show:
         while True:

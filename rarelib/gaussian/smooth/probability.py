@@ -39,10 +39,13 @@ MAX_DIM = 500
 MAX_PARTS = 16  # of the domain, beyond those whose most likely points the search finds
 COMMON = 0.2  # from this probability on, counting does as well as anything
 _FIRST_LOOK = 1021  # plain draws; a prime, so that a g with its axes swapped cannot return the right shape
+_FIRST_ROUND = (
+    2**15
+)  # draws: few beside the search, and enough for the defensive laws to show what a corner misses
 _CHECK_DRAWS = 2**14  # of "auto", to check "mean_shift" to a few per cent
 _REFITS = 2  # since a large neglected part can crowd out the smaller ones
 _UNDERSAMPLED = 100  # a part whose weights are this many times the probability gets a law of its own
-_OUT_OF_REACH = 4096  # and at this many, the first round of draws would not see it even if it held everything
+_OUT_OF_REACH = 4096  # and at this many, the first round would hit it only 8 times even if it held everything
 _OUTLIERS = 3  # witnesses; so few may stray that far within a part that is well served
 _NEGLIGIBLE = 1e-3  # of the probability; draws at which g is NaN are rare, and may weigh up to this
 
@@ -117,10 +120,12 @@ def _estimate(domain: Domain, method: str, run: Run) -> Estimate:
         reason = "No most likely point was found, so part of the domain may have been missed. Make g smooth."
         return doubt(estimate, reason)
     unused = modes[1:] if method == "mean_shift" else modes[MAX_MODES:]
-    unreached = neglected_parts(domain, mixture, others, log_p, _OUT_OF_REACH)
+    unreached = neglected_parts(domain, fitted, others, log_p, _OUT_OF_REACH)
     lost = unreached and (len(unreached[0]) > _OUTLIERS or len(unreached) > MAX_PARTS)
     if lost or _misses(mixture, unused, estimate):
-        advice = "Use method='auto'." if method == "mean_shift" else "Split the domain into parts."
+        advice = (
+            "Use method='auto'." if method == "mean_shift" and not lost else "Split the domain into parts."
+        )
         return doubt(estimate, f"The domain has parts that the draws seldom reach. {advice}")
     if method == "auto" or not estimate.reliable:
         return estimate
@@ -152,7 +157,9 @@ def _misses(mixture: Mixture, others: np.ndarray, estimate: Estimate) -> bool:
 
 def _average(domain: Domain, mixture: Mixture, log_p: float, run: Run, *, sobol: bool) -> Estimate:
     kernel = partial(_kernel, domain, mixture, log_p + math.log(_NEGLIGIBLE))
-    return sample_strata([Stratum(kernel, domain.dim + 1)], run, sobol=sobol, conclude=_conclude)
+    return sample_strata(
+        [Stratum(kernel, domain.dim + 1)], run, sobol=sobol, conclude=_conclude, first=_FIRST_ROUND
+    )
 
 
 def _conclude(tallies: list[Tally]) -> Estimate:
