@@ -384,7 +384,7 @@ print(f"{misled} of {4 * models} runs were called reliable and missed the truth.
 # `auto` guards against this case by evaluating its weights, on purpose, where each term is up to eight standard
 # deviations out. What it finds there, beyond the reach of its draws, it adds to its error bar.
 #
-# The command `make audit` does the same for dozens of families, which cover every estimating call. It takes about
+# The command `make audit` does the same for dozens of families, which cover every estimating call. It takes over
 # a quarter of an hour, so this notebook does not repeat it. It draws the table that the command recorded, or yours
 # if you set `families_file`. Each family must meet three targets, which [the audit's page](../docs/audit.md) states
 # in full.

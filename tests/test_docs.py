@@ -36,3 +36,12 @@ def test_the_readmes_headlines_are_those_of_the_committed_results(root):
     )
     assert f"{audit['runs']:,} runs, {audit['all cover %']:.0f} %" in readme
     assert f"{audit['reliable cover %']:.0f} % of those" in readme
+
+
+def test_the_readme_quotes_the_recorded_audit_and_its_worst_family(root):
+    readme = " ".join((root / "README.md").read_text(encoding="utf-8").split())
+    audit = pd.read_csv(root / "rarelib/compendium/data/audit.csv")
+    runs, rates = audit["runs"].sum(), 100 * audit["missed"] / audit["runs"]
+    assert f"On {len(audit)} families" in readme and f"{rates.max():.1f} % in the worst family" in readme
+    assert f"{100 * audit['missed'].sum() / runs:.1f} % of {runs:,} runs" in readme
+    assert pd.read_csv(root / "figures/audit_families.csv")["missed"].tolist() == audit["missed"].tolist()
