@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
+from rarelib.core.covariance import mean_and_cov
 from rarelib.core.diagnostics import MOST_DISTANT, rounding_error
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run, Seed, Workers, estimate_each
@@ -101,7 +102,7 @@ def basket_price(
         )
     mean = np.log(weights * spots) + (rate - volatilities**2 / 2) * maturity
     cov = correlation * np.outer(volatilities, volatilities) * maturity
-    mean, cov = checks.mean_and_cov(mean, cov, MAX_DIM)
+    mean, cov = mean_and_cov(mean, cov, MAX_DIM)
     return _price(mean, cov, 0.0, strike, kind, rate * maturity, Run.create(n, rtol, rng, workers))
 
 

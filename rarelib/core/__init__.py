@@ -1,5 +1,6 @@
 """What every estimator shares. Read `estimate`, the result, and then `sampling`, the one loop.
 
-`run` holds a call's options and `checks` tests its input. The loop hands out `draws`, keeps a `tally` of their
-weights and shows `progress`; `diagnostics` judges the error bar. `refinement` bounds the error of a quadrature.
+`run` holds a call's options. `checks` and `covariance` test its input, and `labels` matches that by name. The loop
+hands out `draws`, keeps a `tally` of their weights and shows `progress`; `diagnostics` judges the error bar.
+`refinement` bounds the error of a quadrature.
 """

@@ -70,36 +70,3 @@ def fits_in_memory(what: str, *shape: int) -> None:
             f"{what} would take {size / 2**30:,.1f} GiB of memory, above the limit of {MAX_BYTES // 2**30} GiB; "
             "ask for less at a time"
         )
-
-
-def mean_and_cov(mean: Any, cov: Any, max_dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return a mean vector and a symmetric positive definite covariance of the same size."""
-    mean = np.atleast_1d(real_array("mean", mean))
-    if mean.ndim != 1 or mean.size == 0:
-        raise ValueError(f"mean must be a vector with at least one entry; got shape {mean.shape}")
-    d = mean.size
-    if d > max_dim:
-        raise ValueError(f"the dimension {d:,} is above the limit of {max_dim:,}")
-    cov = np.atleast_2d(real_array("cov", cov))
-    if cov.shape != (d, d):
-        raise ValueError(f"shapes differ: mean has {d} entries, so cov must be ({d}, {d}); got {cov.shape}")
-    variances = np.diag(cov)
-    if variances.min() <= 0:
-        i = int(variances.argmin())
-        raise ValueError(f"cov is not positive definite: the variance cov[{i}, {i}] is {variances[i]:g}")
-    scale = np.outer(np.sqrt(variances), np.sqrt(variances))
-    asymmetry = np.abs(cov - cov.T) / scale
-    if asymmetry.max() > 1e-10:
-        i, j = divmod(int(asymmetry.argmax()), d)
-        raise ValueError(f"cov is not symmetric: cov[{i}, {j}] = {cov[i, j]} but cov[{j}, {i}] = {cov[j, i]}")
-    cov = (cov + cov.T) / 2
-    try:
-        definite = bool(np.min(np.diag(np.linalg.cholesky(cov)) ** 2 / variances) > 1e-14)
-    except np.linalg.LinAlgError:
-        definite = False
-    if not definite:
-        smallest = np.linalg.eigvalsh(cov / scale)[0]
-        raise ValueError(
-            f"cov is not positive definite: the smallest eigenvalue of its correlation matrix is {smallest:.2g}"
-        )
-    return mean, cov

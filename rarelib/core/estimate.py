@@ -32,16 +32,16 @@ class Diagnostics(dict[str, Any]):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimate:
-    """A non-negative number with its standard error.
+    """A number with its standard error.
 
     For an array of thresholds every field is an array, and indexing gives the single estimates.
 
     Attributes
     ----------
     log_value
-        Natural logarithm of the estimate. It stays finite where `value` underflows to 0.
+        Natural logarithm of the estimate's magnitude. It stays finite where `value` underflows to 0.
     rel_error
-        Standard error over estimate. For a deterministic method, a bound on the relative error.
+        Standard error over that magnitude. For a deterministic method, a bound on the relative error.
         NaN for an asymptotic formula, which has no error bar.
     n
         Number of draws behind the estimate.
@@ -54,7 +54,10 @@ class Estimate:
     doubts
         Why the error bar cannot be trusted, and what to do. Empty when it can.
     diagnostics
-        The figures behind `doubts`, such as ``ess`` and ``tail_index``.
+        The figures behind `doubts`, such as ``ess`` and ``tail_index``. ``signed`` marks a quantity that
+        could have either sign, such as a quantile of a long-short book.
+    sign
+        −1 for a negative estimate, and otherwise 1.
 
     Examples
     --------
@@ -70,14 +73,17 @@ class Estimate:
     dof: Any = math.inf
     doubts: Any = ""
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    sign: Any = 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "diagnostics", Diagnostics(self.diagnostics))
+        if np.ndim(self.sign) < np.ndim(self.log_value):
+            object.__setattr__(self, "sign", np.broadcast_to(self.sign, np.shape(self.log_value)))
 
     @property
     def value(self) -> Any:
         """The estimate."""
-        return _exp(self.log_value)
+        return self.sign * _exp(self.log_value)
 
     @property
     def reliable(self) -> Any:
@@ -85,14 +91,19 @@ class Estimate:
         return self.doubts == ""
 
     def ci(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Return the ends of a Student-t confidence interval, cut off at 0."""
+        """Return the ends of a Student-t confidence interval, cut off at 0 if the quantity cannot be negative."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}")
         half = special.stdtrit(self.dof, (1 + level) / 2) * np.asarray(self.rel_error)
         with np.errstate(divide="ignore", invalid="ignore"):
-            low = self.log_value + np.log(np.maximum(1 - half, 0))
-            high = np.where(np.isinf(half), np.inf, self.log_value + np.log1p(half))
-        return _exp(low), _exp(high)
+            near, far = (
+                np.where(np.isinf(half), np.inf, _exp(self.log_value + np.log(np.abs(1 + step))))
+                for step in (-half, half)
+            )
+        either = np.equal(self.diagnostics.get("signed", False), True) | np.less(self.sign, 0)
+        near = np.where(half > 1, np.where(either, -near, 0.0), near)
+        ends = np.where(np.less(self.sign, 0), [-far, -near], [near, far])
+        return (ends[0], ends[1]) if ends.ndim > 1 else (float(ends[0]), float(ends[1]))
 
     def __float__(self) -> float:
         return float(self.value)
@@ -121,7 +132,7 @@ class Estimate:
     def __str__(self) -> str:
         if np.ndim(self.log_value):
             return "[" + ",\n ".join(map(str, self)) + "]"
-        text = format_log(self.log_value, self.rel_error)
+        text = "-" * int(self.sign < 0) + format_log(self.log_value, self.rel_error)
         if 0 < self.rel_error < 1e-4:
             text += f" ± {100 * self.rel_error:.1e}%"
         elif 0 < self.rel_error < math.inf:
@@ -194,6 +205,13 @@ def doubt(estimate: Estimate, reason: str) -> Estimate:
 def annotate(estimate: Estimate, **diagnostics: Any) -> Estimate:
     """Add scalar diagnostics to an estimate."""
     return replace(estimate, diagnostics={**estimate.diagnostics, **diagnostics})
+
+
+def signed(estimate: Estimate, value: float, error: float) -> Estimate:
+    """Give an estimate a value that could have either sign, and that value's standard error."""
+    log_value, rel_error = (math.log(abs(value)), error / abs(value)) if value else (-math.inf, 0.0)
+    moved = replace(estimate, log_value=log_value, rel_error=rel_error, sign=-1 if value < 0 else 1)
+    return annotate(moved, signed=True)
 
 
 def affine(estimate: Estimate, offset: float, sign: int = 1) -> Estimate:

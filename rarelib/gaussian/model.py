@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
+from rarelib.core.covariance import mean_and_cov
 from rarelib.core.diagnostics import MOST_DISTANT, check_bounds
 from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each, one_blas_thread
@@ -52,7 +53,7 @@ class Gaussian:
     """
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
-        self.mean, self.cov = checks.mean_and_cov(mean, cov, MAX_DIM)
+        self.mean, self.cov = mean_and_cov(mean, cov, MAX_DIM)
         self.mean.flags.writeable = self.cov.flags.writeable = False
 
     def __repr__(self) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
+from rarelib.core.covariance import mean_and_cov
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run, Seed, Workers, estimate_each, one_blas_thread
 from rarelib.lognormal import paths, risk
@@ -56,7 +57,7 @@ class LognormalSum:
     """
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike, weights: ArrayLike | None = None) -> None:
-        self._mean, self._cov = checks.mean_and_cov(mean, cov, MAX_DIM)
+        self._mean, self._cov = mean_and_cov(mean, cov, MAX_DIM)
         shape = self._mean.shape
         self._weights = (
             np.ones(shape) if weights is None else np.atleast_1d(checks.real_array("weights", weights))

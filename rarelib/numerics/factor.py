@@ -5,8 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from rarelib.numerics.jit import compiled
+
+_NOISE = 1e-15  # times the norm of a correlation matrix; a smaller eigenvalue is rounding
+_WELL_POSED = 1e-11  # a correlation matrix with a larger reciprocal condition number plainly has full rank
 
 
 class Factor(NamedTuple):
@@ -25,6 +29,39 @@ class Factor(NamedTuple):
 def factorise(cov: np.ndarray) -> Factor:
     """Return the Cholesky factor of a positive definite matrix, with its structure detected."""
     return as_factor(np.linalg.cholesky(cov))
+
+
+def factorise_any(cov: np.ndarray) -> tuple[Factor, int]:
+    """Return a factor of a semi-definite matrix, and its rank. The columns beyond the rank are 0."""
+    sd = np.sqrt(np.diag(cov))
+    lower, failed = linalg.lapack.dpotrf(cov, lower=True)
+    if not failed:
+        norm = np.abs(cov / np.outer(sd, sd)).sum(axis=0).max()
+        if linalg.lapack.dpocon(lower / sd[:, None], norm, uplo="L")[0] > _WELL_POSED:
+            return factorise(cov), len(cov)
+    root = low_rank_root(cov)
+    upper = np.zeros_like(cov)
+    upper[: root.shape[1]] = np.linalg.qr(root.T, mode="r")
+    return as_factor(upper.T * np.where(np.diag(upper) < 0, -1, 1)), root.shape[1]
+
+
+def low_rank_root(cov: np.ndarray) -> np.ndarray:
+    """Return a (d, rank) matrix R with RRᵀ = Σ, for a Σ that is semi-definite up to rounding.
+
+    Eigenvalues of the correlation matrix count as 0 if rounding can explain them. R is unique only up to a
+    rotation, which may differ between BLAS builds.
+
+    Examples
+    --------
+    >>> np.abs(low_rank_root(np.array([[4.0, 6, 0], [6, 9, 0], [0, 0, 0]]))).round(12).tolist()
+    [[2.0], [3.0], [0.0]]
+    """
+    sd = np.sqrt(np.diag(cov))
+    unit = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(cov / np.outer(unit, unit))
+    kept = values > max(_NOISE * values[-1], -2 * values[0], 0.0)
+    root = vectors[:, kept] * np.sqrt(values[kept])
+    return root * (sd / np.where(sd > 0, np.linalg.norm(root, axis=1), 1.0))[:, None]
 
 
 def as_factor(lower: np.ndarray) -> Factor:

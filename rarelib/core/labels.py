@@ -1,0 +1,96 @@
+"""Matching pandas objects by their labels, without importing pandas."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+Labels = tuple[Hashable, ...]
+
+_LISTED = 10  # labels that a message shows
+
+
+def align(inputs: dict[str, Any], model: Labels | None = None) -> tuple[Labels | None, list[Any]]:
+    """Put labelled inputs in one order: the `model`'s, or else that of the first. Return it, and the inputs.
+
+    A Series is matched by its index, and a square DataFrame by its rows and its columns. An input without labels
+    is left as it is. It is refused if the others disagree on their order, unless its own order cannot matter.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> names, (_, b) = align({"a": pd.Series({"x": 1, "y": 2}), "b": pd.Series({"y": 4, "x": 3})})
+    >>> names, b.tolist()
+    (('x', 'y'), [3, 4])
+    """
+    axes = {name: _axes(value) for name, value in inputs.items()}
+    found = [("the model", model)] if model else []
+    found += [(name, labels) for name in inputs for labels in axes[name]]
+    if not found:
+        return None, list(inputs.values())
+    lead, order = min(found, key=lambda pair: _counts_up(pair[1]))
+    values, plain, shuffled = [], [], []
+    for name, value in inputs.items():
+        places = [_places(labels, name, order, lead) for labels in axes[name]]
+        known = [index for index in places if index is not None]
+        if known:  # a table with names on one side only has the same order on the other
+            value = np.asarray(value)[np.ix_(*(known[0] if index is None else index for index in places))]
+            shuffled += [name for index in known if index != sorted(index)]
+        elif not _exchangeable(value):
+            plain.append(name)
+        values.append(value)
+    if plain and shuffled:
+        clash = f"the rows and columns of {lead}" if shuffled[0] == lead else f"{lead} and {shuffled[0]}"
+        raise ValueError(f"{clash} are in different orders, so {plain[0]} needs labels too")
+    return order, values
+
+
+def _axes(value: Any) -> list[Labels]:
+    """Return the labels along each axis of a Series or a square DataFrame, and none for anything else."""
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(value, pandas.Series | pandas.DataFrame) and len(set(value.shape)) == 1:
+        return [tuple(axis.tolist()) for axis in value.axes]
+    return []
+
+
+def _counts_up(labels: Labels) -> bool:
+    """Return whether these are the 0, 1, 2, … that pandas gives to what has no name."""
+    return labels == tuple(range(len(labels)))
+
+
+def _places(labels: Labels, name: str, order: Labels, lead: str) -> list[int] | None:
+    """Return where in `labels` each label of `order` is, or None if they are mere numbering."""
+    if labels == order:
+        return list(range(len(order)))
+    places, wanted = {label: i for i, label in enumerate(labels)}, set(order)
+    if places.keys() != wanted:
+        if _counts_up(labels):
+            return None
+        extra = [label for label in places if label not in wanted]
+        absent = [label for label in order if label not in places]
+        here, there = (f"the columns of {name}", "its rows") if name == lead else (name, lead)
+        causes = [f"{_listed(extra)} in {here} but not in {there}"] if extra else []
+        causes += [f"{_listed(absent)} in {there} but not in {here}"] if absent else []
+        raise ValueError(f"the labels differ: {'; '.join(causes)}")
+    for owner, names in (name, labels), (lead, order):
+        if repeated := [label for label in places if names.count(label) > 1]:
+            raise ValueError(f"{owner} repeats {_listed(repeated)}, so it cannot be matched by name")
+    return [places[label] for label in order]
+
+
+def _listed(labels: Sequence[Hashable]) -> str:
+    rest = f" and {len(labels) - _LISTED} more" if len(labels) > _LISTED else ""
+    return ", ".join(map(repr, labels[:_LISTED])) + rest
+
+
+def _exchangeable(value: Any) -> bool:
+    """Return whether a vector or a square matrix is the same in any order."""
+    array = np.asarray(value, dtype=object)
+    if array.ndim == 2 and len(set(array.shape)) == 1:
+        parts = [array.diagonal(), array[~np.eye(len(array), dtype=bool)]]
+    else:
+        parts = [array.ravel()]
+    return all(np.all(part == part[:1]) for part in parts)
