@@ -32,6 +32,7 @@ class Problem(NamedTuple):
     call: Callable[..., rl.Estimate]  # takes the keywords rng and workers
     log_truth: float
     truth_error: float = 1e-12  # a bound on the error of log_truth
+    sign: int = 1  # of the truth, whose size log_truth gives
 
 
 class Family(NamedTuple):
@@ -89,6 +90,7 @@ def _run(problem: Problem, rng: np.random.Generator) -> dict[str, Any]:
         "log_truth": problem.log_truth,
         "truth_error": problem.truth_error,
         "log_value": estimate.log_value,
+        "same_sign": estimate.sign == problem.sign,
         "rel_error": estimate.rel_error,
         "dof": estimate.dof,
         "n": estimate.n,

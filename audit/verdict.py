@@ -15,7 +15,8 @@ def score(runs: pd.DataFrame) -> pd.DataFrame:
     """Add to each run whether it is reliable, how many errors off it is, and whether it misled."""
     reliable = runs["outcome"].isin(["answered", "short"])
     with np.errstate(all="ignore"):
-        gap = np.abs(np.expm1(runs["log_truth"] - runs["log_value"])) - runs["truth_error"]
+        change = np.expm1(runs["log_truth"] - runs["log_value"])
+        gap = change.where(runs["same_sign"], change + 2).abs() - runs["truth_error"]
         off = (gap / runs["rel_error"]).where(~(gap <= 0), 0.0).fillna(np.inf)
     missed = reliable & (off > stats.t.ppf(0.975, runs["dof"]))
     return runs.assign(reliable=reliable, errors_off=off, missed=missed)

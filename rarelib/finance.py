@@ -2,29 +2,36 @@
 
 Each function builds a log-normal sum or a normal box, and returns the discounted price as an `Estimate`.
 `n`, `rtol`, `rng` and `workers` are as for `LognormalSum`. Rates and volatilities are yearly, times in years.
+A `dividend_yield` is continuous: for a future it equals `rate`, and for a currency it is the foreign rate.
+A volatility may be 0.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
-from rarelib.core.covariance import mean_and_cov
-from rarelib.core.diagnostics import MOST_DISTANT, rounding_error
+from rarelib.core.covariance import semi_definite
+from rarelib.core.diagnostics import MOST_DISTANT
 from rarelib.core.estimate import Estimate
+from rarelib.core.labels import align
 from rarelib.core.run import Run, Seed, Workers, estimate_each
 from rarelib.gaussian import Gaussian
-from rarelib.lognormal.auto import auto
+from rarelib.lognormal.auto import at_level
 from rarelib.lognormal.model import MAX_DIM
 from rarelib.lognormal.terms import Terms
+from rarelib.lognormal.thresholds import at_threshold, intrinsic
 
 __all__ = ["asian_price", "barrier_price", "basket_price"]
 
 _CERTAIN = 1e-15  # a logarithm with a smaller standard deviation varies only by rounding
+_SAME_TIME = 1e-12  # of the maturity; a last date this near it differs by rounding
 
 
 def asian_price(
@@ -33,33 +40,46 @@ def asian_price(
     rate: float,
     volatility: float,
     maturity: float,
-    dates: int,
+    dates: int | ArrayLike,
     *,
     kind: str = "call",
     include_spot: bool = True,
+    past_fixings: ArrayLike = (),
+    dividend_yield: float = 0,
     n: float | None = None,
     rtol: float | None = None,
     rng: Seed = None,
     workers: Workers = None,
 ) -> Estimate:
-    """Price a "call" or a "put" on the arithmetic average of a stock.
+    """Price a "call" or a "put" on the arithmetic average of a stock, paid at maturity.
 
-    The average is over `dates` equally spaced future dates, the last at maturity, and over today's price
-    too if `include_spot` is true. `volatility` may be 0.
+    `dates` is a list of times from today, or a count of equally spaced ones that ends at maturity. The average
+    is over those dates, over the prices in `past_fixings`, and over today's price if `include_spot` is true.
+    So set that to false for a contract that has begun, unless today is a fixing that is not in the list.
 
     Examples
     --------
     >>> round(asian_price(100, 100, 0.0367, 0.17801, maturity=1, dates=12, rng=1).value, 2)
     4.88
+    >>> begun = {"past_fixings": [95] * 6, "include_spot": False}
+    >>> round(asian_price(100, 100, 0.05, 0.2, maturity=0.5, dates=6, rng=1, **begun).value, 2)
+    1.12
     """
     if include_spot not in (True, False):
         raise ValueError(f"include_spot must be True or False; got {include_spot!r}")
-    dates = checks.count("dates", dates, most=MAX_DIM)
-    volatility = checks.positive("volatility", volatility, or_zero=True)
-    mean, cov = _log_prices(spot, rate, volatility, maturity, dates)
-    fixings = len(mean) + bool(include_spot)
-    known, run = spot / fixings * bool(include_spot), Run.create(n, rtol, rng, workers)
-    return _price(mean - math.log(fixings), cov, known, strike, kind, rate * maturity, run)
+    times, past = _times(dates, maturity, MAX_DIM), checks.real_array("past_fixings", past_fixings)
+    if past.ndim != 1 or np.any(past <= 0):
+        raise ValueError(
+            f"past_fixings must be a list of positive prices, one for each fixing; got {past_fixings!r}"
+        )
+    if include_spot and 0 in times:
+        raise ValueError("today would count twice: leave 0 out of dates, or pass include_spot=False")
+    mean, cov = _log_prices(spot, rate, dividend_yield, volatility, times)
+    if not (fixings := len(times) + len(past) + bool(include_spot)):
+        raise ValueError("there is nothing to average: give some dates")
+    known = (past.sum() + spot * bool(include_spot)) / fixings
+    terms = Terms.weighted(mean, cov, np.full(len(times), 1 / fixings), known)
+    return _price(terms, strike, kind, rate * maturity, Run.create(n, rtol, rng, workers))
 
 
 def basket_price(
@@ -72,6 +92,7 @@ def basket_price(
     *,
     weights: ArrayLike | None = None,
     kind: str = "call",
+    dividend_yield: ArrayLike = 0,
     n: float | None = None,
     rtol: float | None = None,
     rng: Seed = None,
@@ -79,31 +100,34 @@ def basket_price(
 ) -> Estimate:
     """Price a "call" or a "put" on a weighted sum of stocks at maturity.
 
-    `correlation` is a matrix, or one number for every pair. `weights` are positive, and 1/d by default.
+    `correlation` is a matrix, which may be singular, or one number for every pair. `weights` have any sign, and
+    are 1/d by default. `volatilities` and `dividend_yield` are one number, or one for each stock. pandas
+    arguments are matched by name.
 
     Examples
     --------
     >>> round(basket_price([100] * 4, 100, 0.0, 0.4, maturity=5, correlation=0.5, rng=1).value, 1)
     28.0
+    >>> futures = {"weights": [1, -1], "dividend_yield": 0.05}
+    >>> round(basket_price([110, 100], 5, 0.05, [0.1, 0.15], 1, 0.3, rng=1, **futures).value, 1)
+    8.7
     """
-    d = np.size(checks.real_array("spots", spots))
-    checks.count("the number of assets", d, least=0, most=MAX_DIM)
-    spots, volatilities = _per_asset("spots", spots, d), _per_asset("volatilities", volatilities, d)
-    weights = _per_asset("weights", 1 / d if weights is None else weights, d)
-    rate, maturity = _rate(rate), checks.positive("maturity", maturity)
-    correlation = checks.real_array("correlation", correlation)
-    if correlation.ndim == 0:
-        correlation = correlation + (1 - correlation) * np.eye(d)
-    if correlation.shape != (d, d) or not np.allclose(np.diag(correlation), 1):
-        raise ValueError(f"correlation must be one number, or a ({d}, {d}) matrix with 1 on its diagonal")
-    if np.linalg.eigvalsh(correlation)[0] <= 0:
+    d = checks.count("the number of assets", checks.real_array("spots", spots).size, most=MAX_DIM)
+    inputs = {"spots": spots, "volatilities": volatilities, "weights": 1 / d if weights is None else weights}
+    inputs |= {"dividend_yield": dividend_yield, "correlation": correlation}
+    *vectors, correlation = align(inputs)[1]
+    spots, volatilities, weights, yields = map(partial(checks.one_or_each, size=d), inputs, vectors)
+    if spots.min() <= 0:
         raise ValueError(
-            f"correlation must be positive definite; as one number, between {-1 / max(d - 1, 1):.3g} and 1"
+            f"spots must be positive, but one is {spots.min():g}; a short position has a negative weight"
         )
-    mean = np.log(weights * spots) + (rate - volatilities**2 / 2) * maturity
-    cov = correlation * np.outer(volatilities, volatilities) * maturity
-    mean, cov = mean_and_cov(mean, cov, MAX_DIM)
-    return _price(mean, cov, 0.0, strike, kind, rate * maturity, Run.create(n, rtol, rng, workers))
+    if volatilities.min() < 0:
+        raise ValueError(f"volatilities must be positive or 0, but one is {volatilities.min():g}")
+    rate, maturity = _number("rate", rate), checks.positive("maturity", maturity)
+    sd = _unless_certain(volatilities * math.sqrt(maturity))
+    mean = np.log(spots) + (rate - yields) * maturity - sd**2 / 2
+    terms = Terms.weighted(mean, _correlations(correlation, d) * np.outer(sd, sd), weights)
+    return _price(terms, strike, kind, rate * maturity, Run.create(n, rtol, rng, workers))
 
 
 def barrier_price(
@@ -112,9 +136,10 @@ def barrier_price(
     rate: float,
     volatility: float,
     maturity: float,
-    dates: int,
+    dates: int | ArrayLike,
     barrier: float,
     *,
+    dividend_yield: float = 0,
     method: str = "auto",
     n: float | None = None,
     rtol: float | None = None,
@@ -123,67 +148,91 @@ def barrier_price(
 ) -> Estimate:
     """Price a digital down-and-out call. `method` is as for `Gaussian.probability`.
 
-    It pays 1 if the stock is at or above `barrier` on each of `dates` equally spaced dates, and above
-    `strike` on the last of them, which is maturity.
+    It pays 1 if the stock is at or above `barrier` on each of the `dates`, which are as for `asian_price`, and
+    at or above `strike` at maturity.
 
     Examples
     --------
     >>> print(f"{barrier_price(100, 130, 0.03, 0.1, 1 / 3, dates=264, barrier=100, rng=1).value:.1e}")
     1.9e-06
     """
-    dates = checks.count("dates", dates, most=2000)
-    mean, cov = _log_prices(spot, rate, checks.positive("volatility", volatility), maturity, dates)
-    lower = np.full(len(mean), math.log(checks.positive("barrier", barrier)))
+    watched = _times(dates, maturity, most=2000)
+    times = np.union1d(watched, [maturity])
+    lower = np.where(np.isin(times, watched), math.log(checks.positive("barrier", barrier)), -math.inf)
     lower[-1] = max(lower[-1], math.log(checks.positive("strike", strike)))
-    paid = Gaussian(mean, cov).probability(lower, method=method, n=n, rtol=rtol, rng=rng, workers=workers)
+    path = Gaussian(*_log_prices(spot, rate, dividend_yield, volatility, times))
+    paid = path.probability(lower, method=method, n=n, rtol=rtol, rng=rng, workers=workers)
     return replace(paid, log_value=paid.log_value - rate * maturity)
 
 
+def _times(dates: Any, maturity: float, most: int) -> np.ndarray:
+    """Return the times that a count or a list of dates stands for."""
+    maturity = checks.positive("maturity", maturity)
+    if np.ndim(dates) == 0:
+        count = checks.count("dates", dates, most=most)
+        return np.linspace(0, maturity, count + 1)[1:]
+    if np.asarray(dates).dtype.kind not in "fiu":
+        raise ValueError(
+            "dates must be numbers: the times from today in years, such as (date - today).days / 365"
+        )
+    times = checks.real_array("dates", dates)
+    checks.count("the number of dates", times.size, least=0, most=most)
+    if times.ndim != 1 or np.any(np.diff(times) <= 0):
+        raise ValueError(f"dates must be a count, or a list of times that rise; got {dates!r}")
+    times[np.isclose(times, maturity, rtol=_SAME_TIME, atol=0)] = maturity
+    if np.any(outside := (times < 0) | (times > maturity)):
+        raise ValueError(
+            f"dates are years from today, between 0 and the maturity {maturity:g}; got {times[outside][0]:g}. "
+            "An average's earlier prices go in past_fixings"
+        )
+    return times
+
+
 def _log_prices(
-    spot: float, rate: float, volatility: float, maturity: float, dates: int
+    spot: float, rate: float, dividend_yield: float, volatility: float, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the risk-neutral mean and covariance of the log-price on equally spaced dates."""
-    times = np.arange(1, dates + 1) * checks.positive("maturity", maturity) / dates
-    variance = volatility**2
-    mean = math.log(checks.positive("spot", spot)) + (_rate(rate) - variance / 2) * times
-    return mean, variance * np.minimum.outer(times, times)
+    """Return the risk-neutral mean and covariance of the log-price at some times."""
+    sd = _unless_certain(checks.positive("volatility", volatility, or_zero=True) * np.sqrt(times))
+    growth = _number("rate", rate) - _number("dividend_yield", dividend_yield)
+    mean = math.log(checks.positive("spot", spot)) + growth * times - sd**2 / 2
+    return mean, np.minimum.outer(sd**2, sd**2)
 
 
-def _price(
-    mean: np.ndarray, cov: np.ndarray, known: float, strike: ArrayLike, kind: str, discount: float, run: Run
-) -> Estimate:
-    """Price an option on a known amount plus the sum of exp(Y), for Y with this mean and covariance."""
-    sign = 1 if checks.choice("kind", kind, ["call", "put"]) == "call" else -1
-    log_forward, sd = float(np.logaddexp.reduce(mean + np.diag(cov) / 2)), math.sqrt(np.diag(cov).max())
-    terms = Terms.of(mean, cov) if sd > _CERTAIN else None
+def _unless_certain(sd: np.ndarray) -> np.ndarray:
+    return np.where(sd > _CERTAIN, sd, 0.0)
+
+
+def _correlations(correlation: Any, d: int) -> np.ndarray:
+    matrix = checks.real_array("correlation", correlation)
+    if matrix.ndim == 0:
+        if not (least := -1 / max(d - 1, 1)) <= matrix <= 1:
+            raise ValueError(
+                f"as one number for {d} assets, correlation must lie between {least:.3g} and 1; got {matrix:g}"
+            )
+        matrix = np.where(np.eye(d), 1.0, matrix)
+    if matrix.shape != (d, d) or not np.allclose(np.diag(matrix), 1):
+        raise ValueError(f"correlation must be one number, or a ({d}, {d}) matrix with 1 on its diagonal")
+    return semi_definite("correlation", matrix)
+
+
+def _price(terms: Terms, strike: ArrayLike, kind: str, discount: float, run: Run) -> Estimate:
+    """Price an option on a sum."""
+    checks.choice("kind", kind, ["call", "put"])
 
     def at(strike: float, run: Run) -> Estimate:
-        if terms and strike > known and abs(log_forward - math.log(strike - known)) < MOST_DISTANT * sd:
-            payoff = auto(terms, strike - known, run, kind)
+        amounts = np.append(terms.signs * np.exp(terms.mean + terms.sd**2 / 2), terms.constant - strike)
+        long, short = amounts[amounts > 0].sum(), -amounts[amounts < 0].sum()
+        if long and short and abs(math.log(long) - math.log(short)) < MOST_DISTANT * terms.sd.max(initial=0):
+            payoff = at_threshold(at_level, terms, strike, run, kind)
         else:  # the side of the strike on which the option ends is known already
-            payoff = _intrinsic(math.exp(log_forward) + known, strike, sign)
+            payoff = intrinsic(terms, strike, kind)
         return replace(payoff, log_value=payoff.log_value - discount)
 
     return estimate_each(at, checks.real_array("strike", strike), "auto", run, stacklevel=4)
 
 
-def _intrinsic(forward: float, strike: float, sign: int) -> Estimate:
-    if (gain := sign * (forward - strike)) <= 0:
-        return Estimate(-math.inf)
-    return Estimate(math.log(gain), rounding_error(0.0) * max(forward / gain, 1.0))
-
-
-def _rate(rate: float) -> float:
-    number = checks.real_array("rate", rate)
+def _number(name: str, value: float) -> float:
+    number = checks.real_array(name, value)
     if number.ndim:
-        raise ValueError(f"rate must be a single number; got {rate!r}")
+        raise ValueError(f"{name} must be a single number; got {value!r}")
     return float(number)
-
-
-def _per_asset(name: str, values: ArrayLike, d: int) -> np.ndarray:
-    array = checks.real_array(name, values)
-    if d == 0 or array.shape not in ((), (d,)) or array.min() <= 0:
-        raise ValueError(
-            f"{name} must be one positive number, or one for each of the {d} assets; got {values!r}"
-        )
-    return np.broadcast_to(array, d)

@@ -25,20 +25,21 @@ def test_a_slice_of_each_family(name):
     assert row.answered >= stats.binom.ppf(verdict.CHANCE, row.runs, row.must_answer)
 
 
-def made_up(scale=1.0, outcomes=("answered",), outlier=0.0):
+def made_up(scale=1.0, outcomes=("answered",), outlier=0.0, same_sign=True):
     """Return the failures of 400 runs whose misses are `scale` times their errors."""
     z = np.append(scale * np.random.default_rng(0).standard_normal(399), outlier)
     runs = pd.DataFrame({"log_value": 1e-3 * z, "outcome": np.resize(outcomes, 400)})
     runs = runs.assign(
         group="boxes", family="f", log_truth=0.0, truth_error=0.0, rel_error=1e-3, dof=math.inf
     )
-    return verdict.by_family(verdict.score(runs.assign(seconds=0.0)))["fails"].item()
+    return verdict.by_family(verdict.score(runs.assign(seconds=0.0, same_sign=same_sign)))["fails"].item()
 
 
 def test_each_target_can_fail():
     assert made_up() == ""
     assert made_up(scale=1.4) == "misses"
     assert made_up(outlier=6.1) == made_up(outlier=-math.inf) == made_up(outlier=math.nan) == "far off"
+    assert made_up(same_sign=False) == "misses, far off"
     assert made_up(outcomes=["doubted"], scale=100) == "answers"
     assert made_up(outcomes=["answered"] * 9 + ["short"]) == "answers"
     assert made_up(outcomes=["answered"] * 399 + ["crashed"]) == "crashes"

@@ -91,6 +91,29 @@ def asians(rng: Generator) -> Problem:
 
 
 @family(GROUP)
+def seasoned_asians(rng: Generator) -> Problem:
+    """Asian options with past fixings, a dividend yield, and up to three uneven dates left."""
+    times, past = (
+        np.cumsum(rng.uniform(0.1, 1, rng.integers(1, 4))),
+        rng.uniform(60, 140, rng.integers(0, 12)),
+    )
+    rate, dividend, volatility = rng.uniform(0, 0.08), rng.uniform(0, 0.1), log_uniform(rng, 0.05, 1)
+    maturity, fixings, (kind, tail, p) = (
+        times[-1] + rng.choice([0, 0.1]),
+        len(times) + len(past),
+        contract(rng),
+    )
+    mean = math.log(100 / fixings) + (rate - dividend - volatility**2 / 2) * times
+    coarse, truth = refined(partial(few_terms, mean, volatility**2 * np.minimum.outer(times, times)))
+    excess = coarse.threshold(tail, p)
+    (log_payoff, error), strike = truth(kind, excess), excess + past.sum() / fixings
+    terms = {"kind": kind, "include_spot": False, "past_fixings": past, "dividend_yield": dividend}
+    call = partial(finance.asian_price, 100, strike, rate, volatility, maturity, times, **terms)
+    label = f"{kind} at {strike:.5g}: {len(past)} past, dates {times.round(2)}, volatility {volatility:.3g}"
+    return Problem(label, call, log_payoff - rate * maturity, error + 1e-14 * strike / excess / volatility)
+
+
+@family(GROUP)
 def vanishing_volatility(rng: Generator) -> Problem:
     """Asian options with a volatility of 0, or so small that the average is normal."""
     dates, rate, sign = int(rng.integers(1, 25)), rng.uniform(0, 0.08), rng.choice([1, -1])

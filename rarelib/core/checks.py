@@ -32,6 +32,16 @@ def real_array(name: str, values: ArrayLike, *, finite: bool = True) -> np.ndarr
     return array
 
 
+def one_or_each(name: str, values: Any, size: int) -> np.ndarray:
+    """Return `size` finite numbers, from that many or from a single one."""
+    array = real_array(name, values)
+    if array.shape not in ((), (size,)):
+        raise ValueError(
+            f"shapes differ: {name} must be one number or {size} of them; got shape {array.shape}"
+        )
+    return np.full(size, array)
+
+
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     """Return a single finite number above 0, or from 0."""
     number = real_array(name, value)

@@ -100,7 +100,7 @@ class Estimate:
                 np.where(np.isinf(half), np.inf, _exp(self.log_value + np.log(np.abs(1 + step))))
                 for step in (-half, half)
             )
-        either = np.equal(self.diagnostics.get("signed", False), True) | np.less(self.sign, 0)
+        either = np.less(self.sign, 0) | self.diagnostics.get("signed", False)
         near = np.where(half > 1, np.where(either, -near, 0.0), near)
         ends = np.where(np.less(self.sign, 0), [-far, -near], [near, far])
         return (ends[0], ends[1]) if ends.ndim > 1 else (float(ends[0]), float(ends[1]))
@@ -182,15 +182,18 @@ def format_log(log_value: float, rel_error: float) -> str:
 
 
 def stack(estimates: Sequence[Estimate], shape: tuple[int, ...] | None = None) -> Estimate:
-    """Join single estimates into one whose fields are arrays. A missing diagnostic becomes NaN."""
+    """Join single estimates into one whose fields are arrays. A missing diagnostic becomes NaN, or False."""
 
     def column(values: list[Any]) -> np.ndarray:
         array = np.array(values).reshape(len(estimates) if shape is None else shape)
         array.flags.writeable = False
         return array
 
-    names = dict.fromkeys(name for e in estimates for name in e.diagnostics)
-    diagnostics = {name: column([e.diagnostics.get(name, math.nan) for e in estimates]) for name in names}
+    found = {name: value for e in estimates for name, value in e.diagnostics.items()}
+    blanks = {
+        name: False if isinstance(value, bool | np.bool_) else math.nan for name, value in found.items()
+    }
+    diagnostics = {name: column([e.diagnostics.get(name, blanks[name]) for e in estimates]) for name in found}
     columns = {name: column([getattr(e, name) for e in estimates]) for name in _COLUMNS}
     return Estimate(**columns, diagnostics=diagnostics)
 

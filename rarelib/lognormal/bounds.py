@@ -18,42 +18,57 @@ POWERS = {"cdf": 0, "sf": 0, "pdf": -1, "put": 1, "call": 1}  # of the threshold
 _BOUND = "_bound"  # ends the name of a diagnostic that is in the units of its estimate
 _JENSEN_STEPS = 12  # every step gives a valid bound, so stopping early costs only tightness
 _LEFT_STEP = 0.3  # on the left, full steps overshoot
+_OFFSETTING = 1e6  # how sharp the law may be where terms offset each other, since no bound then holds
 _EPS = float(np.finfo(float).eps)
 
 
 class Bounds:
-    """The bounds at the threshold exp(level), as logarithms, in units in which that threshold is 1.
-
-    For any shares w, Jensen's inequality gives ln S ≥ wᵀY − wᵀ ln w, a normal variable. And the sum can pass
-    the threshold only if some term passes its part of it, however those parts are chosen.
-    """
+    """The bounds at a level, as logarithms, in that level's unit."""
 
     def __init__(self, terms: Terms, level: float) -> None:
-        mean, sd = terms.mean - level, terms.sd
+        scaled = terms.scaled(level)
+        log_means = scaled.mean + scaled.sd**2 / 2
+        self._log_long = float(np.logaddexp.reduce(log_means[scaled.signs > 0]))
+        self._log_short = float(np.logaddexp.reduce(log_means[scaled.signs < 0])) if terms.mixed else 0.0
+        self._rounding = 4 * _EPS * (1 + abs(level) + float(np.abs(terms.mean).max()))
+        put = float(_log_excess(self._log_short, self._log_long))
+        call = float(_log_excess(self._log_long, self._log_short))
+        self.lower = {"cdf": -math.inf, "sf": -math.inf, "pdf": -math.inf, "put": put, "call": call}
+        self.upper = {"cdf": 0.0, "sf": 0.0, "pdf": math.inf, "put": self._log_short, "call": self._log_long}
+        if terms.mixed or terms.singular:
+            self._sharpness = _OFFSETTING + 1 / terms.sd.max() + 1 / max(abs(level - terms.floor), _EPS)
+        else:  # Moving every term together is a normal shift, whose deviation limits how sharp the law is.
+            ones = linalg.solve_triangular(
+                terms.factor.lower, np.ones(terms.dim), lower=True, check_finite=False
+            )
+            self._sharpness = float(np.linalg.norm(ones))
+            self.upper["pdf"] = math.log(self._sharpness) - LOG_SQRT_2PI
+        if not terms.mixed:
+            self._tighten(scaled)
+
+    def _tighten(self, terms: Terms) -> None:
+        """Add the bounds that hold for long terms and a threshold of 1.
+
+        For any shares w, Jensen's inequality gives ln S ≥ wᵀY − wᵀ ln w, a normal variable. And the sum can pass
+        the threshold only if some term passes its part of it, however those parts are chosen.
+        """
+        mean, sd = terms.mean, terms.sd
         distance, log_means = _jensen_distance(mean, terms), mean + sd**2 / 2
         log_below, log_above = float(special.log_ndtr(distance)), _log_union(mean, sd)
-        self.log_mean = float(np.logaddexp.reduce(log_means))
-        # Moving every term together is a normal shift, whose standard deviation limits how sharp the law is.
-        ones = linalg.solve_triangular(terms.factor.lower, np.ones(terms.dim), lower=True, check_finite=False)
-        self._sharpness = float(np.linalg.norm(ones))
-        self._rounding = 4 * _EPS * (1 + abs(level) + float(np.abs(terms.mean).max()))
         # No event of a given probability holds more of a term's mean than that term's own tail does.
         log_beyond = np.logaddexp.reduce(log_means + special.log_ndtr(sd + special.ndtri_exp(log_above)))
         log_calls = _log_excess(log_means + special.log_ndtr(mean / sd + sd), special.log_ndtr(mean / sd))
-        self.lower = {
+        self.lower |= {
             "cdf": float(_log_excess(0.0, log_above)),
             "sf": float(special.log_ndtr(-distance)),
-            "pdf": -math.inf,
-            "put": float(_log_excess(0.0, self.log_mean)),
-            "call": float(max(np.logaddexp.reduce(log_calls), _log_excess(self.log_mean, 0.0))),
+            "call": float(max(np.logaddexp.reduce(log_calls), self.lower["call"])),
         }
-        self.upper = {
-            "cdf": log_below,
-            "sf": log_above,
-            "pdf": math.log(self._sharpness) - LOG_SQRT_2PI,
-            "put": log_below,
-            "call": float(log_beyond),
-        }
+        self.upper |= {"cdf": log_below, "sf": log_above, "put": log_below, "call": float(log_beyond)}
+
+    @property
+    def forward(self) -> float:
+        """E[S] less the threshold."""
+        return math.exp(self._log_short) * math.expm1(self._log_long - self._log_short)
 
     def widened(self, estimate: Estimate, quantity: str) -> Estimate:
         """Add to the error what rounding the inputs can do. That matters when the variances are tiny."""
@@ -70,9 +85,9 @@ class Bounds:
         return check_bounds(self.widened(estimate, quantity), self.lower[quantity], self.upper[quantity])
 
 
-def rescaled(estimate: Estimate, quantity: str, level: float) -> Estimate:
-    """Turn an estimate for S / exp(level) into one for S, its bounds too."""
-    shift = POWERS[quantity] * level
+def rescaled(estimate: Estimate, quantity: str, log_unit: float) -> Estimate:
+    """Turn an estimate for S / exp(log_unit) into one for S, its bounds too."""
+    shift = POWERS[quantity] * log_unit
     found = {
         name: value + shift if name.endswith(_BOUND) else value
         for name, value in estimate.diagnostics.items()
@@ -104,7 +119,7 @@ def _jensen_distance(mean: np.ndarray, terms: Terms) -> float:
     least = math.inf
     for _ in range(_JENSEN_STEPS):
         velocity = shares @ terms.cov
-        slope = np.sqrt((shares * velocity).sum(axis=1))
+        slope = np.sqrt(np.maximum((shares * velocity).sum(axis=1), _EPS * (shares @ terms.sd) ** 2))
         distance = -(shares @ mean + special.entr(shares).sum(axis=1)) / slope
         least = min(least, float(distance.min()))
         arrived = special.softmax(mean + (distance / slope)[:, None] * velocity, axis=1)

@@ -47,7 +47,7 @@ def half_space(terms: Terms, gamma: float) -> HalfSpace:
 
 def _distance(centre: np.ndarray, cov: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a(w) and √(wᵀΣw), for one w or a row of each."""
-    spread = np.sqrt(np.sum(weights @ cov * weights, axis=-1))
+    spread = np.sqrt(np.maximum(np.sum(weights @ cov * weights, axis=-1), 1e-300))
     return (weights @ centre + special.entr(weights).sum(axis=-1)) / spread, spread
 
 

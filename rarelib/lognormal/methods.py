@@ -19,6 +19,7 @@ from rarelib.lognormal.bounds import Bounds, rescaled
 from rarelib.lognormal.rivals import asmussen_kroese, boosted, conditional, gulisashvili_tankov
 from rarelib.lognormal.rivals.crude import crude
 from rarelib.lognormal.terms import Terms
+from rarelib.lognormal.thresholds import settled
 
 METHODS: dict[str, dict[str, Callable[..., Estimate]]] = {
     "cdf": {
@@ -68,13 +69,15 @@ def estimator(
     if theta is not None and method not in ("variance_boosted", "isve"):
         raise ValueError(f"theta applies to the methods variance_boosted and isve, not to {method!r}")
     options = {} if theta is None else {"theta": theta}
-    inside = sorted({g for g in gammas.ravel().tolist() if 0 < g < math.inf})
+    check_suits(terms, method)
+    terms, quantity, sign = terms.upright(quantity)
+    inside = sorted({g for g in (sign * gammas - terms.constant).ravel().tolist() if 0 < g < math.inf})
     known: dict[float, Estimate] = {}
 
-    def at(gamma: float, run: Run) -> Estimate:
-        if not 0 < gamma < math.inf:
-            return Estimate(0.0 if quantity == ("cdf" if gamma > 0 else "sf") else -math.inf)
-        level = math.log(gamma)
+    def at(x: float, run: Run) -> Estimate:
+        if certain := settled(terms, sign * x, quantity):
+            return certain
+        gamma = sign * x - terms.constant
         if method == "exact":  # one convolution serves every threshold
             from rarelib.lognormal.exact.quadrature import exact
 
@@ -90,10 +93,25 @@ def estimator(
             estimate = cross_check(estimate, check, "auto")
         if method == "auto":  # which checks its own bounds, for its other callers
             return estimate
-        checked = Bounds(terms, level).checked(rescaled(estimate, quantity, -level), quantity)
-        return rescaled(checked, quantity, level)
+        level = terms.level(gamma)
+        log_unit = terms.threshold(level)[0]
+        checked = Bounds(terms, level).checked(rescaled(estimate, quantity, -log_unit), quantity)
+        return rescaled(checked, quantity, log_unit)
 
     return at
+
+
+def check_suits(terms: Terms, method: str) -> None:
+    """Refuse a method that was made for long terms, or for a covariance of full rank, if these are not such."""
+    if method in ("auto", "crude"):
+        return
+    if terms.merged().mixed or (method != "exact" and np.any(terms.signs < 0)):
+        raise ValueError(f"method={method!r} needs weights that are not negative. Use method='auto'")
+    if terms.singular and method != "exact":
+        raise ValueError(
+            f"method={method!r} needs a covariance of full rank, but this one is singular: its {terms.dim} "
+            f"varying terms have rank {terms.rank}. Use method='auto'"
+        )
 
 
 def _exact_at_level(terms: Terms, level: float, run: Run, quantity: str) -> Estimate:

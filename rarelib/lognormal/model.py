@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -11,14 +12,19 @@ from numpy.typing import ArrayLike
 
 from rarelib.core import checks
 from rarelib.core.covariance import mean_and_cov
-from rarelib.core.estimate import Estimate
+from rarelib.core.diagnostics import rounding_error
+from rarelib.core.estimate import Estimate, signed
+from rarelib.core.labels import align
 from rarelib.core.run import Run, Seed, Workers, estimate_each, one_blas_thread
 from rarelib.lognormal import paths, risk
-from rarelib.lognormal.methods import RISK_METHODS, estimator
-from rarelib.lognormal.terms import Terms
+from rarelib.lognormal.contributions import tail_means
+from rarelib.lognormal.methods import RISK_METHODS, check_suits, estimator
+from rarelib.lognormal.terms import Terms, fixed_values, varying
+from rarelib.lognormal.thresholds import Method
 
 MAX_DIM = 1000
 MAX_SD = 30.0  # of a term's logarithm; beyond it the term's mean overflows a float
+_TAILS = {"upper": "sf", "lower": "cdf"}
 
 
 class LognormalSum:
@@ -27,17 +33,24 @@ class LognormalSum:
     Parameters
     ----------
     mean, cov
-        The mean vector and the positive definite covariance matrix of Y, in up to 1,000 dimensions.
+        The mean vector and the covariance matrix of Y, in up to 1,000 dimensions. The covariance may be
+        singular, and one number serves as every mean.
     weights
-        Positive weights, all 1 by default.
+        Of any sign, and all 1 by default. A negative weight is a short position.
+
+    Attributes
+    ----------
+    labels
+        The names of the terms, if an argument is a pandas object, and otherwise None. Such arguments are
+        matched by name, and the first sets the order of the terms.
 
     Notes
     -----
     Each estimating method takes a number or an array, returns an `Estimate`, and has these options.
 
     method
-        "auto" picks an estimator by a pilot run. The papers' estimators and "exact" go by name. Quantiles
-        and expected shortfall have "auto" and "exact".
+        "auto" picks an estimator by a pilot run. The papers' estimators and "exact" go by name. Quantiles,
+        expected shortfall and contributions have "auto" and "exact".
     n, rtol
         `n` alone is the number of draws. `rtol` is the relative standard error to stop at, and `n` is then
         the budget. With neither, `rtol` is 0.001.
@@ -57,26 +70,22 @@ class LognormalSum:
     """
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike, weights: ArrayLike | None = None) -> None:
+        inputs = {"mean": mean, "cov": cov, "weights": 1.0 if weights is None else weights}
+        self.labels, (mean, cov, weights) = align(inputs)
         self._mean, self._cov = mean_and_cov(mean, cov, MAX_DIM)
-        shape = self._mean.shape
-        self._weights = (
-            np.ones(shape) if weights is None else np.atleast_1d(checks.real_array("weights", weights))
-        )
-        if self._weights.shape != shape:
+        self._weights = checks.one_or_each("weights", weights, len(self._mean))
+        variances = np.diag(self._cov) * (self._weights != 0)
+        if variances[i := variances.argmax()] > MAX_SD**2:
             raise ValueError(
-                f"shapes differ: mean has {shape[0]} entries, but weights has shape {self._weights.shape}"
-            )
-        if self._weights[i := self._weights.argmin()] <= 0:
-            raise ValueError(f"weights must be positive, but weights[{i}] is {self._weights[i]:g}")
-        self._terms = Terms.of(self._mean + np.log(self._weights), self._cov)
-        if self._terms.sd[i := self._terms.sd.argmax()] > MAX_SD:
-            raise ValueError(
-                f"the variance cov[{i}, {i}] = {self._cov[i, i]:g} is above the limit of {MAX_SD**2:g}; "
+                f"the variance cov[{i}, {i}] = {variances[i]:g} is above the limit of {MAX_SD**2:g}; "
                 "cov is the covariance of the logarithms of the terms"
             )
+        self._terms = Terms.weighted(self._mean, self._cov, self._weights)
+        self._varying = varying(self._cov, self._weights)
+        self._fixed = fixed_values(self._mean, self._cov, self._weights)
 
     def __repr__(self) -> str:
-        return f"<LognormalSum of {self._terms.dim} terms>"
+        return f"<LognormalSum of {len(self._mean)} terms>"
 
     def cdf(
         self,
@@ -156,6 +165,7 @@ class LognormalSum:
     def expected_shortfall(
         self,
         p: ArrayLike,
+        tail: str = "upper",
         *,
         method: str = "auto",
         n: float | None = None,
@@ -164,19 +174,78 @@ class LognormalSum:
         workers: Workers = None,
         points: str | None = None,
     ) -> Estimate:
-        """Estimate E[S | S > isf(p)], the mean of the worst share p of outcomes."""
+        """Estimate the mean of S in the worst share p of outcomes.
+
+        That is E[S | S > isf(p)] if S is a cost. With ``tail="lower"`` it is E[S | S < ppf(p)], for someone who
+        owns the terms.
+
+        Examples
+        --------
+        >>> book = LognormalSum(0, [[0.04, 0.03], [0.03, 0.04]], weights=[100, -90])
+        >>> round(book.expected_shortfall(0.01, tail="lower", rng=1).value)
+        -30
+        """
+        measure = partial(risk.expected_shortfall, tail=_TAILS[checks.choice("tail", tail, _TAILS)])
         if np.any(checks.real_array("p", p) == 0):
-            raise ValueError("p must be above 0: no outcome lies beyond isf(0)")
-        return self._at_levels(risk.expected_shortfall, p, method, Run.create(n, rtol, rng, workers, points))
+            raise ValueError("p must be above 0: no outcome lies beyond the end of the range")
+        return self._at_levels(measure, p, method, Run.create(n, rtol, rng, workers, points))
+
+    def contributions(
+        self,
+        x: ArrayLike,
+        tail: str = "upper",
+        *,
+        method: str = "auto",
+        n: float | None = None,
+        rtol: float | None = None,
+        rng: Seed = None,
+        workers: Workers = None,
+        points: str | None = None,
+    ) -> Estimate:
+        """Estimate the mean of each weighted term given S > x, or with ``tail="lower"`` given S ≤ x.
+
+        The terms are along the result's last axis, and add up to the mean of S in that tail. Each costs about as
+        much as one call of `sf`, and `n` and `rtol` apply to each.
+
+        Examples
+        --------
+        >>> parts = LognormalSum(0, np.diag([0.01, 0.25]), weights=[90, 10]).contributions(150, rng=1)
+        >>> parts.value.round(-1)
+        array([100.,  60.])
+        """
+        side = _TAILS[checks.choice("tail", tail, _TAILS)]
+        thresholds = checks.real_array("x", x, finite=False)
+        estimator, run = self._risk_method(method, Run.create(n, rtol, rng, workers, points))
+
+        def each_term() -> Iterator[Estimate]:
+            for k, threshold in enumerate(thresholds.ravel().tolist()):
+                means = tail_means(estimator, self._terms, threshold, run.child(k), side)
+                found = dict(zip(self._varying.tolist(), means, strict=True))
+                for i, value in enumerate(self._fixed.tolist()):
+                    yield found.get(i) or signed(Estimate(0.0), value, rounding_error(0.0) * abs(value))
+
+        estimates, inputs = each_term(), np.repeat(thresholds[..., None], len(self._mean), axis=-1)
+        return estimate_each(lambda *_: next(estimates), inputs, method, run)
 
     def sample_below(self, x: float, size: int, *, rng: Seed = None, workers: Workers = None) -> np.ndarray:
         """Return exact, independent draws of the weighted terms given S ≤ x, with shape (size, d)."""
-        gamma = checks.real_array("x", x, finite=False)
-        if gamma.ndim or gamma <= 0:
-            raise ValueError(f"x must be a single positive number, since S ≤ 0 is impossible; got {x!r}")
-        run = Run.create(rng=rng, workers=workers)
-        with one_blas_thread():
-            return paths.sample_below(self._terms, min(float(gamma), 1e300), size, run)[0]
+        terms, limit = self._terms, checks.real_array("x", x, finite=False)
+        if np.any(terms.signs < 0):
+            raise ValueError(
+                "exact draws need weights that are not negative. For each term's mean given S ≤ x, use "
+                "contributions(x, tail='lower')"
+            )
+        least = terms.constant + math.exp(terms.floor)
+        if limit.ndim or limit < least or (terms.dim and limit == least):
+            raise ValueError(f"x must be a single number above {least:g}, the least that S can be; got {x!r}")
+        size = checks.count("size", size, least=0)
+        checks.fits_in_memory(f"{size:,} draws of {len(self._mean)} terms", size, len(self._mean))
+        run, gamma = Run.create(rng=rng, workers=workers), min(float(limit) - terms.constant, 1e300)
+        draws = np.tile(self._fixed, (size, 1))
+        if terms.dim:
+            with one_blas_thread():
+                draws[:, self._varying] = paths.sample_below(terms, gamma, size, run)[0]
+        return draws
 
     def _at_thresholds(
         self, quantity: str, x: ArrayLike, method: str, run: Run, theta: float | None = None
@@ -190,12 +259,16 @@ class LognormalSum:
         levels = checks.real_array("p", p)
         if np.any(outside := (levels < 0) | (levels > 1)):
             raise ValueError(f"p is a probability and must lie between 0 and 1; got {levels[outside][0]:g}")
+        estimator, run = self._risk_method(method, run)
+        return estimate_each(partial(measure, estimator, self._terms), levels, method, run, stacklevel=4)
+
+    def _risk_method(self, method: str, run: Run) -> tuple[Method, Run]:
         if not (isinstance(method, str) and method in RISK_METHODS):
             raise ValueError(
-                f"quantiles and expected shortfall have only method='auto' and method='exact'; got {method!r}"
+                "quantiles, expected shortfall and contributions have only method='auto' and method='exact'; "
+                f"got {method!r}"
             )
+        check_suits(self._terms, method)
         if method == "exact":  # neither rtol nor the seed of its first guess may touch its last digits
             run = replace(Run.create(rng=0), rtol=None)
-        return estimate_each(
-            partial(measure, RISK_METHODS[method], self._terms), levels, method, run, stacklevel=4
-        )
+        return RISK_METHODS[method], run

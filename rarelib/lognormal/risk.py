@@ -3,53 +3,108 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 from scipy import special
 
-from rarelib.core.diagnostics import rounding_error
+from rarelib.core.diagnostics import DISAGREEMENT, rounding_error
 from rarelib.core.estimate import ADVICE, Estimate, annotate, doubt
 from rarelib.core.run import Run
 from rarelib.lognormal.bounds import without_bounds
-from rarelib.lognormal.terms import Terms
+from rarelib.lognormal.terms import MIRRORED, Terms
+from rarelib.lognormal.thresholds import Method
 from rarelib.numerics.factor import correlate
-from rarelib.numerics.special import LOG_SQRT_2PI, log_sum_exp
-
-# Takes terms, a level, a run and a quantity. Estimates that quantity at 1, for the sum over exp(level).
-Method = Callable[[Terms, float, Run, str], Estimate]
+from rarelib.numerics.special import LOG_SQRT_2PI
 
 _LINEAR = 0.02  # a probability with this relative error moves the quantile in proportion
 _ROUGH = {"n": 2**14, "rtol": _LINEAR}  # the budget and precision of a step in the search
 _SLOPE = {"n": 2**18, "rtol": _LINEAR}  # and of the density, which only scales a small step
 _CLOSE = 0.05  # the search ends when the probability is within about this share of its target
 _NOISIEST = 0.3  # or within two errors, counted up to this size
+_IMPOSSIBLE = 3.0  # how far the search counts itself from the target, as a probit, where it finds no event
+_AT_THE_END = (
+    1e-9  # of a level; a quantile this near the end of the sum's range is bracketed, and not stepped to
+)
 _SCOUTS = 512  # plain draws, for a first guess
 _NEWTON_STEPS = 6  # from 5 %, these reach the last digit of an exact probability
 _SAMPLING_SHARE = 0.85  # of rtol; the rest is room for a second error of half its size
+# A result this small beside its tail's own scale may be 0, where no number of draws gives a relative error.
+_NEAR_ZERO, _NEAR_ZERO_BUDGET = 0.02, 2**18
 _STEEPEST = 50.0  # as a logarithm; keeps the slope finite where the search has lost the event
+
+Part = tuple[float, float]  # the logarithm of an amount's size, and a factor that holds its sign
 
 
 def quantile(method: Method, terms: Terms, p: float, run: Run, tail: str) -> Estimate:
-    """Estimate the x at which the "cdf" or the "sf" equals p.
+    """Estimate the x at which the "cdf" or the "sf" equals p."""
+    terms, tail, sign = terms.upright(tail)
+    if not terms.dim:
+        return _amount(terms, Estimate(0.0), [], -math.inf, sign)
+    if p in (0, 1):
+        return _end(terms, (tail == "sf") == (p == 0), sign)
+    found = _locate(method, terms, p, run, tail)
+    log_unit, threshold = terms.threshold(found.log_value)
+    estimate = _amount(terms, found, [(log_unit, threshold)], log_unit + math.log(found.rel_error), sign)
+    return _stopped(estimate, run)
 
-    The probit of the probability is nearly straight in ln x. A rough search comes close, and Newton's step
+
+def expected_shortfall(method: Method, terms: Terms, p: float, run: Run, tail: str) -> Estimate:
+    """Estimate the mean of S in the share p of outcomes that makes up the "sf" or the "cdf".
+
+    For the "sf" that is q + E(S − q)⁺ / p at the quantile q. The expression is least at the true q (Rockafellar and
+    Uryasev, 2000), so the error of q counts only squared, times the density there. The "cdf" is its mirror image.
+    """
+    terms, tail, sign = terms.upright(tail)
+    if p == 1 or not terms.dim:
+        means = list(zip(terms.mean + terms.sd**2 / 2, terms.signs, strict=True))
+        return _amount(terms, Estimate(0.0), means, -math.inf, sign)
+    q = _locate(method, terms, p, run.child(0), tail)
+    level, (log_unit, threshold) = q.log_value, terms.threshold(q.log_value)
+    if not math.isfinite(q.rel_error):
+        return _amount(terms, q, [(log_unit, threshold)], math.inf, sign)
+    quantity, direction = ("call", 1.0) if tail == "sf" else ("put", -1.0)
+
+    def parts(option: Estimate) -> list[Part]:
+        return [(log_unit, threshold), (log_unit + option.log_value - math.log(p), direction)]
+
+    precise = run.child(2)
+    if run.rtol is not None:  # the option's error counts in proportion to its part of the result
+        rough = parts(method(terms, level, run.child(1, **_ROUGH), quantity))
+        precise = _leveraged(terms, precise, _total(terms, rough)[0] - rough[1][0])
+    option = method(terms, level, precise, quantity)
+    errors = [log_unit + q.diagnostics["log_density"] - math.log(p) + 2 * math.log(q.rel_error)]
+    if option.log_value > -math.inf:
+        errors.append(parts(option)[1][0] + math.log(option.rel_error))
+    found = replace(
+        option, n=option.n + q.n, doubts=option.doubts or q.doubts, diagnostics=without_bounds(option)
+    )
+    return _stopped(
+        _amount(terms, found, parts(option), np.logaddexp.reduce(2 * np.array(errors)) / 2, sign), run
+    )
+
+
+def _locate(method: Method, terms: Terms, p: float, run: Run, tail: str) -> Estimate:
+    """Return the quantile's level as `log_value`, and that level's standard error as `rel_error`.
+
+    The probit of the probability is nearly straight in the level. A rough search comes close, and Newton's step
     from a fresh, precise probability ends it. The error is the probability's, over the slope.
     """
     if p > 0.5:
-        p, tail = 1 - p, "sf" if tail == "cdf" else "cdf"
+        p, tail = 1 - p, MIRRORED[tail]
     sign = 1.0 if tail == "cdf" else -1.0
-    if p == 0:
-        return Estimate(-sign * math.inf)
     target = sign * float(special.ndtri(p))
     level = _search(method, terms, target, tail, run.child(0, **_ROUGH))
+    if terms.singular and (pinned := _at_the_end(method, terms, level, p, tail, run.child(0, 2, **_ROUGH))):
+        return pinned
     for attempt in range(1, 1 + _NEWTON_STEPS):
+        log_unit, threshold = terms.threshold(level)
+        log_size = _total(terms, [(log_unit, threshold)])[0] - log_unit  # rtol is relative to this, in levels
         density = method(terms, level, run.child(attempt, 0, **_SLOPE), "pdf")
-        slope = math.exp(np.clip(density.log_value - math.log(p), -_STEEPEST, _STEEPEST))
-        rtol = run.rtol and min(_SAMPLING_SHARE * run.rtol * slope, _LINEAR)
-        probability = method(terms, level, run.child(attempt, 1, rtol=rtol), tail)
+        precise = _leveraged(terms, run.child(attempt, 1), density.log_value - math.log(p) + log_size)
+        probability = method(terms, level, precise, tail)
         if not (
             -math.inf < probability.log_value < 0 and math.isfinite(density.log_value + density.rel_error)
         ):
@@ -60,19 +115,17 @@ def quantile(method: Method, terms: Terms, p: float, run: Run, tail: str) -> Est
         # The step is uncertain by its slope's error, and by the curvature that it ignores.
         slip = abs(step) * math.hypot(density.rel_error, probability.log_value - math.log(p))
         level += step
-        if slip <= max(noise / 2, (run.rtol or 0) / 4, rounding_error(level)):
+        if slip <= max(noise / 2, (run.rtol or 0) / 4 * math.exp(min(log_size, 0)), rounding_error(level)):
             break
     found = without_bounds(probability)
-    found["log_density"] = density.log_value  # of ln S
+    found["log_density"] = density.log_value  # of the level
     error = max(math.hypot(noise, slip), rounding_error(level))
     estimate = replace(probability, log_value=level, rel_error=error, diagnostics=found)
-    if slip > noise and not density.reliable:
-        estimate = doubt(estimate, density.doubts)
-    return _stopped(estimate, run)
+    return doubt(estimate, density.doubts) if slip > noise and not density.reliable else estimate
 
 
 def _search(method: Method, terms: Terms, target: float, tail: str, run: Run) -> float:
-    """Return a ln x whose probit is near the target: bracket it from a log-normal fit, then close in."""
+    """Return a level whose probit is near the target: bracket it from a normal fit, then close in."""
     from scipy import optimize
 
     sign = 1.0 if tail == "cdf" else -1.0
@@ -81,54 +134,85 @@ def _search(method: Method, terms: Terms, target: float, tail: str, run: Run) ->
     def miss(level: float) -> float:
         """Return the probit less the target, or 0 when that is close enough. Every call has the same points."""
         estimate = method(terms, level, run.child(1), tail)
+        if estimate.log_value == -math.inf:
+            return -sign * _IMPOSSIBLE
         gap = sign * float(special.ndtri_exp(np.clip(estimate.log_value, -1e12, -1e-300))) - target
         close = max(_CLOSE, 2 * min(estimate.rel_error, _NOISIEST))
         return 0.0 if abs(gap) * (1 + abs(target)) < close else gap
 
     z = run.generator(0).standard_normal((terms.dim, _SCOUTS))
-    log_sums = log_sum_exp(correlate(terms.factor, terms.mean, z))
-    low, median, high = np.quantile(log_sums, special.ndtr([-1, 0, 1])).tolist()
+    levels = terms.levels(correlate(terms.factor, terms.mean, z))
+    low, median, high = np.quantile(levels, special.ndtr([-1, 0, 1])).tolist()
     spread = max(high - median if target > 0 else median - low, 1e-300)
-    # The sum exceeds each term, so its quantile does too.
-    level = max(median + spread * target, float(np.max(terms.mean + terms.sd * target)))
+    level = median + spread * target
+    if not terms.mixed:  # the sum exceeds each term, so its quantile does too
+        level = max(level, float(np.max(terms.mean + terms.sd * target)))
     for doubling in range(60):
         beyond = level - miss(level) * spread * 2**doubling
         if miss(level) * miss(beyond) <= 0:
-            return float(optimize.brentq(miss, level, beyond, xtol=1e-6 * spread, maxiter=40, disp=False))
+            xtol = _AT_THE_END / 10 * min(spread, 1)
+            return float(optimize.brentq(miss, level, beyond, xtol=xtol, maxiter=80, disp=False))
         level = beyond
     return level
 
 
-def expected_shortfall(method: Method, terms: Terms, p: float, run: Run) -> Estimate:
-    """Estimate E[S | S > q], where P(S > q) = p, as q + E(S − q)⁺ / p.
+def _at_the_end(method: Method, terms: Terms, level: float, p: float, tail: str, run: Run) -> Estimate | None:
+    """Return the level if the probability rises from nothing to well over p within a hair of it."""
+    hair = _AT_THE_END * min(terms.sd.max(), 1.0) + rounding_error(level)
+    inwards = hair if tail == "cdf" else -hair
+    outer = method(terms, level - inwards, run, tail)
+    if outer.log_value > -math.inf:
+        return None
+    inner = method(terms, level + inwards, run, tail)
+    if not inner.log_value - DISAGREEMENT * inner.rel_error > math.log(p):
+        return None
+    found = {"log_density": math.log(p) - math.log(hair)}
+    return Estimate(level, hair, inner.n, doubts=inner.doubts, diagnostics=found)
 
-    That expression is least at the true q (Rockafellar and Uryasev, 2000), so the error of q counts only squared,
-    times the density there.
-    """
-    if p == 1:
-        log_mean = float(special.logsumexp(terms.mean + terms.sd**2 / 2))
-        return Estimate(log_mean, rounding_error(log_mean))
-    q = quantile(method, terms, p, run.child(0), "sf")
-    if not math.isfinite(q.rel_error):
-        return q
 
-    def share(call: Estimate) -> float:
-        """Return the part of the result that is the excess over q."""
-        return float(special.expit(call.log_value - math.log(p)))
+def _end(terms: Terms, upper: bool, sign: int) -> Estimate:
+    """Return an end of the sum's range."""
+    if not (upper or terms.mixed):
+        return _amount(terms, Estimate(0.0), [(terms.floor, 1.0)], terms.floor + math.log(_AT_THE_END), sign)
+    ahead = (terms.signs > 0) == upper
+    # A term wins in the end if it outruns every term of the other side along its own route.
+    wins = np.all(terms.cov[np.ix_(ahead, ~ahead)] < terms.sd[ahead, None] ** 2, axis=1)
+    if terms.singular and not wins.any():
+        raise ValueError(
+            "with a singular covariance, the range of a long-short sum may end anywhere, and its ends are not "
+            "computed. Ask for a tiny probability such as 1e-12 instead"
+        )
+    return Estimate(math.inf, sign=sign if upper else -sign)
 
-    rtol = run.rtol
-    if rtol is not None:
-        rough = method(terms, q.log_value, run.child(1, **_ROUGH), "call")
-        rtol = _SAMPLING_SHARE * rtol / max(share(rough), _SAMPLING_SHARE * rtol / _LINEAR)
-    call = method(terms, q.log_value, run.child(2, rtol=rtol), "call")
-    log_value = q.log_value + float(np.logaddexp(0, call.log_value - math.log(p)))
-    curvature = (1 - share(call)) * math.exp(q.diagnostics["log_density"] - math.log(p))
-    rel_error = math.hypot(
-        share(call) * call.rel_error, curvature * q.rel_error**2, rounding_error(log_value)
-    )
-    found = without_bounds(call)
-    estimate = replace(call, log_value=log_value, rel_error=rel_error, n=call.n + q.n, diagnostics=found)
-    return _stopped(replace(estimate, doubts=call.doubts or q.doubts), run)
+
+def _leveraged(terms: Terms, run: Run, log_leverage: float) -> Run:
+    """Return the run for an estimate whose relative error enters the result's divided by the leverage."""
+    if run.rtol is None:
+        return run
+    leverage = math.exp(np.clip(log_leverage, -_STEEPEST, _STEEPEST))
+    n = _NEAR_ZERO_BUDGET if run.n is None and terms.either_sign and leverage < _NEAR_ZERO else run.n
+    return replace(run, n=n, rtol=min(_SAMPLING_SHARE * run.rtol * leverage, _LINEAR))
+
+
+def _total(terms: Terms, parts: Sequence[Part]) -> Part:
+    """Add some amounts to the constant."""
+    logs, factors = np.array([*parts, (0.0, terms.constant)]).T
+    with np.errstate(divide="ignore"):
+        logs = logs + np.log(np.abs(factors))
+    log_size, sign = special.logsumexp(logs, b=np.sign(factors), return_sign=True)
+    return (float(log_size), float(sign)) if logs.max() > -math.inf else (-math.inf, 0.0)
+
+
+def _amount(terms: Terms, found: Estimate, parts: Sequence[Part], log_error: float, sign: int) -> Estimate:
+    """Give an estimate the value sign · (constant + parts), with an absolute error and what rounding adds to it."""
+    log_size, own_sign = _total(terms, parts)
+    rel_error = 0.0 if log_error < math.inf else math.inf
+    if own_sign:
+        log_gross = _total(replace(terms, constant=abs(terms.constant)), [(a, abs(b)) for a, b in parts])[0]
+        leverage, error = np.exp(np.minimum([log_gross - log_size, log_error - log_size], _STEEPEST))
+        rel_error += max(float(error), rounding_error(log_gross) * float(leverage))
+    estimate = replace(found, log_value=log_size, rel_error=rel_error, sign=-1 if sign * own_sign < 0 else 1)
+    return annotate(estimate, signed=True) if terms.either_sign else estimate
 
 
 def _stopped(estimate: Estimate, run: Run) -> Estimate:

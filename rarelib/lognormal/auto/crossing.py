@@ -110,7 +110,7 @@ def integrate(
             draw_below(upper, u, r, log_p)
         else:
             draw_between(-ends[1][0], upper, math.nan, u, r, log_p)
-        return log_p if quantity == "cdf" else log_p + _log_gap(-log_sum_exp(y + v[:, None] * r))
+        return log_p if quantity == "cdf" else log_p + log_gap(-log_sum_exp(y + v[:, None] * r))
 
     total = _beyond(y, v, *ends[0], quantity, u, share, drift)
     if len(ends) == 1:
@@ -133,7 +133,6 @@ def _beyond(
         r = np.where(np.isfinite(root), root, 0.0)
         part = -0.5 * r**2 - LOG_SQRT_2PI - np.log(slope)
     else:
-        drift *= quantity == "call"
         centre = drift if share is None else share.centre(root, drift)
         r, part = np.empty_like(root), np.empty_like(root)
         draw_below(centre - root, u, r, part)
@@ -141,7 +140,7 @@ def _beyond(
         part += centre * (0.5 * centre - r)
         if quantity == "call":
             h = log_sum_exp(y + v[:, None] * r)
-            part += h + _log_gap(h)
+            part += h + log_gap(h)
     return part if share is None else part + share.log(r)
 
 
@@ -158,7 +157,7 @@ def _ends(y: np.ndarray, v: np.ndarray, start: float) -> list[tuple[np.ndarray, 
     return [(root, slope)] + ([(back, back_slope)] if back.min() < limit else [])
 
 
-def _log_gap(h: np.ndarray) -> np.ndarray:
+def log_gap(h: np.ndarray) -> np.ndarray:
     """Return ln(1 − exp(−h)), or −∞ where h ≤ 0."""
     with np.errstate(divide="ignore"):
         return np.log(-np.expm1(-np.maximum(h, 0.0)))

@@ -23,6 +23,9 @@ _LINEAR = 0.3  # after a smaller relative change in λ, the mean is moved along 
 _SETTLED = 3e-3  # a change in λ or in the variances this small no longer moves the proposal
 # Large variances feed back on the shares, and would oscillate if updated in full.
 _BRAKE, _FEEDBACK = 0.3, 0.1
+_OFFSET = (
+    1e-7  # shares whose terms offset each other as closely as this give no direction, and are unbalanced
+)
 
 
 def damping_rates(terms: Terms) -> np.ndarray:
@@ -76,7 +79,8 @@ def damping_rates(terms: Terms) -> np.ndarray:
 
 def left_route(terms: Terms, rates: np.ndarray) -> Routes:
     """Return the single route by which the sum becomes small."""
-    shares = rates[None] / rates.sum()
-    velocity = shares @ terms.cov
-    slope = np.sqrt(velocity @ shares[0])
-    return Routes(shares, velocity / slope, slope, -rates.sum() * slope)
+    shares, lower = rates[None] / rates.sum(), terms.factor.lower
+    if np.linalg.norm(shares @ lower) < _OFFSET * shares[0] @ terms.sd:
+        shares[0, np.argmax(shares * terms.sd)] *= 1 + _OFFSET * terms.dim
+    slope = np.linalg.norm(shares @ lower, axis=1)
+    return Routes.of(shares, shares @ lower @ lower.T / slope, slope, -rates.sum() * slope, call=False)

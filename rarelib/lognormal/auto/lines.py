@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from scipy import linalg
 from rarelib.core.draws import Draws, to_normal
 from rarelib.core.sampling import Stratum
 from rarelib.lognormal.auto.crossing import integrate
+from rarelib.lognormal.auto.marching import integrate_mixed
 from rarelib.lognormal.auto.partition import Partition
 from rarelib.lognormal.auto.probes import Reach
 from rarelib.lognormal.auto.routes import Routes
@@ -25,15 +27,15 @@ _ALWAYS_FITTED = 4  # routes that get a fit whatever it costs
 _WORTH_FITTING = 1e-4  # of the heaviest route's mass; a lighter one's error is lost in the others'
 _LEAST_IMPORTANCE = 1e-3  # shared among the terms, so that even those with no share get an order
 _ROUNDING = 1e-14  # of a variance; less than this is left of a term that the others explain
+_STABLE = 1e-4  # of the largest share of a variance that is left; a smaller pivot would magnify the rounding
 _TIE = 1e-6  # pivots closer than this are taken in order, so that every processor picks the same
 
 
 class _Line(NamedTuple):
-    shares: np.ndarray
-    velocity: np.ndarray
-    slope: float
-    distance: float
-    across: np.ndarray | Factor  # Y across the route from d − 1 normals; or the plain factor, to be projected
+    route: Routes  # one of them
+    across: (
+        np.ndarray | Factor
+    )  # Y across the route from rank − 1 normals; or the plain factor, to be projected
     curvature: np.ndarray  # the proposal is the prior times exp(½ Σ curvature·y²), normalised
     log_scale: float
 
@@ -45,44 +47,42 @@ def line_strata(
 
     `fitting` scales the curvature of the Laplace approximations.
     """
-    call = quantity == "call"
-    log_mass, centre = routes.log_mass(call), routes.centre(call)
-    mass = np.exp(log_mass - log_mass.max())
-    partition = Partition.of(routes, call) if len(mass) > 1 else None
+    mass = np.exp(routes.log_mass - routes.log_mass.max())
+    partition = Partition.of(routes) if len(mass) > 1 else None
+    along = partial(integrate_mixed, terms.signs > 0) if terms.mixed else integrate
     affordable = max(_ALWAYS_FITTED, _FITTING_WORK / terms.dim**3)
     strata = []
     reaches: list[Reach] = []
     fit: tuple[Any, np.ndarray, float]
-    for k, (shares, velocity, slope, distance) in enumerate(zip(*routes, strict=True)):
+    for k, route in enumerate(map(Routes._make, zip(*routes, strict=True))):
         if k == len(reaches) < affordable and mass[k] > _WORTH_FITTING:
-            fit = _laplace(terms.cov, shares, velocity, fitting * centre[k] / slope)
-            dim = terms.dim - 1
-            reaches.append(Reach(terms.mean + centre[k] * velocity, fit[0]))
+            fit, dim = _laplace(terms, route, fitting * float(route.pull)), terms.rank - 1
+            reaches.append(Reach(terms.mean + route.centre * route.velocity, fit[0]))
         else:
             fit, dim = (terms.factor, np.empty(0), 0.0), terms.dim
-        line = _Line(shares, velocity, slope, distance, *fit)
         dim += partition is not None or quantity in ("call", "put") or dim == 0
-        strata.append(Stratum(partial(_log_weights, terms.mean, line, partition, k, quantity), dim, mass[k]))
+        kernel = partial(_log_weights, along, terms.mean, _Line(route, *fit), partition, k, quantity)
+        strata.append(Stratum(kernel, dim, mass[k]))
     return strata, reaches
 
 
-def _laplace(
-    cov: np.ndarray, shares: np.ndarray, velocity: np.ndarray, pull: float
-) -> tuple[np.ndarray, np.ndarray, float]:
+def _laplace(terms: Terms, route: Routes, pull: float) -> tuple[np.ndarray, np.ndarray, float]:
     """Fit a normal law across a route to the prior times S^pull: wider on the right, narrower on the left."""
-    if len(shares) == 1:
-        return np.zeros((1, 0)), np.zeros(1), 0.0
-    floor = _ROUNDING * np.diag(cov)
+    shares, variances = route.shares, np.diag(terms.cov)
+    if terms.rank == 1:
+        return np.zeros((terms.dim, 0)), np.zeros(terms.dim), 0.0
+    floor = np.where(variances > 0, _ROUNDING * variances, math.inf)
     # Across the route wᵀY is fixed, so the leading term follows from the others. Its own variance there can
     # be mere rounding, which must never be a pivot.
-    floor[np.argmax(np.round(np.log(shares**2 * np.diag(cov) + 1e-300), 3))] = math.inf
+    floor[np.argmax(np.round(np.log(route.normal**2 * variances + 1e-300), 3))] = math.inf
+    importance = np.abs(shares) + _LEAST_IMPORTANCE / terms.dim
     prior = _pivoted_factor(
-        cov - np.outer(velocity, velocity), shares + _LEAST_IMPORTANCE / len(shares), floor
+        terms.cov - np.outer(route.velocity, route.velocity), terms.rank - 1, importance, floor
     )
     hessian = pull * (prior.T * shares) @ prior
     damping = 1.0
-    if pull > 0 and np.trace(hessian) > _WIDEST:
-        damping = min(1.0, _WIDEST / np.linalg.eigvalsh(hessian)[-1])
+    if np.maximum(pull * shares, 0) @ np.sum(prior**2, axis=1) > _WIDEST:
+        damping = _WIDEST / max(np.linalg.eigvalsh(hessian)[-1], _WIDEST)
     # An upper triangular root of the precision keeps the directions in their order of importance.
     root = np.linalg.cholesky((np.eye(len(hessian)) - damping * hessian)[::-1, ::-1])[::-1, ::-1]
     across = np.ascontiguousarray(linalg.solve_triangular(root, prior.T, check_finite=False).T)
@@ -90,23 +90,24 @@ def _laplace(
 
 
 @compiled
-def _pivoted_factor(cov: np.ndarray, importance: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Factor a covariance of rank d − 1, which is used up, taking first the terms that explain the most.
+def _pivoted_factor(cov: np.ndarray, rank: int, importance: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """Factor a covariance of this rank, which is used up, taking first the terms that explain the most.
 
     Sobol's first coordinates are its best. For a Brownian motion this order is nearly the Brownian bridge.
     A term whose remaining variance is below its `floor` is not taken.
     """
     d = len(importance)
-    factor, explained, column = np.zeros((d, d - 1)), np.empty(d), np.empty(d)
-    for step in range(d - 1):
+    factor, explained, column = np.zeros((d, rank)), np.empty(d), np.empty(d)
+    for step in range(rank):
+        margin = 1.0
         for j in range(d):
-            explained[j] = 0.0
+            explained[j], margin = 0.0, max(margin, _STABLE * cov[j, j] / floor[j])
         for i in range(d):
             for j in range(d):
                 explained[j] += importance[i] * cov[i, j] * cov[i, j]
         pivot, best = -1, 0.0
         for j in range(d):
-            if cov[j, j] > floor[j] and explained[j] / cov[j, j] > best * (1.0 + _TIE):
+            if cov[j, j] > margin * floor[j] and explained[j] / cov[j, j] > best * (1.0 + _TIE):
                 pivot, best = j, explained[j] / cov[j, j]
         if pivot < 0:
             break
@@ -121,17 +122,23 @@ def _pivoted_factor(cov: np.ndarray, importance: np.ndarray, floor: np.ndarray) 
 
 
 def _log_weights(
-    mean: np.ndarray, line: _Line, partition: Partition | None, index: int, quantity: str, draws: Draws
+    along: Callable[..., np.ndarray],
+    mean: np.ndarray,
+    line: _Line,
+    partition: Partition | None,
+    index: int,
+    quantity: str,
+    draws: Draws,
 ) -> np.ndarray:
-    u = draws.uniform()
+    u, route = draws.uniform(), line.route
     if isinstance(line.across, Factor):
         y = correlate(line.across, np.zeros(len(mean)), to_normal(u[-len(mean) :]))
-        y -= np.outer(line.velocity, line.shares @ y / line.slope)
+        y -= np.outer(route.velocity, route.normal @ y)
         log_ratio = 0.0
     else:
         y = line.across @ to_normal(u[len(u) - line.across.shape[1] :])
         log_ratio = line.log_scale - 0.5 * (line.curvature @ (y * y))
-    share = None if partition is None else partition.along(y, line.velocity, index)
+    share = None if partition is None else partition.along(y, route.velocity, index)
     y += mean[:, None]
-    along = u[0] if partition or quantity in ("call", "put") else np.full(draws.size, 0.5)
-    return log_ratio + integrate(y, line.velocity, line.distance, quantity, along, share, line.slope)
+    where = u[0] if partition or quantity in ("call", "put") else np.full(draws.size, 0.5)
+    return log_ratio + along(y, route.velocity, route.distance, quantity, where, share, route.drift)

@@ -35,8 +35,8 @@ class Share(NamedTuple):
         """Return the logarithm of the share at one point on each line."""
         return _log_and_slope(*self, r)[0]
 
-    def centre(self, start: np.ndarray, drift: float) -> np.ndarray:
-        """Return the mean of the normal proposal that suits N(drift, 1) times the share, beyond `start`.
+    def centre(self, start: np.ndarray, drift: float, stop: np.ndarray | None = None) -> np.ndarray:
+        """Return the mean of the normal proposal that suits N(drift, 1) times the share, from `start` to `stop`.
 
         The logarithm of the share is concave, so it lies under its tangent at the integrand's peak, and a
         proposal tilted by that tangent has bounded weights. Where another route has already passed the
@@ -52,6 +52,8 @@ class Share(NamedTuple):
                 rising = drift + _log_and_slope(logits, self.rates, self.route, middle)[1] > middle
                 low, high = np.where(rising, middle, low), np.where(rising, high, middle)
             centre[inside] = (low + high) / 2
+        if stop is not None and np.any(centre > stop):
+            return np.where(centre > stop, drift + _log_and_slope(*self, stop)[1], centre)
         return centre
 
 
@@ -62,12 +64,11 @@ class Partition(NamedTuple):
     offsets: np.ndarray
 
     @classmethod
-    def of(cls, routes: Routes, call: bool) -> Partition:
+    def of(cls, routes: Routes) -> Partition:
         """Return the shares that a mixture of normal laws, one at each route's peak, would give them."""
-        centre = routes.centre(call)
-        sharpness = np.maximum(centre, _SHARPEST)
-        offsets = routes.log_mass(call) + centre**2 / 2 - sharpness * centre
-        return cls(routes.shares * (sharpness / routes.slope)[:, None], offsets)
+        sharpness = np.maximum(routes.centre, _SHARPEST)
+        offsets = routes.log_mass + routes.centre**2 / 2 - sharpness * routes.centre
+        return cls(routes.normal * sharpness[:, None], offsets)
 
     def along(self, y: np.ndarray, velocity: np.ndarray, route: int) -> Share:
         """Return a route's share along the lines through the columns of y."""

@@ -13,11 +13,11 @@ from rarelib.core.sampling import REPLICATES, Stratum
 from rarelib.lognormal.auto.damped import damped_stratum
 from rarelib.lognormal.auto.damping import damping_rates, left_route
 from rarelib.lognormal.auto.lines import line_strata
+from rarelib.lognormal.auto.mixed_routes import explore_mixed
 from rarelib.lognormal.auto.probes import Extremes, probe
 from rarelib.lognormal.auto.routes import MAX_ROUTES, Routes, explore, select
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.factor import correlate
-from rarelib.numerics.special import log_sum_exp
 
 SIDES = {"cdf": ("cdf", "sf"), "sf": ("cdf", "sf"), "pdf": ("pdf", "pdf")}
 SIDES |= {"put": ("put", "call"), "call": ("put", "call")}
@@ -48,11 +48,13 @@ class Plan(NamedTuple):
 
 
 def plans(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
-    """Yield plans for a threshold of 1, each set up only when asked for. In the body, both sides serve."""
+    """Yield plans for scaled terms, each set up only when asked for. In the body, both sides serve."""
     left, right = SIDES[quantity]
     z = run.generator(0).standard_normal((terms.dim, _SCOUTS))
-    above = np.sum(log_sum_exp(correlate(terms.factor, terms.mean, z)) > 0)
-    sides = [_left(terms, left), _right(terms, right, run)]
+    above = np.sum(terms.levels(correlate(terms.factor, terms.mean, z)) > 0)
+    if terms.mixed:  # the left tail is the right tail of −S
+        mirrored = (plan._replace(quantity=left) for plan in _right(terms.negated(), right, run))
+    sides = [mirrored if terms.mixed else _left(terms, left), _right(terms, right, run)]
     if 2 * above < _SCOUTS:
         sides.reverse()
     yield from sides[0]
@@ -73,7 +75,8 @@ def _left(terms: Terms, quantity: str) -> Iterator[Plan]:
         cost = _DAMPED_FACTOR * _cost(terms, 1) + _DAMPED_COST
         return Plan("damped", quantity, [stratum], probe([stratum], [reach]), cost)
 
-    for build in (damped, line) if skews.sum() - skews.max() > _SKEWED else (line, damped):
+    builds = (damped, line) if skews.sum() - skews.max() > _SKEWED else (line, damped)
+    for build in [line] if terms.singular else builds:  # the damped plan moves each term by itself
         yield build()
     yield _lines("narrow left line", terms, route, quantity)
 
@@ -81,9 +84,17 @@ def _left(terms: Terms, quantity: str) -> Iterator[Plan]:
 def _right(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
     neglect = _NEGLECT * min(run.rtol or _FINEST, DEFAULT_RTOL)
     most = int(min(MAX_ROUTES, max((run.n or math.inf) / REPLICATES / 2, 1)))
+    call = quantity == "call"
     for name, typical in ("right lines", True), ("right lines at the modes", False):
-        routes, neglected = select(explore(terms.mean, terms.cov, typical), quantity == "call", neglect, most)
-        yield _lines(name, terms, routes, quantity)._replace(neglected=neglected)
+        if terms.mixed:
+            found = explore_mixed(terms, call, typical, run.generator(3))
+        else:
+            found = explore(terms.mean, terms.cov, call, typical)
+        if len(found.distance):
+            routes, neglected = select(found, call, neglect, most)
+            yield _lines(name, terms, routes, quantity)._replace(neglected=neglected)
+            if terms.mixed:  # short terms narrow the fit, as in a left tail
+                yield _lines(f"wide {name}", terms, routes, quantity, _WIDE)._replace(neglected=neglected)
 
 
 def _lines(name: str, terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0) -> Plan:

@@ -39,6 +39,11 @@ _BEATEN = 5.0  # standard errors; pilots' errors are rough, and a false alarm wo
 _FINEST_GAP = 1e-5  # pilots that differ by less than this agree, whatever errors they claim
 _MOST_DRAWS = 50.0  # as a logarithm; keeps a hopeless plan's forecast finite
 
+_UNREACHED = (
+    "No route to the threshold was found. The terms may offset each other so exactly that the sum cannot get "
+    "there, and then 0 is right. A quantile at a tiny probability shows where the sum ends."
+)
+
 
 class _Trial(NamedTuple):
     plan: Plan
@@ -49,17 +54,24 @@ class _Trial(NamedTuple):
 
 
 def auto(terms: Terms, gamma: float, run: Run, quantity: str) -> Estimate:
-    """Estimate "cdf", "sf", "pdf", "put" for E(γ − S)⁺, or "call" for E(S − γ)⁺."""
-    return rescaled(at_level(terms, math.log(gamma), run, quantity), quantity, math.log(gamma))
+    """Estimate "cdf", "sf", "pdf", "put" for E(γ − S)⁺, or "call" for E(S − γ)⁺, leaving out the constant."""
+    level = terms.level(gamma)
+    return rescaled(at_level(terms, level, run, quantity), quantity, terms.threshold(level)[0])
 
 
 def at_level(terms: Terms, level: float, run: Run, quantity: str) -> Estimate:
-    """Estimate a quantity at 1 for the sum over exp(level), which need not fit in a float."""
+    """Estimate a quantity at a level, in that level's unit. The terms are long or mixed."""
     bounds = Bounds(terms, level)
+    if level <= terms.floor:
+        return annotate(_one_sided(bounds, quantity, above=True), plan="bounds", routes=0)
     if known := _out_of_reach(bounds, quantity):
         return annotate(bounds.checked(known, quantity), plan="bounds", routes=0)
-    scaled = replace(terms, mean=terms.mean - level)
-    trials = _pilot(scaled, quantity, bounds, run.child(0))
+    scaled = terms.scaled(level)
+    if not (trials := _pilot(scaled, quantity, bounds, run.child(0))):
+        known = _one_sided(bounds, quantity, above=bool(scaled.levels(scaled.mean[:, None]) > 0))
+        if terms.rank > 1 and known.log_value == -math.inf:  # on a single line the search misses nothing
+            known = doubt(replace(known, rel_error=math.inf), _UNREACHED)
+        return annotate(known, plan="bounds", routes=0)
     best = min(trials, key=lambda trial: _rank(trial, trials))
     strata = [
         stratum._replace(share=share) for stratum, share in zip(best.plan.strata, best.shares, strict=True)
@@ -69,15 +81,20 @@ def at_level(terms: Terms, level: float, run: Run, quantity: str) -> Estimate:
     return annotate(bounds.checked(estimate, quantity), plan=best.plan.name, routes=len(strata))
 
 
+def _one_sided(bounds: Bounds, quantity: str, above: bool) -> Estimate:
+    """Answer for a sum that is always above the threshold, or always below it."""
+    if quantity not in (("sf", "call") if above else ("cdf", "put")):
+        return Estimate(-math.inf)
+    log_value = bounds.lower[quantity] if quantity in ("put", "call") else 0.0
+    return Estimate(log_value, rounding_error(log_value))
+
+
 def _out_of_reach(bounds: Bounds, quantity: str) -> Estimate | None:
     """Answer from the bounds alone if one side of the threshold is too unlikely for floats to work with."""
     left, right = SIDES["cdf" if quantity == "pdf" else quantity]
     rare = min(left, right, key=bounds.upper.__getitem__)
     if quantity not in (rare, "pdf"):
-        if bounds.upper[rare] > UNDERFLOW:
-            return None
-        log_value = bounds.lower[quantity] if quantity in ("put", "call") else 0.0
-        return Estimate(log_value, rounding_error(log_value))
+        return None if bounds.upper[rare] > UNDERFLOW else _one_sided(bounds, quantity, rare == left)
     if bounds.upper[rare] > -(MOST_DISTANT**2) / 2:
         return None
     reason = f"The threshold is over {MOST_DISTANT:,.0f} standard deviations out. Take the value as 0."
@@ -172,5 +189,4 @@ def _convert(bounds: Bounds, quantity: str, plan: Plan, estimate: Estimate) -> E
         return estimate
     if quantity in ("cdf", "sf"):
         return affine(estimate, 1.0, -1)
-    forward = math.expm1(bounds.log_mean)
-    return affine(estimate, forward if quantity == "call" else -forward)
+    return affine(estimate, bounds.forward if quantity == "call" else -bounds.forward)

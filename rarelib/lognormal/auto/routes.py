@@ -19,8 +19,9 @@ _BLENDS = (0.1, 0.2, 0.35, 0.55)  # shares of one term on the ridge between its 
 _SNAPSHOTS = (0, 1, 3, 7, 15)  # iterations whose routes are kept; they move less and less, so the gaps double
 _COVERED = 2.0  # a route needs no sampler of its own while another's log-weights rise by less than this there
 # Standard deviations past its peak, within which a call's route holds nearly all its mass.
-_PAYOFF_REACH = 2.0
+PAYOFF_REACH = 2.0
 _FAINTEST = 40.0  # routes this far below the heaviest, in logarithms, are lost in its rounding
+_OFFSET = 1e-4  # shares whose terms offset each other as closely as this lead nowhere, and are unbalanced
 MAX_ROUTES = 1500  # one for each of 1,000 terms, and half as many again
 
 # The search for a route's distance, which need only be good enough to steer by.
@@ -32,30 +33,38 @@ _LEAST_LOG, _MOST_LOG = -100.0, 300.0  # of a term's size, so that the sum is ne
 class Routes(NamedTuple):
     """Routes, a row or an entry for each."""
 
-    shares: np.ndarray  # w
-    velocity: np.ndarray  # Σw / slope: how Y moves per standard deviation
-    slope: np.ndarray  # √(wᵀΣw): how ln S moves
+    normal: np.ndarray  # reads off from Y how far along the route it is
+    velocity: np.ndarray  # how Y moves per standard deviation
     distance: np.ndarray  # β
+    centre: np.ndarray  # where the integrand peaks; a call's payoff can pull that past the threshold
+    drift: np.ndarray  # the rate at which a call's payoff grows, and otherwise 0
+    shares: np.ndarray  # w
+    pull: np.ndarray  # across the route, the integrand's logarithm bends like pull · Σ w y² / 2
+    log_mass: np.ndarray  # of the integrand at its peak
+    log_further: np.ndarray  # and PAYOFF_REACH past it, for a call
+
+    @classmethod
+    def of(
+        cls, shares: np.ndarray, velocity: np.ndarray, slope: np.ndarray, distance: np.ndarray, call: bool
+    ) -> Routes:
+        """Describe routes of long terms, along which ln S has the slope √(wᵀΣw)."""
+
+        def height(r: np.ndarray) -> np.ndarray:
+            gain = slope * np.maximum(r - distance, 1 / (1 + distance))
+            return gain + np.log(-np.expm1(-gain)) - r**2 / 2
+
+        centre, heights = distance, [-(distance**2) / 2] * 2
+        if call:
+            centre = (distance + slope) / 2 + np.hypot((distance - slope) / 2, 1)
+            heights = [height(centre), height(centre + PAYOFF_REACH)]
+        normal = shares / slope[:, None]
+        return cls(normal, velocity, distance, centre, slope * call, shares, centre / slope, *heights)
 
     def take(self, index: np.ndarray) -> Routes:
         return Routes(*(column[index] for column in self))
 
-    def centre(self, call: bool) -> np.ndarray:
-        """Return where on each route the integrand peaks. A call's payoff can pull that past the threshold."""
-        if not call:
-            return self.distance
-        return (self.distance + self.slope) / 2 + np.hypot((self.distance - self.slope) / 2, 1)
 
-    def log_mass(self, call: bool, further: float = 0.0) -> np.ndarray:
-        """Return the logarithm of the integrand on each route, at its peak or some way further."""
-        r = self.centre(call) + further
-        if not call:
-            return -(r**2) / 2
-        gain = self.slope * np.maximum(r - self.distance, 1 / (1 + self.distance))
-        return gain + np.log(-np.expm1(-gain)) - r**2 / 2
-
-
-def explore(mean: np.ndarray, cov: np.ndarray, typical: bool) -> Routes:
+def explore(mean: np.ndarray, cov: np.ndarray, call: bool, typical: bool) -> Routes:
     """Return many candidate routes, the common one first, by iterating w ← the shares where w's route arrives.
 
     With `typical`, each term counts at its mean over the other directions rather than at its median, which is
@@ -68,24 +77,29 @@ def explore(mean: np.ndarray, cov: np.ndarray, typical: bool) -> Routes:
         routes, start = _follow(mean, cov, start, typical)
         if iteration in _SNAPSHOTS:
             found.append(routes)
-    common = routes.shares[0]
+    common = routes[0][0]
     start = np.vstack([share * np.eye(d) + (1 - share) * common for share in _BLENDS])
     for _ in range(2):
         routes, start = _follow(mean, cov, start, typical)
         found.append(routes)
     found.insert(0, found.pop(len(_SNAPSHOTS) - 1))
-    return Routes(*(np.concatenate(column) for column in zip(*found, strict=True)))
+    shares, velocity, slope, distance = (np.concatenate(column) for column in zip(*found, strict=True))
+    return Routes.of(shares, velocity, slope, distance, call)
 
 
 def _follow(
     mean: np.ndarray, cov: np.ndarray, shares: np.ndarray, typical: bool
-) -> tuple[Routes, np.ndarray]:
-    velocity = shares @ cov
+) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """Return the shares, velocity, slope and distance of some routes, and the shares where they arrive."""
+    velocity, sd = shares @ cov, np.sqrt(np.diag(cov))
+    for k in np.flatnonzero(np.einsum("ij,ij->i", shares, velocity) < (_OFFSET * shares @ sd) ** 2):
+        shares[k, np.argmax(shares[k] * sd)] *= 2
+        velocity[k] = shares[k] @ cov
     slope = np.sqrt(np.einsum("ij,ij->i", shares, velocity))
     velocity /= slope[:, None]
     distance, arrived = np.empty(len(shares)), np.empty_like(shares)
     _arrive(mean, np.diag(cov) * typical, velocity, distance, arrived)
-    return Routes(shares, velocity, slope, distance), arrived
+    return (shares, velocity, slope, distance), arrived
 
 
 @compiled
@@ -134,23 +148,19 @@ def select(routes: Routes, call: bool, neglect: float, most: int) -> tuple[Route
     A route is dropped if a chosen one covers it, or if its mass is below `neglect` of the heaviest. Covered
     means that the chosen one's weights stay bounded there, not that its draws will come: `probes` allows for that.
     """
-    log_mass = routes.log_mass(call)
-    heaviest = log_mass.max()
-    log_mass = log_mass - heaviest
+    heaviest = routes.log_mass.max()
+    log_mass = routes.log_mass - heaviest
     # A call's payoff keeps growing past the peak, so its routes must be covered further out as well.
-    offsets = [0.0, _PAYOFF_REACH] if call else [0.0]
-    radii = np.array([routes.centre(call) + offset for offset in offsets])
-    heights = np.array([routes.log_mass(call, offset) - heaviest for offset in offsets])
+    radii = np.array([routes.centre, routes.centre + PAYOFF_REACH][: 1 + call])
+    heights = np.array([routes.log_mass, routes.log_further][: 1 + call]) - heaviest
     order = np.argsort(-np.round(log_mass, 3), kind="stable")  # rounded, so that ties fall alike on every CPU
     order = order[log_mass[order] > -_FAINTEST]
     chosen: list[int] = []
     while order.size and len(chosen) < most and np.exp(log_mass[order]).sum() > neglect:
         best, order = order[0], order[1:]
         chosen.append(best)
-        along = radii[:, order] * np.maximum(
-            routes.velocity[order] @ routes.shares[best] / routes.slope[best], 0
-        )
-        short = np.maximum(routes.slope[best] - along, 0) * call  # of where a call's draws on the line fall
+        along = radii[:, order] * np.maximum(routes.velocity[order] @ routes.normal[best], 0)
+        short = np.maximum(routes.drift[best] - along, 0)  # of where a call's draws on the line fall
         rise = heights[:, order] + (radii[:, order] ** 2 - along**2 + short**2) / 2 - log_mass[best]
         order = order[rise.max(axis=0) > _COVERED]
     neglected = np.exp(log_mass[order]).sum() / np.exp(log_mass[chosen]).sum()

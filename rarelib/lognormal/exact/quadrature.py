@@ -62,19 +62,17 @@ def exact(mean: np.ndarray, cov: np.ndarray, gammas: np.ndarray, quantity: str) 
 def at_levels(mean: np.ndarray, cov: np.ndarray, levels: np.ndarray, quantity: str) -> list[Estimate]:
     """Return a quantity at 1 for the sum over each exp(level).
 
-    It may also be "beyond", for E[S; S > 1], or "call", for E(S − 1)⁺.
+    It may also be "beyond" for E[S; S > 1], "below" for E[S; S ≤ 1], "call" for E(S − 1)⁺, or "put".
     """
     loadings, sd = one_factor(cov)
     if not len(levels):
         return []
-    if quantity == "call":
-        return list(
-            map(_difference, at_levels(mean, cov, levels, "beyond"), at_levels(mean, cov, levels, "sf"))
-        )
+    if parts := {"call": ("beyond", "sf"), "put": ("cdf", "below")}.get(quantity):
+        return list(map(_difference, *(at_levels(mean, cov, levels, part) for part in parts)))
     centre = float(special.logsumexp(mean))  # Working near ln S = 0 keeps the most digits.
     terms = tuple(sorted(zip(sd.tolist(), (mean - centre).tolist(), loadings.tolist(), strict=True)))
-    points, biased = levels - centre, quantity == "beyond"
-    tail = "sf" if biased else quantity
+    points, tail = levels - centre, {"beyond": "sf", "below": "cdf"}.get(quantity, quantity)
+    biased = tail != quantity
 
     def compute(floor: float, tol: float) -> tuple[np.ndarray, np.ndarray]:
         law = _law(terms, floor - biased * _reach(mean - centre - points.min(), cov, floor), tol)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import partial
 
 import numpy as np
@@ -13,14 +12,13 @@ from rarelib.core.run import Run
 from rarelib.core.sampling import sample
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.factor import correlate
-from rarelib.numerics.special import log_sum_exp
 
 
 def crude(terms: Terms, gamma: float, run: Run, quantity: str) -> Estimate:
     """Estimate the "cdf" or the "sf" at gamma by the share of draws in the event."""
-    return sample(partial(_hits, terms, math.log(gamma), quantity == "sf"), terms.dim, run)
+    return sample(partial(_hits, terms, terms.level(gamma), quantity == "sf"), terms.dim, run)
 
 
 def _hits(terms: Terms, level: float, above: bool, draws: Draws) -> np.ndarray:
-    log_sum = log_sum_exp(correlate(terms.factor, terms.mean, draws.normal()))
-    return np.where((log_sum > level) == above, 0.0, -np.inf)
+    levels = terms.levels(correlate(terms.factor, terms.mean, draws.normal()))
+    return np.where((levels > level) == above, 0.0, -np.inf)
