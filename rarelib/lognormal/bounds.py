@@ -43,8 +43,18 @@ class Bounds:
             )
             self._sharpness = float(np.linalg.norm(ones))
             self.upper["pdf"] = math.log(self._sharpness) - LOG_SQRT_2PI
-        if not terms.mixed:
+        if terms.mixed:
+            self._tighten_mixed(scaled)
+        else:
             self._tighten(scaled)
+
+    def _tighten_mixed(self, terms: Terms) -> None:
+        """For the sides to swap places, some term must move half of the way that lies between their medians."""
+        lead = np.subtract(*(np.logaddexp.reduce(terms.mean[terms.signs == sign]) for sign in (1, -1)))
+        log_swap = min(math.log(terms.dim) + float(special.log_ndtr(-abs(lead) / 2 / terms.sd.max())), 0.0)
+        tail, option = ("cdf", "put") if lead > 0 else ("sf", "call")
+        self.upper[tail] = log_swap
+        self.upper[option] = _log_mean_within(terms, terms.signs * lead <= 0, log_swap)
 
     def _tighten(self, terms: Terms) -> None:
         """Add the bounds that hold for long terms and a threshold of 1.
@@ -55,15 +65,14 @@ class Bounds:
         mean, sd = terms.mean, terms.sd
         distance, log_means = _jensen_distance(mean, terms), mean + sd**2 / 2
         log_below, log_above = float(special.log_ndtr(distance)), _log_union(mean, sd)
-        # No event of a given probability holds more of a term's mean than that term's own tail does.
-        log_beyond = np.logaddexp.reduce(log_means + special.log_ndtr(sd + special.ndtri_exp(log_above)))
+        log_beyond = _log_mean_within(terms, terms.signs > 0, log_above)
         log_calls = _log_excess(log_means + special.log_ndtr(mean / sd + sd), special.log_ndtr(mean / sd))
         self.lower |= {
             "cdf": float(_log_excess(0.0, log_above)),
             "sf": float(special.log_ndtr(-distance)),
             "call": float(max(np.logaddexp.reduce(log_calls), self.lower["call"])),
         }
-        self.upper |= {"cdf": log_below, "sf": log_above, "put": log_below, "call": float(log_beyond)}
+        self.upper |= {"cdf": log_below, "sf": log_above, "put": log_below, "call": log_beyond}
 
     @property
     def forward(self) -> float:
@@ -104,6 +113,12 @@ def _log_excess(a: np.ndarray | float, b: np.ndarray | float) -> np.ndarray:
     """Return ln (exp(a) − exp(b))⁺, rounded down."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return a + np.log(-np.expm1(np.fmin(b - a + 2 * _EPS * (1 + np.minimum(np.abs(a), np.abs(b))), 0.0)))
+
+
+def _log_mean_within(terms: Terms, chosen: np.ndarray, log_p: float) -> float:
+    """Bound some terms' mean over an event of probability p. None holds more of a term than its own tail does."""
+    mean, sd = terms.mean[chosen], terms.sd[chosen]
+    return float(np.logaddexp.reduce(mean + sd**2 / 2 + special.log_ndtr(sd + special.ndtri_exp(log_p))))
 
 
 def _log_union(mean: np.ndarray, sd: np.ndarray) -> float:

@@ -30,6 +30,7 @@ _AT_THE_END = (
 )
 _SCOUTS = 512  # plain draws, for a first guess
 _NEWTON_STEPS = 6  # from 5 %, these reach the last digit of an exact probability
+_UNSETTLED = 0.1  # a last step that is this uncertain, in levels, is no longer linear
 _SAMPLING_SHARE = 0.85  # of rtol; the rest is room for a second error of half its size
 # A result this small beside its tail's own scale may be 0, where no number of draws gives a relative error.
 _NEAR_ZERO, _NEAR_ZERO_BUDGET = 0.02, 2**18
@@ -63,8 +64,8 @@ def expected_shortfall(method: Method, terms: Terms, p: float, run: Run, tail: s
         return _amount(terms, Estimate(0.0), means, -math.inf, sign)
     q = _locate(method, terms, p, run.child(0), tail)
     level, (log_unit, threshold) = q.log_value, terms.threshold(q.log_value)
-    if not math.isfinite(q.rel_error):
-        return _amount(terms, q, [(log_unit, threshold)], math.inf, sign)
+    if "log_density" not in q.diagnostics:  # the search failed, or the whole tail is within q's error
+        return _amount(terms, q, [(log_unit, threshold)], log_unit + math.log(q.rel_error), sign)
     quantity, direction = ("call", 1.0) if tail == "sf" else ("put", -1.0)
 
     def parts(option: Estimate) -> list[Part]:
@@ -121,6 +122,8 @@ def _locate(method: Method, terms: Terms, p: float, run: Run, tail: str) -> Esti
     found["log_density"] = density.log_value  # of the level
     error = max(math.hypot(noise, slip), rounding_error(level))
     estimate = replace(probability, log_value=level, rel_error=error, diagnostics=found)
+    if slip > max(noise, _UNSETTLED):
+        return doubt(estimate, f"The search for the quantile did not settle. {ADVICE}")
     return doubt(estimate, density.doubts) if slip > noise and not density.reliable else estimate
 
 
@@ -166,8 +169,7 @@ def _at_the_end(method: Method, terms: Terms, level: float, p: float, tail: str,
     inner = method(terms, level + inwards, run, tail)
     if not inner.log_value - DISAGREEMENT * inner.rel_error > math.log(p):
         return None
-    found = {"log_density": math.log(p) - math.log(hair)}
-    return Estimate(level, hair, inner.n, doubts=inner.doubts, diagnostics=found)
+    return Estimate(level, hair, inner.n, doubts=inner.doubts)
 
 
 def _end(terms: Terms, upper: bool, sign: int) -> Estimate:

@@ -118,8 +118,9 @@ class Terms:
 
     @cached_property
     def _log_scale(self) -> float:
-        """The size of the smaller side, within which the level of mixed terms is linear."""
-        return float(min(np.logaddexp.reduce(self.mean[self.signs == sign]) for sign in (1, -1)))
+        """A size that both sides nearly always exceed. Within it, the level of mixed terms is linear."""
+        low = self.mean - 3 * self.sd
+        return float(min(np.logaddexp.reduce(low[self.signs == sign]) for sign in (1, -1)))
 
     def level(self, gamma: float) -> float:
         """Return the level at which the terms add up to gamma."""
@@ -166,7 +167,7 @@ def fixed_values(mean: np.ndarray, cov: np.ndarray, weights: np.ndarray) -> np.n
     """Return the value of each weighted term that is constant, and 0 for the others."""
     with np.errstate(over="ignore"):
         values = weights * np.exp(np.where((weights != 0) & (np.diag(cov) == 0), mean, -np.inf))
-    if np.isinf(values[i := np.abs(values).argmax()]):
+    for i in np.flatnonzero(np.isinf(values)):
         raise ValueError(
             f"the constant term {i} overflows a float; its mean {mean[i]:g} is that of a logarithm"
         )

@@ -63,7 +63,7 @@ def damping_rates(terms: Terms) -> np.ndarray:
         _, h, shares = objective(z)
         # More damping lowers E[S] by moving the mean and by narrowing the law. Near a minimum of S, as in a
         # hedged portfolio, only the second is left.
-        fall = gradient @ response + narrowing / rate
+        fall = gradient @ response + narrowing / rate + 1e-300
         previous, rate = rate, min(max(rate + h / fall, rate / _FALL, _LEAST_DAMPING), _RISE * rate)
         if abs(rate / previous - 1) < _LINEAR:
             z = z - (rate - previous) * response
