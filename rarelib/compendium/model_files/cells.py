@@ -7,7 +7,7 @@ import csv
 import io
 import re
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rarelib.compendium.model_files.numerals import readings
 
@@ -25,12 +25,16 @@ _MAX_CELLS = 2_000_000
 
 
 class Cell(NamedTuple):
-    """The text of a cell and its place in the file, counted from 0. `native` marks a workbook's own numbers."""
+    """The text of a cell and its place in the file, counted from 0.
+
+    `native` marks a workbook's own numbers, and `shown_per_cent` those of them that it shows with a % sign.
+    """
 
     text: str
     row: int
     column: int
     native: bool = False
+    shown_per_cent: bool = False
 
     @property
     def numeric(self) -> bool:
@@ -44,13 +48,21 @@ class Cell(NamedTuple):
     def wordy(self) -> bool:
         return not (self.missing or self.numeric)
 
-    def __str__(self) -> str:
+    @property
+    def per_cent(self) -> bool:
+        return self.shown_per_cent or "%" in self.text or "％" in self.text
+
+    @property
+    def letters(self) -> str:
         letters, column = "", self.column + 1
         while column:
             column, letter = divmod(column - 1, 26)
             letters = chr(ord("A") + letter) + letters
+        return letters
+
+    def __str__(self) -> str:
         shown = repr(self.text if len(self.text) < 40 else self.text[:37] + "...") if self.text else "empty"
-        return f"cell {letters}{self.row + 1} ({shown})"
+        return f"cell {self.letters}{self.row + 1} ({shown})"
 
 
 Rows = list[list[Cell]]
@@ -124,26 +136,28 @@ def find_delimiter(text: str) -> str:
     return max(scores, key=scores.__getitem__)
 
 
-def workbook_rows(data: bytes, sheet: str | None) -> Rows:
-    """Return the cells of the named sheet, or of the only sheet that holds a table of numbers."""
+def workbook_rows(data: bytes, sheet: str | None) -> tuple[Rows, str, list[str]]:
+    """Return the cells of the named sheet or of the only one with numbers, its name, and the others with numbers."""
     import openpyxl
 
-    def load(values: bool) -> dict[str, list[tuple[object, ...]]]:
+    def load(values: bool) -> dict[str, list[list[tuple[Any, str]]]]:
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)
-        sheets: dict[str, list[tuple[object, ...]]] = {}
+        sheets: dict[str, list[list[tuple[Any, str]]]] = {}
         for page in book.worksheets:
             page.reset_dimensions()  # Some writers state them wrongly.
             sheets[page.title], size = [], 0
-            for row in page.iter_rows(values_only=True):
-                sheets[page.title].append(row)
+            for row in page.iter_rows():
+                sheets[page.title].append([(entry.value, entry.number_format or "") for entry in row])
                 if (size := size + len(row) + 1) > _MAX_CELLS:
                     raise ValueError(f"sheet {page.title!r} has more than {_MAX_CELLS:,} cells")
         return sheets
 
-    def cell(value: object, formula: object, row: int, column: int) -> Cell:
-        value = formula if value is None else value
+    def cell(stored: tuple[Any, str], formula: tuple[Any, str], row: int, column: int) -> Cell:
+        value, style = formula if stored[0] is None else stored
         native = isinstance(value, int | float) and not isinstance(value, bool)
-        return Cell("" if value is None else _clean(str(value).translate(_INVISIBLE)), row, column, native)
+        text = "" if value is None else _clean(str(value).translate(_INVISIBLE))
+        # A % that is quoted or escaped is only printed, and does not scale the number.
+        return Cell(text, row, column, native, native and bool(re.search(r'(?<![\\"])%(?!")', style)))
 
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -157,12 +171,11 @@ def workbook_rows(data: bytes, sheet: str | None) -> Rows:
         ]
         for name in values
     }
-    if sheet is None:
-        names = [name for name, rows in sheets.items() if any(c.numeric for row in rows for c in row)]
-        if len(names) > 1:
-            raise ValueError(f"the sheets {names} all hold numbers; name one, as in FILE.xlsx:{names[0]}")
-        return sheets[(names or list(sheets))[0]]
+    names = [name for name, rows in sheets.items() if any(c.numeric for row in rows for c in row)]
+    if sheet is None and len(names) > 1:
+        raise ValueError(f"the sheets {names} all hold numbers; name one, as in FILE.xlsx:{names[0]}")
+    sheet = sheet or (names or list(sheets))[0]
     for name, rows in sheets.items():
         if name.casefold() == sheet.casefold():
-            return rows
+            return rows, name, [other for other in names if other != name]
     raise ValueError(f"there is no sheet {sheet!r}, only {list(sheets)}")

@@ -3,40 +3,36 @@
 from __future__ import annotations
 
 import io
-import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from rarelib.compendium.model_files import cells
-from rarelib.compendium.model_files.cells import Cell
+from rarelib.compendium.model_files import cells, history
+from rarelib.compendium.model_files.cells import Cell, Rows
+from rarelib.compendium.model_files.headings import role_of
+from rarelib.compendium.model_files.labelled import (
+    LARGEST_VOL,
+    UNUSED,
+    FilePath,
+    Labelled,
+    Line,
+    last_digit,
+    name_of,
+    read_line,
+    read_others,
+)
 from rarelib.compendium.model_files.labels import counts_up
-from rarelib.compendium.model_files.matrix import find_matrix, symmetric
+from rarelib.compendium.model_files.matrix import OBSERVATIONS, find_matrix, symmetric
 from rarelib.compendium.model_files.table import find_table, numbers_in
 from rarelib.compendium.model_files.vector import find_vector
 
-FilePath = str | os.PathLike[str]
 _MAX_BYTES = 2**26
 _DECIMALS = {None: None, "point": ".", "comma": ","}
-
-
-@dataclass(frozen=True)
-class Labelled:
-    """What one file holds. `reordered` marks a matrix whose columns were not in the order of its rows."""
-
-    values: np.ndarray
-    cells: list[Cell] | None = None
-    reordered: bool = False
-    notes: list[str] = field(default_factory=list)
-
-    @property
-    def labels(self) -> tuple[str, ...] | None:
-        """The names of the entries, if the file has any."""
-        return tuple(cell.text for cell in self.cells) if self.cells else None
 
 
 def read_vector(
@@ -47,58 +43,89 @@ def read_vector(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Labelled:
-    """Read a vector of means or, with ``role="weights"``, of positive weights.
+    """Read a vector of means or, with the `role` "weights" or "vol", of those.
 
     `like` is the covariance that it goes with, whose size and labels settle some layouts. See `read_model` for
     the other arguments.
     """
     size, known = (len(like.values), like.cells) if like else (None, None)
-    with _source(path, decimal, encoding) as (content, notes):
-        places: Sequence[object]
+    with _source(path, decimal, encoding) as (content, _, notes):
         if isinstance(content, np.ndarray):
-            if content.size not in (1, *content.shape):
-                raise ValueError(f"a vector is needed, but the array has shape {content.shape}")
-            values, labels, places = content.ravel(), None, [f"entry [{i}]" for i in range(content.size)]
-        else:
-            delimiter = None
-            if isinstance(content, str):
-                delimiter = _vector_delimiter(content, size, decimal)
-                content = cells.split(content, delimiter)
-            found, labels = find_vector(*find_table(content), role, size, known)
-            values, places = np.array(numbers_in(found, delimiter, _DECIMALS[decimal]), dtype=float), found
-        for i in np.flatnonzero(np.isnan(values))[:1]:
-            raise ValueError(f"{places[i]} is not a number")
-        for i in np.flatnonzero((values <= 0) & (role == "weights"))[:1]:
-            raise ValueError(f"{places[i]} is a weight and must be positive")
-        return Labelled(values, labels, notes=notes)
+            return _array_vector(path, content, role)
+        delimiter = None
+        if isinstance(content, str):
+            delimiter = _vector_delimiter(content, size, decimal)
+            content = cells.split(content, delimiter)
+        titles, body, remarks = find_table(content)
+        line, labels, rest = find_vector(titles, body, role, size, known)
+        parse = partial(numbers_in, delimiter=delimiter, decimal=_DECIMALS[decimal], around=body)
+        vector = read_line(path, line, role_of(line[0]) or role, parse)
+        # In a table that holds the matrix too, a column headed SD may be an asset's.
+        headed = [other for other in rest if other[0] not in (like and like.labels or ())]
+        notes += vector.notes + _unused(path, rest, remarks)
+        return replace(vector, cells=labels, notes=notes, others=read_others(path, headed, parse))
 
 
 def read_matrix(path: FilePath, *, decimal: str | None = None, encoding: str | None = None) -> Labelled:
-    """Read a covariance matrix, whole or as one triangle. See `read_model` for the arguments."""
-    with _source(path, decimal, encoding) as (content, notes):
+    """Read a covariance or correlation matrix, whole or as one triangle. See `read_model` for the arguments."""
+    with _source(path, decimal, encoding) as (content, sheet, notes):
         if isinstance(content, np.ndarray):
-            values = content.reshape(1, 1) if content.size == 1 else content
-            if values.ndim != 2 or values.shape[0] != values.shape[1]:
-                raise ValueError(f"a covariance matrix is square, but the array has shape {content.shape}")
-            units = np.zeros_like(values)
-            return Labelled(symmetric(values, units, lambda i, j: f"entry [{i}, {j}] ({values[i, j]:g})"))
+            return _array_matrix(path, content)
         delimiter = None
         if isinstance(content, str):
             delimiter = cells.find_delimiter(content)
             if delimiter == " " and len(_comma_pairs(content)) > (decimal == "comma"):
                 delimiter = ","
             content = cells.split(content, delimiter)
-        square, labels, reordered = find_matrix(*find_table(content))
-        given = np.array([[not cell.missing for cell in row] for row in square])
-        filled = [cell for row in square for cell in row if not cell.missing]
-        numbers = numbers_in(filled, delimiter, _DECIMALS[decimal])
-        values, units = np.full(given.shape, np.nan), np.zeros(given.shape)
-        values[given] = numbers
-        units[given] = [10.0 ** min(int(number.as_tuple().exponent), 300) for number in numbers]
-        matrix = symmetric(values, units, lambda i, j: square[i][j])
-        if (change := np.nanmax(np.abs(matrix - values))) > 1e-12 * matrix.max():
-            notes.append(f"{path}: averaged mirror entries that differ by up to {2 * change:.2g}")
-        return Labelled(matrix, labels, reordered, notes)
+        try:
+            matrix = _table_matrix(path, content, delimiter, _DECIMALS[decimal])
+        except ValueError as error:
+            raise ValueError(history.explain(content, _locate(path)[0], sheet, delimiter) or error) from None
+        return replace(matrix, notes=notes + matrix.notes)
+
+
+def _table_matrix(path: FilePath, rows: Rows, delimiter: str | None, decimal: str | None) -> Labelled:
+    titles, body, remarks = find_table(rows)
+    square, labels, reordered, rest = find_matrix(titles, body)
+    parse = partial(numbers_in, delimiter=delimiter, decimal=decimal, around=body)
+    given = np.array([[not cell.missing for cell in row] for row in square])
+    numbers = parse([cell for row in square for cell in row if not cell.missing])
+    values, units = np.full(given.shape, np.nan), np.zeros(given.shape)
+    values[given] = numbers
+    units[given] = list(map(last_digit, numbers))
+    matrix = symmetric(values, units, lambda i, j: square[i][j])
+    notes = _unused(path, rest, remarks)
+    if (change := np.nanmax(np.abs(matrix - values))) > 1e-12 * matrix.max():
+        notes.append(f"{path}: averaged mirror entries that differ by up to {2 * change:.2g}")
+    others = read_others(path, rest, parse)
+    return Labelled(matrix, labels, reordered, notes, others, name=str(path), digit=np.diag(units).min())
+
+
+def _unused(path: FilePath, rest: list[Line], remarks: Rows) -> list[str]:
+    rows = [(next(cell.text for cell in row if cell.text), row) for row in remarks]
+    return [UNUSED.format(name_of(path, line)) for line in rest + rows]
+
+
+def _array_vector(path: FilePath, array: np.ndarray, role: str) -> Labelled:
+    if array.size not in (1, *array.shape):
+        raise ValueError(f"a vector is needed, but the array has shape {array.shape}")
+    values = array.ravel()
+    for i in np.flatnonzero(np.isnan(values))[:1]:
+        raise ValueError(f"entry [{i}] is not a number")
+    for i in np.flatnonzero(((values < 0) | (values > LARGEST_VOL)) & (role == "vol"))[:1]:
+        raise ValueError(
+            f"entry [{i}] is {values[i]:g}; give volatilities as fractions, from 0 to {LARGEST_VOL}"
+        )
+    return Labelled(values, role=role, name=str(path))
+
+
+def _array_matrix(path: FilePath, array: np.ndarray) -> Labelled:
+    values = array.reshape(1, 1) if array.size == 1 else array
+    if values.ndim != 2 or values.shape[0] != values.shape[1]:
+        hint = OBSERVATIONS * (values.ndim == 2)
+        raise ValueError(f"a covariance matrix is square, but the array has shape {array.shape}{hint}")
+    matrix = symmetric(values, np.zeros_like(values), lambda i, j: f"entry [{i}, {j}] ({values[i, j]:g})")
+    return Labelled(matrix, name=str(path))
 
 
 def _comma_pairs(text: str) -> list[list[Cell]]:
@@ -134,16 +161,22 @@ def _vector_delimiter(text: str, size: int | None, decimal: str | None) -> str:
     return delimiter
 
 
+def _locate(path: FilePath) -> tuple[Path, str | None]:
+    """Return the file, and the sheet if the path names one."""
+    file = Path(path).expanduser()
+    if not file.exists() and (parts := re.fullmatch(r"(.+\.xls[xm]):(.+)", str(file), re.IGNORECASE)):
+        return Path(parts[1]), parts[2]
+    return file, None
+
+
 @contextmanager
 def _source(
     path: FilePath, decimal: str | None, encoding: str | None
-) -> Iterator[tuple[np.ndarray | cells.Rows | str, list[str]]]:
-    """Yield a file's array, cells or text, and a list of notes. Errors get the file's name."""
+) -> Iterator[tuple[np.ndarray | Rows | str, str | None, list[str]]]:
+    """Yield a file's array, cells or text, the name of the sheet, and a list of notes. Errors get the file's name."""
     if decimal not in _DECIMALS:
         raise ValueError(f"decimal must be 'point' or 'comma'; got {decimal!r}")
-    file, sheet = Path(path).expanduser(), None
-    if not file.exists() and (parts := re.fullmatch(r"(.+\.xls[xm]):(.+)", str(file), re.IGNORECASE)):
-        file, sheet = Path(parts[1]), parts[2]
+    file, sheet = _locate(path)
     try:
         with file.open("rb") as stream:
             data = stream.read(_MAX_BYTES + 1)
@@ -153,16 +186,17 @@ def _source(
         if len(data) > _MAX_BYTES:
             raise ValueError(f"it is larger than the limit of {_MAX_BYTES // 2**20} MiB")
         if data.startswith(b"\x93NUMPY"):
-            yield _array(data), []
+            yield _array(data), None, []
         elif data.startswith(b"PK\x03\x04"):
-            yield cells.workbook_rows(data, sheet), []
+            rows, sheet, others = cells.workbook_rows(data, sheet)
+            yield rows, sheet, [UNUSED.format(f"the sheet {file}:{other}") for other in others]
         elif data.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError(
                 "it is an old xls or a password-protected workbook; save it as plain xlsx or CSV"
             )
         else:
             text, guessed = cells.decode(data, encoding)
-            yield text, [f"{path}: not UTF-8, so its labels were read as Windows-1252"] * guessed
+            yield text, None, [f"{path}: not UTF-8, so its labels were read as Windows-1252"] * guessed
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

@@ -1,4 +1,4 @@
-"""Match the labels of rows, columns and files by name."""
+"""Match the labels of rows, columns and files by name, or by number."""
 
 from __future__ import annotations
 
@@ -7,6 +7,9 @@ import unicodedata
 from collections.abc import Sequence
 
 from rarelib.compendium.model_files.cells import Cell
+
+# What programs put before the number of a row or column that has no name.
+_STEMS = {"", "v", "x", "y", "var", "col", "column", "row", "unnamed"}
 
 
 def key(label: str) -> str:
@@ -19,6 +22,35 @@ def counts_up(labels: Sequence[Cell]) -> bool:
     """Whether these are the 0, 1, 2... or V1, V2... that programs give to what has no name."""
     digits = [re.sub(r"^(V|Var|Column|Unnamed: )", "", cell.text) for cell in labels]
     return any(digits == [str(first + i) for i in range(len(labels))] for first in (0, 1))
+
+
+def numbers_of(labels: Sequence[Cell]) -> list[int]:
+    """Return the numbers in labels that differ only by a number, such as V3, V1, V2, and otherwise nothing."""
+    parts = [re.fullmatch(r"(\D*)(\d{1,18})(?:\.0|\W*)", cell.text) for cell in labels]
+    numbers = [int(part[2]) for part in parts if part]
+    alike = len({part[1] for part in parts if part}) == 1 and len(set(numbers)) == len(labels)
+    return numbers if alike else []
+
+
+def is_shuffled(labels: Sequence[Cell]) -> bool:
+    """Whether the labels differ only by a number, and are not in its order."""
+    return numbers_of(labels) != sorted(numbers_of(labels))
+
+
+def by_number(labels: Sequence[Cell], wanted: Sequence[Cell]) -> list[int] | None:
+    """Return where in `labels` each of `wanted` is, if they number the same things, from 0 or from 1.
+
+    One of the two may have a stem of its own, as Asset 1, Asset 2 have, if it is in order.
+    """
+    ours, theirs = numbers_of(labels), numbers_of(wanted)
+    if not ours or len(ours) != len(theirs):
+        return None
+    named = [line for line in (labels, wanted) if re.sub(r"[\W\d]", "", key(line[0].text)) not in _STEMS]
+    whole = all(min(line) <= 1 and max(line) - min(line) == len(line) - 1 for line in (ours, theirs))
+    if len(named) == 2 or any(map(is_shuffled, named)) or not (whole or set(ours) == set(theirs)):
+        return None
+    places = {number - min(ours): i for i, number in enumerate(ours)}
+    return [places[number - min(theirs)] for number in theirs]
 
 
 def overlap(labels: Sequence[Cell], others: Sequence[Cell] | None) -> int:
@@ -37,7 +69,7 @@ def check_distinct(labels: Sequence[Cell]) -> None:
 
 
 def match(labels: Sequence[Cell], wanted: Sequence[Cell], here: str, there: str) -> list[int] | None:
-    """Return where in `labels` each of `wanted` is, or None if either list is mere numbering.
+    """Return where in `labels` each of `wanted` is, or None if one list counts up and the other has names.
 
     `here` and `there` say where the two lists come from, for the message when they differ.
     """
@@ -47,6 +79,8 @@ def match(labels: Sequence[Cell], wanted: Sequence[Cell], here: str, there: str)
     if set(ours) == set(theirs):
         places = {name: i for i, name in enumerate(ours)}
         return [places[name] for name in theirs]
+    if order := by_number(labels, wanted):
+        return order
     if counts_up(labels) or counts_up(wanted):
         return None
     extra = [cell for cell, name in zip(labels, ours, strict=True) if name not in theirs]

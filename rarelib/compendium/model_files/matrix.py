@@ -6,16 +6,27 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rarelib.compendium.model_files.beside import take_columns, take_rows
 from rarelib.compendium.model_files.cells import Cell, Rows
-from rarelib.compendium.model_files.labels import check_distinct, counts_up, match, overlap
+from rarelib.compendium.model_files.labelled import Line
+from rarelib.compendium.model_files.labels import by_number, check_distinct, counts_up, match, overlap
 from rarelib.compendium.model_files.table import columns_of, could_be_labels, header_over, holds_words
 
 # Two mirror entries may differ by this much, as correlations: always, and if it is one unit of the last digit.
 _NOISE, _ROUNDING = 1e-4, 1e-2
+_ZERO = 1e-14  # times the largest variance; less than this is the arithmetic's own rounding
+OBSERVATIONS = (
+    "; if its rows are prices or returns, save the covariance of the log returns, np.cov(r, rowvar=False)"
+)
 
 
-def find_matrix(titles: Rows, body: Rows) -> tuple[Rows, list[Cell] | None, bool]:
-    """Return the square of cells with columns in the order of rows, the labels, and whether columns moved."""
+def find_matrix(titles: Rows, body: Rows) -> tuple[Rows, list[Cell] | None, bool, list[Line]]:
+    """Return the square of cells, the labels, whether columns moved, and the rows and columns that are left.
+
+    The square's columns, and what is left, come in the order of its rows.
+    """
+    titles, body, down = take_columns(titles, body)
+    body, across = take_rows(titles, body)
     columns = columns_of(body)
     names = [column for column in columns if holds_words(column)]
     columns = [column for column in columns if not holds_words(column)]
@@ -24,7 +35,8 @@ def find_matrix(titles: Rows, body: Rows) -> tuple[Rows, list[Cell] | None, bool
     top: list[Cell] | None = None
     # Labels that are numbers show only in the shape of the table, or in its corner.
     corner = len(columns) == len(body) > 1 and not columns[0][0].numeric and could_be_labels(columns[0][1:])
-    corner = corner and overlap(columns[0][1:], [column[0] for column in columns[1:]]) == len(body) - 1
+    edges = columns[0][1:], [column[0] for column in columns[1:]]
+    corner = corner and (overlap(*edges) == len(body) - 1 or bool(by_number(*edges)))
     if corner or (len(body) == len(columns) + 1 and could_be_labels([column[0] for column in columns])):
         top = [column[0] for column in columns[corner:]]
         names, columns = [name[1:] for name in names], [column[1:] for column in columns]
@@ -34,16 +46,39 @@ def find_matrix(titles: Rows, body: Rows) -> tuple[Rows, list[Cell] | None, bool
         raise ValueError(_not_square(columns, names))
     if len(columns) > 1:
         top = top or header_over(titles, columns)
-    names = [name for name in names if name[0].column < columns[0][0].column or overlap(name, top)]
-    side = max(names, key=lambda name: (overlap(name, top), could_be_labels(name)), default=None)
+    sides = [name for name in names if name[0].column < columns[0][0].column or overlap(name, top)]
+    side = max(sides, key=lambda name: (overlap(name, top), could_be_labels(name)), default=None)
     square = _align_triangle([list(row) for row in zip(*columns, strict=True)])
     for line in filter(None, (side, top)):
         check_distinct(line)
-    order = match(top, side, "the column labels", "the row labels") if top and side else None
+    order = _column_order(top, side, square) if top and side else None
+    labels = top if side is None or (top and not order and counts_up(side)) else side
+    if any(len(cells) != len(square) for _, cells in down + across):
+        raise ValueError(
+            f"the numbers headed {(down + across)[0][0]!r} must be one for each row of the matrix"
+        )
     if order:
         square = [[row[j] for j in order] for row in square]
-    labels = top if side is None or (top and not order and counts_up(side)) else side
-    return square, labels, bool(order) and order != list(range(len(square)))
+        across = [(heading, [cells[j] for j in order]) for heading, cells in across]
+    rest = [
+        (titles[0][name[0].column].text if titles else "", name)
+        for name in names
+        if name is not side and not counts_up(name)
+    ]
+    return square, labels, bool(order) and order != list(range(len(square))), down + across + rest
+
+
+def _column_order(top: list[Cell], side: list[Cell], square: Rows) -> list[int] | None:
+    """Match the columns to the rows. Numbering that only counts up yields, unless the rows alone were shuffled."""
+    if by_number(top, side) and overlap(top, side) < len(top):
+        pairs = [(cell, square[j][i]) for i, row in enumerate(square) for j, cell in enumerate(row[:i])]
+        if (
+            counts_up(side)
+            or counts_up(top)
+            and all(a.text == b.text or a.missing or b.missing for a, b in pairs)
+        ):
+            return None
+    return match(top, side, "the column labels", "the row labels")
 
 
 def _not_square(columns: Rows, names: Rows) -> str:
@@ -53,6 +88,7 @@ def _not_square(columns: Rows, names: Rows) -> str:
         f"a covariance matrix is square, but the numbers from {columns[0][0]} to {columns[-1][-1]} "
         f"fill {len(columns[0])} rows and {len(columns)} columns"
         + (f"; {slip} is not a number" if slip else "")
+        + OBSERVATIONS * (len(columns[0]) > len(columns) + 1)
     )
 
 
@@ -81,15 +117,18 @@ def symmetric(values: np.ndarray, units: np.ndarray, name: Callable[[int, int], 
             f"{name(i, j)} has no value; give the whole matrix, or one triangle and the diagonal"
         )
     values = np.where(missing, values.T, values)
-    for i in np.flatnonzero(np.diag(values) <= 0)[:1]:
-        raise ValueError(f"{name(i, i)} is a variance and must be positive")
-    sd = np.sqrt(np.diag(values))
+    zero = max(_ZERO * np.diag(values).max(), 1e-300)
+    pairs_differ = np.abs(values - values.T) > _ROUNDING * np.abs(values)
+    observed = OBSERVATIONS * int(len(values) > 2 and 2 * pairs_differ.sum() > values.size)
+    for i in np.flatnonzero(np.diag(values) < -zero)[:1]:
+        raise ValueError(f"{name(i, i)} is a variance and cannot be negative{observed}")
+    sd = np.sqrt(np.abs(np.diag(values)))
     scale = np.outer(sd, sd)
-    allowed = np.clip(1.001 * np.maximum(units, units.T), _NOISE * scale, _ROUNDING * scale)
+    allowed = np.clip(1.001 * np.maximum(units, units.T), _NOISE * scale, _ROUNDING * scale) + zero
     excess = np.abs(values - values.T) / allowed
     if excess.max() > 1:
         i, j = divmod(int(excess.argmax()), len(values))
-        hint = "more than rounding explains"
+        hint = f"more than rounding explains{observed}"
         if not (np.triu(values, 1).any() and np.tril(values, -1).any()):
             hint = (
                 "and a triangle of zeros may be a Cholesky factor; if it is half a covariance, leave it empty"

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
-from rarelib.compendium.model_files.files import FilePath, read_matrix, read_vector
-from rarelib.compendium.model_files.labels import counts_up, match
+from rarelib.compendium.model_files.files import read_matrix, read_vector
+from rarelib.compendium.model_files.labelled import SPREADS, UNUSED, FilePath, Labelled
+from rarelib.compendium.model_files.labels import counts_up, is_shuffled, match, overlap
+from rarelib.compendium.model_files.sources import covariance_from, weights_from
 
 
 @dataclass(frozen=True)
@@ -26,19 +29,24 @@ def read_model(
     cov_path: FilePath,
     weights_path: FilePath | None = None,
     *,
+    vol_path: FilePath | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Model:
     """Read a mean, a covariance and optional weights from CSV, xlsx or npy files.
 
-    Labelled entries are matched by name, and come back in the order of the mean. Without labels they are
-    numbered from 1, and without a file the weights are 1. What could be read in two ways raises a ValueError
-    that names the file, the cell and the cure.
+    Labelled entries are matched by name or number, and come back in the order of the mean. Without labels they
+    are numbered from 1. Weights and volatilities with no file of their own are taken from a column with such a
+    heading in any of the others, and without one the weights are 1. The notes name whatever is not used. What
+    could be read in two ways raises a ValueError that names the file, the cell and the cure.
 
     Parameters
     ----------
     mean_path, cov_path, weights_path
         The files. ``"book.xlsx:Sheet"`` picks a sheet.
+    vol_path
+        Volatilities, the standard deviations of the logarithms. They turn a correlation matrix into a covariance,
+        and must agree with the diagonal of any other matrix.
     decimal
         ``"point"`` or ``"comma"``, for files in which the numbers themselves do not tell.
     encoding
@@ -55,11 +63,31 @@ def read_model(
     (('Gold', 'Oil'), [0.5, -1.0], [[2.0, 1.0], [1.0, 4.0]])
     """
     cov = read_matrix(cov_path, decimal=decimal, encoding=encoding)
-    paths = {"mean": mean_path, "cov": cov_path} | ({"weights": weights_path} if weights_path else {})
+    optional = {"weights": weights_path, "vol": vol_path}
+    paths = {"mean": mean_path, "cov": cov_path} | {role: path for role, path in optional.items() if path}
     parts = {
         role: cov if role == "cov" else read_vector(path, role, like=cov, decimal=decimal, encoding=encoding)
         for role, path in paths.items()
     }
+    labels, orders, notes = _orders(parts, paths)
+    parts = {role: _in_order(part, orders[role]) for role, part in parts.items()}
+    # One file may be given in several roles, and its columns are then met several times.
+    chosen = {part.name for part in parts.values()}
+    found = {
+        other.name: other for part in parts.values() for other in part.others if other.name not in chosen
+    }
+    weight_lines = [other for other in found.values() if other.role == "weights"]
+    vol_lines = [other for other in found.values() if other.role in SPREADS]
+    weights, weight_notes = weights_from(parts.get("weights"), weight_lines, len(labels))
+    matrix, vol_notes = covariance_from(parts["cov"], parts.get("vol"), vol_lines, labels)
+    notes += vol_notes + weight_notes + _file_notes(parts, paths, weight_lines + vol_lines)
+    return Model(labels, parts["mean"].values, matrix, weights, tuple(dict.fromkeys(notes)))
+
+
+def _orders(
+    parts: dict[str, Labelled], paths: dict[str, FilePath]
+) -> tuple[tuple[str, ...], dict[str, list[int]], list[str]]:
+    """Return the model's labels, where each file has them, and notes."""
     labelled = {role: part.cells for role, part in parts.items() if part.cells}
     lead = min(labelled, key=lambda role: counts_up(labelled[role]), default="mean")
     orders = {
@@ -67,23 +95,49 @@ def read_model(
         for role, cells in labelled.items()
         if (order := match(cells, labelled[lead], str(paths[role]), str(paths[lead])))
     }
-    d = len(cov.values)
+    d = len(parts["cov"].values)
     for role, part in parts.items():
         if len(part.values) != d:
-            raise ValueError(f"{paths[role]} has {len(part.values)} numbers, but {cov_path} is {d} by {d}")
+            raise ValueError(
+                f"{paths[role]} has {len(part.values)} numbers, but {paths['cov']} is {d} by {d}"
+            )
     in_place = list(range(d))
     unlabelled = [role for role in parts if role not in orders]
     shuffled = [role for role in orders if orders[role] != in_place]
-    if unlabelled and (shuffled or cov.reordered):
+    if unlabelled and (shuffled or parts["cov"].reordered):
         clash = (
-            f"{paths[lead]} and {paths[shuffled[0]]}" if shuffled else f"the rows and columns of {cov_path}"
+            f"{paths[lead]} and {paths[shuffled[0]]}"
+            if shuffled
+            else f"the rows and columns of {paths['cov']}"
         )
         raise ValueError(f"{clash} are in different orders, so {paths[unlabelled[0]]} needs labels too")
-    values = {role: part.values[orders.get(role, in_place)] for role, part in parts.items()}
-    return Model(
-        parts[lead].labels or tuple(str(i + 1) for i in in_place),
-        values["mean"],
-        np.ascontiguousarray(values["cov"][:, orders.get("cov", in_place)]),
-        values.get("weights", np.ones(d)),
-        tuple(note for part in parts.values() for note in part.notes),
-    )
+    notes = [
+        f"{paths[role]} and {paths[lead]} are matched by the numbers in their labels"
+        for role in shuffled
+        if overlap(labelled[role], labelled[lead]) < d
+    ]
+    if lead in labelled and is_shuffled(labelled[lead]):
+        notes += [
+            f"the labels of {paths[lead]} are numbered out of order, but {paths[role]} is taken to be in the same "
+            "order; if it is not, give it those labels"
+            for role in unlabelled
+        ]
+    labels = parts[lead].labels or tuple(str(i + 1) for i in in_place)
+    return labels, dict.fromkeys(parts, in_place) | orders, notes
+
+
+def _in_order(part: Labelled, order: list[int]) -> Labelled:
+    values = part.values[np.ix_(order, order) if part.values.ndim == 2 else order]
+    return replace(part, values=values, others=[_in_order(other, order) for other in part.others])
+
+
+def _file_notes(parts: dict[str, Labelled], paths: dict[str, FilePath], noted: list[Labelled]) -> list[str]:
+    """Return the notes of each file, but for those on what is used in another role, or is `noted` already."""
+    names = [part.name for part in (*parts.values(), *noted)]
+    names += [f"the sheet {Path(path).expanduser()}" for path in paths.values()]
+    settled = {UNUSED.format(name).casefold() for name in names}
+    notes = []
+    for role, part in parts.items():
+        shares_matrix = role != "cov" and paths[role] == paths["cov"]
+        notes += [note for note in part.notes if not (shares_matrix and note.endswith(UNUSED.format("")))]
+    return [note for note in notes if note.casefold() not in settled]

@@ -15,8 +15,11 @@ from rarelib.compendium.model_files.numerals import readings
 _FAILED = r"(?i)#[A-Z/0]+[!?]?|n/?a|nan|null|none|-?inf"
 
 
-def find_table(rows: Rows) -> tuple[Rows, Rows]:
-    """Return the rows of text above the table, nearest first, and its rows of numbers, all of one width."""
+def find_table(rows: Rows) -> tuple[Rows, Rows, Rows]:
+    """Return the rows of text above the table, nearest first, its rows of numbers, and remarks that hold numbers.
+
+    The first two are all of one width.
+    """
     rows = [row for row in rows if not all(re.fullmatch(r":?[-=_+ ]*:?", cell.text) for cell in row)]
     comments = {row[0].row for row in rows if re.match(r"#(\s|$)|//|% ", row[0].text)}
 
@@ -54,7 +57,8 @@ def find_table(rows: Rows) -> tuple[Rows, Rows]:
     def pad(row: list[Cell]) -> list[Cell]:
         return row + [Cell("", row[0].row, j) for j in range(len(row), width)]
 
-    return [pad(row) for row in titles if row], [pad(row) for row in body]
+    remarks = [pad(row) for i, (_, block) in enumerate(blocks) if i != main for row in block]
+    return [pad(row) for row in titles if row], [pad(row) for row in body], remarks
 
 
 def _repeats(row: list[Cell], earlier: Rows) -> bool:
@@ -109,6 +113,12 @@ def header_over(titles: Rows, columns: Rows) -> list[Cell] | None:
     return next(itertools.chain(filter(could_be_labels, headers), headers), None)
 
 
+def with_unit(heading: Cell, titles: Rows) -> str:
+    """Return a heading, with the % that a row of units has under it."""
+    below = [row[heading.column].text for row in titles if row[0].row > heading.row]
+    return " ".join([heading.text, *(text for text in below if "%" in text)])
+
+
 def _not_a_number(cell: Cell) -> str:
     if cell.text.startswith("="):
         return f"{cell} is a formula with no stored value; open the file in a spreadsheet and save it again"
@@ -117,10 +127,19 @@ def _not_a_number(cell: Cell) -> str:
     return f"{cell} is not a number"
 
 
-def numbers_in(cells: Sequence[Cell], delimiter: str | None, decimal: str | None) -> list[Decimal]:
-    """Return the numbers in the cells. One such as 1,250 is read with the decimal mark that the others use."""
+def numbers_in(
+    cells: Sequence[Cell], delimiter: str | None, decimal: str | None, around: Rows
+) -> list[Decimal]:
+    """Return the numbers in the cells.
+
+    One such as 1,250 is read with the decimal mark that the others use, or else the rows `around` them.
+    """
     found = [{".": Decimal(c.text), ",": Decimal(c.text)} if c.native else readings(c.text) for c in cells]
     marks = {decimal} if decimal else {next(iter(options)) for options in found if len(options) == 1}
+    if not marks and not all(cell.native for cell in cells):
+        nearby = [readings(cell.text) for row in around for cell in row if not cell.native]
+        marks = {next(iter(options)) for options in nearby if len(options) == 1}
+        marks = marks if len(marks) == 1 else set()
     numbers = []
     for cell, options in zip(cells, found, strict=True):
         if not options:

@@ -260,7 +260,6 @@ def test_one_workbook_for_everything(tmp_path):
         ),
         ({"cov": BARE, "weights": "Øl,1\nCafé,2\nBond 2030,3"}, "different orders, so cov needs labels"),
         ({"weights": MEAN_CSV}, "headed 'mean', but are given as the weights"),
-        ({"weights": "1\n0\n2"}, r"weights: cell A2 \('0'\) is a weight"),
         ({"weights": '"1,250"\n2\n3'}, "cell A1.*--decimal"),
         ({"cov": COV_CSV.replace("0.125,1", "0.152,1")}, r"not symmetric: cell D3 .* cell C4 \('0.152'\)"),
         ({"cov": "4,0,0\n0.5,2,0\n-0.25,0.125,1"}, "Cholesky"),
