@@ -7,14 +7,19 @@ import json
 import math
 import sys
 import warnings
+from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rarelib import LognormalSum
     from rarelib.core.estimate import Estimate
 
 SUMMARY = "estimate a probability for your own log-normal sum"
 EXAMPLES = """\
   rarelib estimate --mean mean.csv --cov cov.xlsx --sf 250 --json
+  rarelib estimate --mean mean.csv --cov correlations.csv --vol vol.csv --isf 1e-6
+  rarelib estimate --mean book.csv --cov cov.csv --cdf -30 --contributions -30 --tail lower
 """
 
 # For each method of LognormalSum: the name of its argument, and how its result is written.
@@ -25,6 +30,12 @@ _QUANTITIES = {
     "isf": ("p", "x with P(S > x) = {}"),
     "ppf": ("p", "x with P(S <= x) = {}"),
     "expected_shortfall": ("p", "mean of the worst {} of S"),
+    "contributions": ("x", "mean of each term, given S > {}"),
+}
+# The quantities that have a tail, and how their results are written in each.
+_TAILS = {
+    "expected_shortfall": {"upper": "mean of the worst {} of S", "lower": "mean of the lowest {} of S"},
+    "contributions": {"upper": "mean of {1}, given S > {0}", "lower": "mean of {1}, given S <= {0}"},
 }
 
 
@@ -33,9 +44,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "the model", "S is the sum of weights * exp(Y), for a normal Y. FILE is CSV, npy, xlsx or xlsx:SHEET."
     ).add_argument
-    add("--mean", required=True, metavar="FILE", help="the mean of Y")
-    add("--cov", required=True, metavar="FILE", help="the covariance of Y, or one triangle of it")
-    add("--weights", metavar="FILE", help="positive weights (default: all 1)")
+    add(
+        "--mean", required=True, metavar="FILE", help="the mean of Y; may have columns 'vol' and 'weight' too"
+    )
+    add("--cov", required=True, metavar="FILE", help="the covariance or correlations of Y, or one triangle")
+    add(
+        "--vol",
+        metavar="FILE",
+        help="the standard deviations of Y, for correlations (default: a column 'vol')",
+    )
+    add("--weights", metavar="FILE", help="weights of any sign (default: a column 'weight', or else all 1)")
     add("--decimal", choices=("point", "comma"), help="the decimal mark, if the files leave it in doubt")
     add("--encoding", metavar="NAME", help="the code page of files that are not Unicode (default: cp1252)")
     add = parser.add_argument_group(
@@ -45,6 +63,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         shown = argument.upper()
         option = "--" + name.replace("_", "-")
         add(option, nargs="+", action="extend", type=number, metavar=shown, help=text.format(shown))
+    add(
+        "--tail",
+        choices=("upper", "lower"),
+        help="the end of S that --expected-shortfall and --contributions look at (default: upper)",
+    )
     add = parser.add_argument_group("how").add_argument
     add(
         "--method",
@@ -74,10 +97,19 @@ def run(args: argparse.Namespace) -> int:
 
     asked = {name: values for name in _QUANTITIES if (values := getattr(args, name))}
     if not asked:
-        raise ValueError("say what to estimate: --sf, --cdf, --pdf, --isf, --ppf or --expected-shortfall")
+        raise ValueError(
+            "say what to estimate: --sf, --cdf, --pdf, --isf, --ppf, --expected-shortfall or --contributions"
+        )
+    if args.tail and not asked.keys() & _TAILS.keys():
+        raise ValueError(
+            "--tail applies only to --expected-shortfall and --contributions; "
+            "the lower tail's probability is --cdf, and its quantile --ppf"
+        )
     if args.seed is not None and args.seed < 0:
         raise ValueError(f"--seed must be 0 or more; got {args.seed}")
-    model = read_model(args.mean, args.cov, args.weights, decimal=args.decimal, encoding=args.encoding)
+    model = read_model(
+        args.mean, args.cov, args.weights, vol_path=args.vol, decimal=args.decimal, encoding=args.encoding
+    )
     try:
         total = LognormalSum(model.mean, model.cov, model.weights)
     except ValueError as error:
@@ -92,9 +124,9 @@ def run(args: argparse.Namespace) -> int:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReliabilityWarning)
         results = [
-            (name, at, estimate)
+            result
             for name, values in asked.items()
-            for at, estimate in zip(values, getattr(total, name)(values, **options), strict=True)
+            for result in _results(total, model.labels, name, values, args.tail, options)
         ]
     notes = [*model.notes, *dict.fromkeys(str(warning.message) for warning in caught)]
     if args.json:
@@ -105,26 +137,61 @@ def run(args: argparse.Namespace) -> int:
             )
         )
     else:
-        rows = [(_QUANTITIES[name][1].format(f"{at:.12g}"), estimate) for name, at, estimate in results]
+        rows = [(_text(question), estimate) for question, estimate in results]
         width = max(len(text) for text, _ in rows)
         for text, estimate in rows:
             draws = f", {estimate.n:,} draws" if estimate.n else ""
             line = f"{text:<{width}}  {estimate}  [{estimate.method}{draws}]"
-            print(line if "utf" in (sys.stdout.encoding or "").lower() else line.replace("±", "+/-"))
+            print(_printable(line))
     for note in notes:
         print("rarelib:", note, file=sys.stderr)
     return 0
 
 
-def _record(name: str, at: float, estimate: Estimate) -> dict[str, Any]:
+def _results(
+    total: LognormalSum,
+    labels: tuple[str, ...],
+    name: str,
+    values: list[float],
+    tail: str | None,
+    options: dict[str, Any],
+) -> Iterator[tuple[dict[str, Any], Estimate]]:
+    """Yield the estimates of one quantity, each after the question that it answers."""
+    method = partial(getattr(total, name), **options)
+    side = {"tail": tail or "upper"} if name in _TAILS else {}
+    if side and tail:
+        method = partial(method, tail=tail)
+    questions = [{"quantity": name, _QUANTITIES[name][0]: at, **side} for at in values]
+    if name == "contributions":
+        for question in questions:
+            for label, estimate in zip(labels, method(question["x"]), strict=True):
+                yield question | {"term": label}, estimate
+    else:
+        yield from zip(questions, method(values), strict=True)
+
+
+def _text(question: dict[str, Any]) -> str:
+    name = question["quantity"]
+    argument, text = _QUANTITIES[name]
+    text = _TAILS[name][question["tail"]] if name in _TAILS else text
+    return text.format(f"{question[argument]:.12g}", repr(question.get("term")))
+
+
+def _printable(line: str) -> str:
+    encoding = sys.stdout.encoding or "ascii"
+    if "utf" in encoding.lower():
+        return line
+    return line.replace("±", "+/-").encode(encoding, "replace").decode(encoding)
+
+
+def _record(question: dict[str, Any], estimate: Estimate) -> dict[str, Any]:
     """Describe an estimate in strict JSON, where null stands for what is not finite."""
 
     def finite(value: float) -> float | None:
         return float(value) if math.isfinite(value) else None
 
     return {
-        "quantity": name,
-        _QUANTITIES[name][0]: at,
+        **question,
         "value": finite(estimate.value),
         "log_value": finite(estimate.log_value),
         "rel_error": finite(estimate.rel_error),
