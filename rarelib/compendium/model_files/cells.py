@@ -129,7 +129,7 @@ def find_delimiter(text: str) -> str:
             # Blanks do not part "Bond 2030 A,5" or "Asset 1,250", and "100,250,300" is not one number.
             elif numbers and row[-1].numeric and numbers[-1].count(",") < 2:
                 parted = "," not in numbers[-1] or len(numbers) > 1 or len(row) == 1
-                total += sum(map(len, numbers)) * parted
+                total += sum(len(number.rstrip(",")) for number in numbers) * parted
         return total
 
     scores = {delimiter: score(delimiter) for delimiter in ",;\t| "}

@@ -131,7 +131,7 @@ def _array_matrix(path: FilePath, array: np.ndarray) -> Labelled:
 def _comma_pairs(text: str) -> list[list[Cell]]:
     """Return the lines such as 0,25, which are one number or two, if no line has more numbers than that."""
     lines = [row for row in cells.split(text, " ") if row and all(cell.numeric for cell in row)]
-    if any(len(row) > 1 for row in lines):
+    if any(len(row) > 1 or re.search(r"\(.*,", row[0].text) for row in lines):
         return []
     rows = cells.split(text, ",")
     return [row for row in rows if len(row) == 2 and all(cell.numeric for cell in row)]

@@ -27,7 +27,9 @@ def explain(rows: Rows, file: Path, sheet: str | None, delimiter: str | None) ->
     dates, across = found
     corner = dates[0]
     body = [row for row in rows if row[0].row >= corner.row + across]
-    cells = [cell for row in body for cell in row[corner.column + (not across) :] if cell.numeric]
+    index = corner.column - across  # Before the second column there may be row numbers.
+    skipped = [0, 1] if index == 1 else [max(index, 0)]
+    cells = [cell for row in body for cell in row if cell.numeric and cell.column not in skipped]
     if not cells:
         return ""
     if len({cell.text for cell in dates}) < len(dates):
@@ -47,8 +49,7 @@ def explain(rows: Rows, file: Path, sheet: str | None, delimiter: str | None) ->
     }
     table = f"pd.read_{'csv' if delimiter else 'excel'}({str(file)!r}"
     table += "".join(f", {name}={value!r}" for name, value in options.items() if value)
-    last = corner.column - across
-    table += f"{'' if header else ', header=None'}, index_col={list(range(last + 1)) if last > 0 else 0})"
+    table += f"{'' if header else ', header=None'}, index_col={skipped if index == 1 else skipped[0]})"
     table += ".T" * across
     if any("%" in cell.text for cell in cells):
         table += ".replace({',': '.', ' ?%': 'e-2'}, regex=True).astype(float)"
@@ -66,8 +67,8 @@ def explain(rows: Rows, file: Path, sheet: str | None, delimiter: str | None) ->
 
 def _by_date(rows: Rows) -> tuple[list[Cell], bool] | None:
     """Return the dates down the side or along the top, and whether they run across. A covariance has them on both."""
-    for j in (0, 1):
-        column = [row[j] for row in rows]
+    for j in range(max(map(len, rows), default=0)):
+        column = [row[j] for row in rows if j < len(row)]
         headed = [i for i, cell in enumerate(column) if _TIME.fullmatch(cell.text)]
         dates = [cell for cell in column if _DATE.fullmatch(cell.text)]
         if 2 * len(dates) < len(column):

@@ -32,7 +32,8 @@ def readings(text: str) -> dict[str, Decimal]:
     >>> readings("1,250"), readings("(2,5 %)"), readings("Bonds")
     ({'.': Decimal('1250'), ',': Decimal('1.250')}, {',': Decimal('-0.025')}, {})
     """
-    text = _CURRENCY.sub("", text.translate(_PLAIN)).strip()
+    text, currency = _CURRENCY.subn("", text.translate(_PLAIN))
+    text = "0" if currency and text.strip() == "-" else text.strip()  # Accountants write $ - for nothing.
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1].strip()
     elif text.endswith("-"):

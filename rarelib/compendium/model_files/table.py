@@ -114,9 +114,11 @@ def header_over(titles: Rows, columns: Rows) -> list[Cell] | None:
 
 
 def with_unit(heading: Cell, titles: Rows) -> str:
-    """Return a heading, with the % that a row of units has under it."""
+    """Return a heading, with the % that a row of units has under it, or that a blank has parted from it."""
     below = [row[heading.column].text for row in titles if row[0].row > heading.row]
-    return " ".join([heading.text, *(text for text in below if "%" in text)])
+    after = [c.text for row in titles for c in row if (c.row, c.column) == (heading.row, heading.column + 1)]
+    units = [text for text in below if "%" in text] + [text for text in after if text in ("(%)", "[%]")]
+    return " ".join([heading.text, *units])
 
 
 def _not_a_number(cell: Cell) -> str:

@@ -24,6 +24,7 @@ from rarelib.compendium.model_files.table import (
     with_unit,
 )
 
+_NUMBERING = r"id|i|idx|index|row|n[or]|number|#|var|variable|term|asset|unnamed: 0"
 _TOTAL = r"(grand )?totale?s?:?|sum(me|a)?:?|gesamt:?"
 
 
@@ -54,16 +55,15 @@ def find_vector(
         or [i for i in numeric if roles[i] == role]
         or [i for i in numeric if roles[i] in fitting]
     )
-    first = lines[0]
-    if len(numeric) > 1 and numeric[0] == 0 and could_be_labels(first):
-        is_index = counts_up(first) or overlap(first, known) or any(cell.wordy for cell in first)
-        is_index = is_index or bool(by_number(first, known or ()))
-        # Over row numbers, "var" is short for variable.
-        if (is_index or headed) and not roles[0] or is_index and key(headings[0]) == "var":
-            names.append(lines[numeric.pop(0)])
+    index = _index(lines, headings, numeric, bool(headed), known)
+    if index is not None:
+        numeric.remove(index)
+        headed = [i for i in headed if i != index]
     chosen = headed or numeric
     if not chosen:
-        raise ValueError(f"{next(cell for cell in lines[-1] if not cell.numeric)} is not a number")
+        raise ValueError(
+            f"{next((cell for cell in lines[-1] if not cell.numeric), body[0][0])} is not a number"
+        )
     if len(chosen) > 1:
         starts = " and ".join(str(lines[i][0]) for i in chosen[:2])
         raise ValueError(
@@ -80,27 +80,68 @@ def find_vector(
         if i > chosen[0] and not headings[i]:
             stray = next(cell for cell in lines[i] if cell.numeric)
             raise ValueError(f"{stray} is a number under no heading; has a decimal comma split a value?")
+    _check_not_row_numbers(values, headings[chosen[0]], titles, body, role)
     # Text after the values is a remark, unless it matches the covariance's labels.
     names = [
         line
         for line in names
         if line is not values and (line[0][1:3] < values[0][1:3] or overlap(line, known))
     ]
-    labels = max(names, key=lambda line: _fit(line, known), default=None)
+    if index is not None:
+        # Shuffled row numbers say more than names that the covariance lacks.
+        telling = _numbers_rows(headings[index]) and is_shuffled(lines[index])
+        telling = telling and bool(by_number(lines[index], known or ()))
+        names.insert(0 if telling else len(names), lines[index])
+    labels = max(names, key=lambda line: (overlap(line, known), _is_labels(line, known)), default=None)
     if labels:
         check_distinct(labels)
     others = [
         (heading, line)
         for heading, line in zip(headings, lines, strict=True)
-        if line is not values and line is not labels and (role_of(heading) or not counts_up(line))
+        if line is not values and line is not labels and not (counts_up(line) and _numbers_rows(heading))
     ]
     return (headings[chosen[0]], values), labels, others + rest
 
 
-def _fit(labels: list[Cell], known: Sequence[Cell] | None) -> tuple[int, bool, bool]:
-    """Rank a line as the labels. Row numbers come before names that the covariance lacks, if they are shuffled."""
-    numbered = is_shuffled(labels) and bool(by_number(labels, known or ()))
-    return overlap(labels, known), numbered, could_be_labels(labels)
+def _numbers_rows(heading: str) -> bool:
+    """Whether a heading, or the lack of one, suits row numbers."""
+    return not heading or bool(re.fullmatch(_NUMBERING, key(heading)))
+
+
+def _is_labels(line: list[Cell], known: Sequence[Cell] | None) -> bool:
+    return could_be_labels(line) or bool(by_number(line, known or ()))
+
+
+def _index(
+    lines: Rows, headings: list[str], numeric: list[int], headed: bool, known: Sequence[Cell] | None
+) -> int | None:
+    """Return which of the `numeric` lines holds labels. `headed` says that a heading marks the values."""
+    if len(numeric) < 2:
+        return None
+    for i in numeric:
+        if headings[i] and _numbers_rows(headings[i]) and by_number(lines[i], known or ()):
+            return i
+    first = lines[0]
+    if numeric[0] or role_of(headings[0]) and key(headings[0]) != "var":  # That may be short for variable.
+        return None
+    if counts_up(first) or by_number(first, known or ()):
+        return 0
+    fits = headed or overlap(first, known) or any(cell.wordy for cell in first)
+    return 0 if fits and could_be_labels(first) else None
+
+
+def _check_not_row_numbers(values: list[Cell], heading: str, titles: Rows, body: Rows, role: str) -> None:
+    """Refuse whole numbers that stand to the left of an empty column which should hold the values."""
+    if (
+        len(values) < 2
+        or len(columns_of(body)) > 1
+        or not _numbers_rows(heading)
+        or not could_be_labels(values)
+    ):
+        return
+    for cell in titles[0][values[0].column + 1 :] if titles else ():
+        if cell.text and (not heading or role_of(cell.text) == role):
+            raise ValueError(f"there are no numbers under {cell}, only row numbers beside them")
 
 
 def _lines(
@@ -124,7 +165,7 @@ def _lines(
     first, last = numeric[0][0].column, numeric[-1][0].column
     headings = [next((cell.text for cell in row[:first] if cell.text), "") for row in body]
     places = range(first, last + 1)
-    if titles and not titles[0][first].text and body[-1][first].text.isdigit() and len(places) != size:
+    if titles and not titles[0][first].text and body[-1][first].text.isdigit() and 1 < len(places) != size:
         places = places[1:] if all(titles[0][j].text for j in places[1:]) else places  # A row number.
     rows = [[row[j] for j in places] for row in body]
     header = header_over(titles, [list(column) for column in zip(*rows, strict=True)])

@@ -78,6 +78,7 @@ def test_volatilities_in_any_file_turn_correlations_into_a_covariance(column):
         {"weights": "name,sd,weight\nC,0.1,1\nA,0.2,1\nB,0.35,1"},
         {"mean": '"mean" "vol"\n"1" 0.05 0.2\n"2" -0.02 0.35\n"3" 0.1 0.1'},
         {"vol": "Annual vol (%)\n20\n35\n10"},
+        {"mean": "name mean vol (%)\nA 0.05 20\nB -0.02 35\nC 0.1 10"},
         {"vol": "C,0.1\nA,0.2\nB,0.35"},
         {"vol": "20%\n35%\n10%", "cov": "100%,50%,-20%\n,100%,30%\n,,100%"},
         {"vol": "0.2 0.35 0.1", "cov": "100,50,-20\n50,100,30\n-20,30,100"},
@@ -144,6 +145,18 @@ def test_tickers_that_look_like_headings_stay_labels(names, index, header):
         assert (model.mean.tolist(), model.cov.tolist(), model.notes) == (MEAN, COV.tolist(), ())
 
 
+@pytest.mark.parametrize("corner", ["Sigma", "var"])
+@pytest.mark.parametrize("rows, columns", [(None, None), (NAMES, None), (None, NAMES)])
+def test_a_corner_that_looks_like_a_heading_is_none(corner, rows, columns):
+    model = read(cov=pd.DataFrame(COV, rows, columns).to_csv(index_label=corner))
+    assert (model.cov.tolist(), model.notes) == (COV.tolist(), ())
+
+
+def test_one_asset_with_its_volatility_beside_the_matrix():
+    assert read("A,0", ",A,vol\nA,1,0.5").cov.tolist() == [[0.25]]
+    assert read("SD,0", ",0\nSD,0.5").cov.tolist() == [[0.5]]
+
+
 @pytest.mark.parametrize(
     "column", ["vol|0.2|0.35|0.1", "vol|20|35|10", "Vol (%)|0.2|0.35|0.1", "var|0.04|0.12|0.01"]
 )
@@ -181,6 +194,12 @@ def test_a_column_of_weights_is_used_with_a_note(mean, weights):
     model = read(mean, COV_CSV)
     assert (model.mean.tolist(), model.weights.tolist()) == (MEAN, weights)
     assert model.notes[0].startswith("the weights are column") and "not used" not in " ".join(model.notes)
+
+
+def test_weights_as_accountants_write_them():
+    assert read(weights='A,"$ (1,234.00)"\nB, $ - \nC,−5').weights.tolist() == [-1234, 0, -5]
+    Path("weights").write_text("1,500\n(1,234)\n2,500")
+    assert read_model("mean", "cov", "weights", decimal="point").weights.tolist() == [1500, -1234, 2500]
 
 
 def test_zero_variances_and_singular_matrices_pass():
@@ -224,6 +243,7 @@ def test_what_is_not_used_is_named(files, note):
         ({"mean": '"sd"\n"A" 0.2\n"B" 0.35\n"C" 0.1'}, "but are given as the mean"),
         ({"mean": "variance,0.2,0.35,0.1"}, "but are given as the mean"),
         ({"weights": "sigma\n0.2\n0.35\n0.1"}, "but are given as the weights"),
+        ({"mean": ",x\n3,\n1,\n2,"}, r"no numbers under cell B1"),
         ({"vol": MEAN_CSV}, "but are given as the vol"),
         ({"vol": "0.2,-0.35,0.1"}, "vol: cell B1.*cannot be negative"),
         ({"vol": "0.2\n0.35"}, "vol has 2 numbers"),
@@ -281,6 +301,24 @@ def test_a_matrix_with_shuffled_numbers(rows, columns, values):
     assert model.cov[np.ix_(order, order)].tolist() == COV.tolist()
 
 
+@pytest.mark.parametrize(
+    "mean, order",
+    [
+        ('"", "x"\n"3", 0.1\n"1", 0.05\n"2", -0.02', SHUFFLE),
+        (",mean\n3.0,0.1\n1.0,0.05\n2.0,-0.02", SHUFFLE),
+        ("mean,id\n0.1,3\n0.05,1\n-0.02,2", SHUFFLE),
+        ("rank,name,mean\n3,A,0.05\n1,B,-0.02\n2,C,0.1", [0, 1, 2]),
+        ("mean,units\n0.05,3\n-0.02,1\n0.1,2", [0, 1, 2]),
+        ("Bond 3,0.05\nBond 1,-0.02\nBond 2,0.1", [0, 1, 2]),
+    ],
+)
+def test_row_numbers_are_told_from_other_whole_numbers(mean, order):
+    model = read(mean, pd.DataFrame(COV, columns=["V1", "V2", "V3"]).to_csv(index=False))
+    assert model.mean.tolist() == [MEAN[i] for i in order]
+    assert model.cov.tolist() == COV[np.ix_(order, order)].tolist()
+    assert model.notes
+
+
 def test_shuffled_numbers_beside_a_file_with_none():
     mean, bare = "3,0.1\n1,0.05\n2,-0.02", pd.DataFrame(COV).to_csv(index=False, header=False)
     assert "numbered out of order" in read(",mean\n" + mean, bare).notes[0]
@@ -303,6 +341,7 @@ SAVED = {
         path, index_label="date"
     ),
     "numbered": lambda table, path: table.reset_index(names="Date").to_csv(path),
+    "dates last": lambda table, path: table.assign(Date=table.index).to_csv(path, index=False),
     "title": lambda table, path: Path(path).write_text("Closing\n\n" + table.to_csv()),
     "no header": lambda table, path: table.to_csv(path, header=False),
     "across": lambda table, path: table.T.to_csv(path),
