@@ -9,22 +9,24 @@
 # ---
 
 # %% [markdown]
-# # Your own problem: from a covariance to value at risk
+# # Your own problem: from prices to value at risk
 #
-# You have $d$ positions. At some future date, position $i$ will cost you $w_i e^{Y_i}$. Here $w_i$ is a positive
-# weight, and $Y$ is a normal vector with a known mean and covariance. How bad can the total $S$ be?
+# You hold $d$ positions. Position $i$ is worth $w_i$ today, where a negative $w_i$ is a short position. At your horizon
+# it will be worth $w_i e^{Y_i}$, so $Y_i$ is its *log return*. We take $Y$ to be a normal vector. How far can the total
+# $S = \sum_i w_i e^{Y_i}$ fall or rise, and which positions would be to blame?
 #
-# This notebook runs as it stands on a made-up portfolio. To use your own, name its files in the next cell, or from a
-# shell:
+# This notebook runs as it stands on **simulated prices**, which belong to no real asset. To use your own data, name
+# its files in the next cell, or from a shell in one of these two ways:
 #
 # ```sh
+# rarelib reproduce 12 -p prices_file prices.csv -p weights_file positions.csv -p horizon 10
 # rarelib reproduce 12 -p mean_file mean.csv -p cov_file cov.xlsx
 # ```
 #
-# The files may be CSV, xlsx or npy, with or without labels. The mean and the covariance are those of $Y$, so they are
-# on a **logarithmic** scale. Put the sizes $w_i$ in `weights_file`, or add their logarithms to the mean, but do not
-# do both. You need no theory here, but [notebook 00](00_start_here.ipynb) explains the relative error (RE) and the
-# helpers in the cell after next.
+# The first takes a CSV file with ISO dates in its first column, and a column of prices for each asset. The second
+# takes the mean and the covariance of $Y$, which are on a **logarithmic** scale, in any of
+# [the model files' forms](../docs/model-files.md). You need no theory here, but [notebook 00](00_start_here.ipynb)
+# explains the relative error (RE) and the helpers in the cell after next.
 
 # %% tags=["parameters"]
 from typing import Optional
@@ -35,8 +37,11 @@ out: str = "output"  # folder for tables and figures
 workers: Optional[int] = None  # threads; None uses every core
 n: Optional[int] = None  # if set, the most draws to spend on each estimate
 
-mean_file: str = ""  # leave these empty for the made-up portfolio
+prices_file: str = ""  # leave all the files empty for the simulated prices
+horizon: float = 12.0  # in rows of the table of prices
+mean_file: str = ""  # with cov_file, in place of prices
 cov_file: str = ""
+vol_file: str = ""  # optional; volatilities, if cov_file holds correlations
 weights_file: str = ""  # optional; all 1 without it
 decimal: str = ""  # "point" or "comma", if the files leave it in doubt
 encoding: str = ""  # the code page of files that are not Unicode, if not Windows-1252
@@ -44,166 +49,278 @@ encoding: str = ""  # the code page of files that are not Unicode, if not Window
 levels: list[float] = [1e-2, 1e-3, 1e-6, 1e-9, 1e-12]  # tail probabilities
 rtol: float = 0.001  # the relative standard error to stop at
 check_n: Optional[int] = None  # draws for the check by counting
+chart_limit: int = 200  # the most positions for which to work out contributions
 
 # %%
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 import rarelib as rl
 from rarelib.compendium import Lab, figure, plot_estimates, style, tidy, wide
-from rarelib.compendium.model_files import Model, read_model
+from rarelib.compendium.model_files import read_model, read_vector
 
 lab = Lab("12_your_own_problem", globals())
 
+if bool(mean_file) != bool(cov_file):
+    raise ValueError("set both mean_file and cov_file")
+if prices_file and cov_file:
+    raise ValueError("set either prices_file, or mean_file and cov_file")
+if (vol_file and not cov_file) or (weights_file and not (cov_file or prices_file)):
+    raise ValueError("set both mean_file and cov_file; weights_file may go with prices_file instead")
+reading = {"decimal": decimal or None, "encoding": encoding or None}
+
 # %% [markdown]
-# ## The model
+# ## A table of prices
 #
-# The made-up portfolio has two market factors, and a hedge that moves against the rest. No exact method covers that.
-# Check the table against what you meant, because it shows how the files were read.
+# We simulate ten years of monthly prices for seven assets. Two common factors move them, the stock market and the price
+# of energy, and each has some noise of its own. The book is long in five assets. It is short in an index, as a hedge,
+# and in one small, volatile stock, as a bet.
 
 # %%
-if mean_file or cov_file or weights_file:
-    if not (mean_file and cov_file):
-        raise ValueError("set both mean_file and cov_file")
-    book = read_model(
-        mean_file, cov_file, weights_file or None, decimal=decimal or None, encoding=encoding or None
-    )
+if prices_file:
+    dialect = {"sep": ";", "decimal": ","} if decimal == "comma" else {}
+    prices = pd.read_csv(prices_file, index_col=0, encoding=encoding or None, **dialect)
+    prices = prices.set_axis(pd.to_datetime(prices.index, format="ISO8601")).sort_index()
+    weights = pd.Series(1.0, prices.columns)
+    if weights_file:
+        held = read_vector(weights_file, "weights", **reading)
+        weights = pd.Series(held.values, held.labels or prices.columns)
+        print(*held.notes, sep="\n")
 else:
-    names = ("shares", "small firms", "property", "credit", "commodities", "hedge")
-    factors = np.array([[0.33, 0.4, 0.17, 0.1, 0.15, -0.14], [0.0, 0.1, 0.0, -0.05, 0.4, 0.12]])
-    own = np.array([0.2, 0.3, 0.25, 0.15, 0.4, 0.25])
-    sizes = np.array([25.0, 15, 20, 25, 5, 10])
-    book = Model(names, np.zeros(6), factors.T @ factors + np.diag(own**2), sizes)
+    # The yearly exposure to the market and to energy, and the volatility that is left.
+    exposures = {
+        "banks": (0.22, 0.0, 0.14),
+        "software": (0.24, -0.04, 0.22),
+        "property": (0.12, 0.0, 0.12),
+        "oil": (0.12, 0.28, 0.1),
+        "bonds": (-0.02, -0.01, 0.05),
+        "index": (0.17, 0.02, 0.02),
+        "biotech": (0.15, 0.0, 0.55),
+    }
+    monthly, rng = np.array(list(exposures.values())) / np.sqrt(12), lab.rng("prices")
+    moves = rng.standard_normal((121, 2)) @ monthly[:, :2].T + rng.standard_normal((121, 7)) * monthly[:, 2]
+    months = pd.date_range("2015-01-01", periods=121, freq="MS")
+    prices = pd.DataFrame(100 * np.exp(moves.cumsum(axis=0)), months, list(exposures))
+    weights = pd.Series({"bonds": 40, "banks": 35, "property": 30, "software": 25, "oil": 20})
+    weights["index"], weights["biotech"] = -45, -5
 
-total = rl.LognormalSum(book.mean, book.cov, book.weights)
-sd = np.sqrt(np.diag(book.cov))
-expected = book.weights * np.exp(book.mean + sd**2 / 2)
-
-columns = {"weight": book.weights, "mean of Y": book.mean, "sd of Y": sd, "expected size": expected}
-positions = pd.DataFrame(columns, index=pd.Index(book.labels, name="position"))
-lab.save_table("own_positions", positions, "The positions of the portfolio.")
-print(positions.to_string(float_format="{:.4g}".format, max_rows=30), *book.notes, sep="\n")
+print("The model comes from mean_file and cov_file." if cov_file else prices.tail(3).round(2))
 
 # %% [markdown]
-# ## Value at risk and expected shortfall
+# ## From prices to a model
 #
-# The *value at risk* at the level $p$ is the total that is exceeded with the probability $p$. As in SciPy, the call
-# for it is `isf(p)`. The *expected shortfall* is the mean of the total, given that it does exceed that value. You
-# need not choose a method or a sample size. Each call works until its RE is down to `rtol`. If an estimate is not
+# The log returns are the differences of the logarithms of the prices. If returns in different months are independent,
+# their covariance grows in proportion to time, so we multiply it by `horizon`. Mean returns are too noisy to estimate
+# from a few years. We set each to minus half its variance, which makes a position's expected value equal to today's.
+#
+# The library matches pandas objects by name, so the order of the weights does not matter. With more assets than dates
+# the covariance is singular, and that needs no repair. Check the table against what you meant.
+
+# %%
+if cov_file:
+    book = read_model(mean_file, cov_file, weights_file or None, vol_path=vol_file or None, **reading)
+    names = list(book.labels)
+    mean, cov, weights = (
+        pd.Series(book.mean, names),
+        pd.DataFrame(book.cov, names, names),
+        pd.Series(book.weights, names),
+    )
+    print(*book.notes, sep="\n")
+else:
+    if not (prices.dtypes.map(pd.api.types.is_numeric_dtype).all() and (prices.fillna(1) > 0).all(axis=None)):
+        raise ValueError("every price must be a positive number, or be left empty")
+    returns = np.log(prices).diff().dropna()
+    print(f"{len(returns)} of the {len(prices) - 1} returns have no gap, and are used.")
+    cov = horizon * returns.cov()
+    mean = pd.Series(-np.diag(cov) / 2, cov.index)
+
+total = rl.LognormalSum(mean, cov, weights)
+
+positions = pd.DataFrame({"weight": weights[mean.index], "mean of Y": mean, "sd of Y": np.sqrt(np.diag(cov))})
+expected = positions["expected size"] = positions["weight"] * np.exp(mean + np.diag(cov) / 2)
+lab.save_table("own_positions", positions.rename_axis("position"), "The positions of the portfolio.")
+print(positions.to_string(float_format="{:.4g}".format, max_rows=30))
+print(f"The expected total is {expected.sum():.4g}.")
+
+# %% [markdown]
+# ## Value at risk and expected shortfall, on both sides
+#
+# Someone who owns the book fears a *low* total. As in SciPy, `ppf(p)` is the total that $S$ falls below with the
+# probability $p$. The owner's *value at risk* is the loss at that point: the expected total less this quantile. The
+# *expected shortfall* is the mean of $S$, given that it does fall that low.
+#
+# You need not choose a method or a sample size. Each call works until its RE is down to `rtol`. If an estimate is not
 # `reliable`, the cell prints why, and the table gives it a dagger.
 
 # %%
 options = {"rtol": rtol, "n": n, "workers": workers}
+
+
+def table(estimates, quantity):
+    """Lay out an estimate for each level, and print any doubts."""
+    for estimate in estimates:
+        if estimate.doubts or estimate.rel_error > rtol:
+            print(f"{estimate}: {estimate.doubts or 'the budget ran out before rtol was reached.'}")
+    return tidy(estimates, quantity, p=levels)
+
+
+floors = total.ppf(levels, rng=lab.rng("ppf"), **options)
+below = total.expected_shortfall(levels, tail="lower", rng=lab.rng("below"), **options)
+low = [
+    lab.save_table("own_floor", table(floors, "low quantile"), "Low quantiles of the total."),
+    lab.save_table(
+        "own_below", table(below, "mean below it"), "The mean of the total below its low quantiles."
+    ),
+]
+print(f"The owner's value at risk at p = {levels[0]:g} is {expected.sum() - floors.value[0]:.4g}.")
+wide(pd.concat(low, ignore_index=True), "p", by="quantity")
+
+# %% [markdown]
+# A long position can lose no more than it is worth, but a short one has no such limit. That is why the simulated book
+# can end with a negative total.
+#
+# Someone who *owes* the total, such as an insurer or the seller of this book, fears a high one. For them the value at
+# risk is `isf(p)`, the total that is exceeded with the probability $p$. The shortfall's default is that upper tail.
+
+# %%
 at_risk = total.isf(levels, rng=lab.rng("isf"), **options)
 shortfall = total.expected_shortfall(levels, rng=lab.rng("shortfall"), **options)
-
-frames = [tidy(at_risk, "value at risk", p=levels), tidy(shortfall, "expected shortfall", p=levels)]
-risk = lab.save_table("own_risk", frames, f"The risk of {len(sd)} positions, at rtol = {rtol:g}.")
-for estimate in (*at_risk, *shortfall):
-    if estimate.doubts or estimate.rel_error > rtol:
-        print(f"{estimate}: {estimate.doubts or 'the budget ran out before rtol was reached.'}")
+frames = [table(at_risk, "value at risk"), table(shortfall, "expected shortfall")]
+risk = lab.save_table("own_risk", frames, f"The upper tail of {len(mean)} positions, at rtol = {rtol:g}.")
 wide(risk, "p", by="quantity")
 
 # %% [markdown]
+# **These error bars cover the computation, and not the model.** They say how well we know the quantiles of this
+# log-normal law. They know nothing of the noise in a covariance from a short history, which exercise 2 measures. Nor
+# can they tell whether returns are still normal at one in a billion. Real returns have heavier tails.
+#
+# ## Who causes the loss?
+#
+# A position's *contribution* is its mean value, given that the total is beyond some threshold. The call
+# `contributions(x, tail)` estimates it for every position, each with its own error bar. The contributions add up to the
+# mean of the total in that tail, which at a quantile is the expected shortfall. The chart shows each contribution less
+# the position's expected value, so a bar to the left is a loss.
+
+# %%
+picked = sorted({0, len(levels) // 2})
+sides = {"lower": (floors, below), "upper": (at_risk, shortfall)}
+frames = []
+for side, (quantiles, means) in sides.items() if len(mean) <= chart_limit else ():
+    for k in picked:
+        parts = total.contributions(quantiles.value[k], tail=side, rng=lab.rng(side, k), **options)
+        change = parts.value - expected.to_numpy()
+        frames.append(
+            tidy(parts, "contribution", tail=side, p=levels[k], position=total.labels, change=change)
+        )
+        print(
+            f"{side} tail, p = {levels[k]:g}: they add up to {parts.value.sum():.4g}; the shortfall is {means[k]}"
+        )
+        if not parts.reliable.all():
+            print(f"  {np.sum(~parts.reliable)} of them are not reliable.")
+
+# %%
+if frames:
+    causes = pd.concat(frames).assign(half=lambda rows: 1.96 * rows["rel_error"] * rows["estimate"].abs())
+    shown = causes["change"].abs().groupby(causes["position"].to_numpy()).max().nlargest(12).index[::-1]
+    fig, axes = figure(1, 2, sharey=True, figsize=(9, 4))
+    for ax, side in zip(axes, sides, strict=True):
+        for offset, k, colour in zip((0.2, -0.2), picked, ("C4", "C0"), strict=False):
+            rows = (
+                causes[(causes["tail"] == side) & (causes["p"] == levels[k])].set_index("position").loc[shown]
+            )
+            bars = {"xerr": rows["half"], "color": colour, "label": f"p = {levels[k]:g}"}
+            ax.barh(np.arange(len(rows)) + offset, rows["change"], 0.4, **bars)
+        ax.axvline(0, color="black", linewidth=0.8, linestyle="-")
+        ax.set(title=f"in the {side} tail", xlabel="mean gain over the expected value")
+    axes[0].set_yticks(range(len(shown)), [str(name).replace("$", r"\$") for name in shown])
+    axes[0].legend()
+    caption = (
+        f"What the {len(shown)} positions that move most gain or lose in each tail, with 95 % intervals."
+    )
+    lab.save_figure("own_causes", fig, caption, data=causes.drop(columns="half"))
+else:
+    print(
+        f"Each position costs a run of its own. Raise chart_limit to {len(mean)} to get their contributions."
+    )
+
+# %% [markdown]
+# In the simulated book, an ordinary bad year is shared among the long positions, and the short index wins part of it
+# back. The rare disaster has another cause. Most of it comes from the smallest position, the short in biotech.
+# So a ranking of risks at one level need not hold at another.
+#
 # ## Check it
 #
 # Before you pass a number on, check it in a way that shares nothing with the library. Where the event is common
 # enough, plain counting does that. A gap of up to two or three times the ± figure is normal.
 
 # %%
-size, rng, L = lab.size(check_n, paper=10**6, quick=200_000), lab.rng("count"), np.linalg.cholesky(book.cov)
-blocks = (rng.standard_normal((min(10_000, size - done), len(sd))) for done in range(0, size, 10_000))
-totals = np.concatenate([np.exp(book.mean + z @ L.T) @ book.weights for z in blocks])
+size, rng = lab.size(check_n, paper=10**6, quick=200_000), lab.rng("count")
+values, vectors = np.linalg.eigh(cov)
+root = vectors * np.sqrt(values.clip(0)) @ vectors.T
+blocks = (rng.standard_normal((min(10_000, size - done), len(mean))) for done in range(0, size, 10_000))
+totals = np.concatenate([np.exp(mean.to_numpy() + z @ root) @ positions["weight"].to_numpy() for z in blocks])
 
-for p, x, mean in zip(levels, at_risk.value, shortfall.value, strict=True):
-    if p * size >= 50 and len(beyond := totals[totals > x]):
-        print(f"p = {p:g}")
-        print(
-            f"  draws beyond the value at risk: {len(beyond)}, against {p * size:.0f} ± {np.sqrt(p * size):.0f}"
-        )
-        print(
-            f"  their mean: {beyond.mean():.4g} ± {stats.sem(beyond):.2g}, against the shortfall {mean:.4g}"
-        )
-
-# %% [markdown]
-# ## The whole tail
-#
-# A common shortcut, due to Fenton and Wilkinson, replaces $S$ by one log-normal variable with the same mean and
-# variance. The plot shows what that would cost you.
-
-# %%
-xs = np.geomspace(np.median(totals), at_risk.value.max(), 13)
-tail = tidy(total.sf(xs, rng=lab.rng("tail"), **options | {"rtol": max(rtol, 0.01)}), "sf", gamma=xs)
-
-shares = expected / expected.sum()
-variance = special.logsumexp(book.cov, b=np.outer(shares, shares))
-shortcut = stats.norm.sf(np.log(xs), np.log(expected.sum()) - variance / 2, np.sqrt(variance))
-counted = (totals > xs[:, None]).mean(axis=1)
-
-fig, ax = figure()
-plot_estimates(ax, tail)
-ax.plot(xs[counted > 0], counted[counted > 0], **style("crude", linestyle="", markersize=9, zorder=1))
-ax.plot(xs, shortcut, **style("asymptotic", marker="", label="one log-normal, same mean and variance"))
-ax.set(xlabel="x", ylabel="P(S > x)", ylim=(min(levels) / 30, 2))
-ax.legend()
-caption = "The tail of the total. The 95 % intervals of auto are smaller than its markers."
-lab.save_figure("own_tail", fig, caption, data=tail.assign(shortcut=shortcut, counted=counted))
+for side, (quantiles, means) in sides.items():
+    for p, x, claimed in zip(levels, quantiles.value, means.value, strict=True):
+        beyond = totals[totals > x] if side == "upper" else totals[totals < x]
+        if p * size >= 50 and len(beyond) > 1:
+            print(f"{side} tail, p = {p:g}")
+            print(
+                f"  draws beyond the quantile: {len(beyond)}, against {p * size:.0f} ± {np.sqrt(p * size):.0f}"
+            )
+            print(
+                f"  their mean: {beyond.mean():.4g} ± {stats.sem(beyond):.2g}, against the shortfall {claimed:.4g}"
+            )
 
 # %% [markdown]
-# For the made-up portfolio, the shortcut is good for ordinary losses. It is far too hopeful in the tail, where the
-# most volatile positions take over.
+# ## The whole of both tails
 #
-# The error bars cover the *computation* only. No simulation can tell you whether your positions are still log-normal
-# at one in a billion.
-#
-# ## If the positions are assets
-#
-# Then the danger is a *small* total, and the quantile that you want is `ppf(p)`. The call `sample_below` gives exact
-# draws of the positions in such a crash, which show where the loss would fall. [Notebook 06](06_sln_paths.ipynb)
-# explains how it works.
+# A common shortcut replaces $S$ by one normal variable with the same mean and variance. The plot shows what that would
+# cost you.
 
 # %%
-floors = total.ppf(levels, rng=lab.rng("ppf"), **options)
-wide(
-    lab.save_table("own_floor", tidy(floors, "low quantile", p=levels), "Low quantiles of the total."),
-    "p",
-    by="quantity",
-)
-
-# %%
-middle = len(levels) // 2
-try:
-    crashes = total.sample_below(floors.value[middle], 1000, rng=lab.rng("crash"), workers=workers)
-except ValueError as error:  # With many volatile terms, too few proposals may be accepted.
-    print(error)
-else:
-    print(
-        f"In the worst {levels[middle]:g} of outcomes, each position keeps this share of its expected size:"
-    )
-    print(
-        pd.Series(crashes.mean(axis=0) / expected, book.labels).to_string(
-            float_format="{:.0%}".format, max_rows=30
-        )
-    )
+normal = stats.norm(expected.sum(), np.sqrt(expected @ np.expm1(cov) @ expected))
+tails = {"cdf": (floors.value.min(), "P(S ≤ x)"), "sf": (at_risk.value.max(), "P(S > x)")}
+fig, axes = figure(1, 2, sharey=True)
+frames = []
+for ax, (name, (end, label)) in zip(axes, tails.items(), strict=True):
+    xs = np.linspace(np.median(totals), end, 13)
+    estimates = getattr(total, name)(xs, rng=lab.rng(name), **options | {"rtol": max(rtol, 0.01)})
+    counted = np.mean((totals > xs[:, None]) == (name == "sf"), axis=1)
+    frames.append(tidy(estimates, name, gamma=xs, shortcut=getattr(normal, name)(xs), counted=counted))
+    plot_estimates(ax, frames[-1])
+    ax.plot(xs[counted > 0], counted[counted > 0], **style("crude", linestyle="", markersize=9, zorder=1))
+    fine = np.linspace(xs[0], end, 200)
+    ax.plot(fine, getattr(normal, name)(fine), **style("asymptotic", marker="", label="normal shortcut"))
+    ax.set(xlabel="x", ylabel=label, ylim=(min(levels) / 30, 2))
+    ax.legend()
+caption = "Both tails of the total. The 95 % intervals of auto are smaller than its markers."
+lab.save_figure("own_tail", fig, caption, data=frames)
 
 # %% [markdown]
+# For the simulated book, the shortcut serves for ordinary years. It is far too hopeful in both tails, where the most
+# volatile positions take over.
+#
 # ## Other shapes of problem
 #
-# Options on averages and on baskets are log-normal sums too, and `rl.finance` builds them for you. The rest of the
-# library takes normal boxes ([notebook 08](08_mvn_tail.ipynb)), random walks
+# Options on averages, baskets and spreads are log-normal sums too, and `rl.finance` builds them for you. The rest of
+# the library takes normal boxes ([notebook 08](08_mvn_tail.ipynb)), random walks
 # ([notebook 03](03_heavy_tail_mcmc.ipynb)) and plain functions ([notebook 02](02_splitting.ipynb)). Every call
 # returns the same kind of `Estimate`. [The interface](../docs/interface.md) lists them all.
 
 # %%
-options = {"rtol": 0.01, "rng": lab.rng("others"), "workers": workers}
+loose = {"rtol": 0.01, "rng": lab.rng("others"), "workers": workers}
 examples = {
-    "an Asian call, far out of the money": rl.finance.asian_price(100, 200, 0.03, 0.2, 1.0, 12, **options),
-    "ten correlated normals, all above 4": rl.Gaussian(np.zeros(10), 0.5 + 0.5 * np.eye(10)).probability(
-        4, **options
+    "an Asian call, far out of the money": rl.finance.asian_price(100, 200, 0.03, 0.2, 1.0, 12, **loose),
+    "a call on the spread of two stocks": rl.finance.basket_price(
+        [110, 100], 40, 0.03, 0.2, 1.0, 0.8, weights=[1, -1], **loose
     ),
-    "twenty Student-t steps, above 100": rl.RandomWalk(stats.t(4), 20).sf(100, **options),
-    "a product of normals, above 20": rl.smooth_probability(lambda z: z[:, 0] * z[:, 1] - 20, 2, **options),
+    "ten correlated normals, all above 4": rl.Gaussian(np.zeros(10), 0.5 + 0.5 * np.eye(10)).probability(
+        4, **loose
+    ),
+    "twenty Student-t steps, above 100": rl.RandomWalk(stats.t(4), 20).sf(100, **loose),
+    "a product of normals, above 20": rl.smooth_probability(lambda z: z[:, 0] * z[:, 1] - 20, 2, **loose),
 }
 for name, estimate in examples.items():
     print(f"{name:37} {estimate}")
@@ -211,26 +328,44 @@ for name, estimate in examples.items():
 # %% [markdown]
 # ## Recap
 #
-# - Describe the logarithms of your positions by a mean and a covariance, and check how they were read.
-# - `isf` gives the value at risk, `expected_shortfall` the mean beyond it, and `ppf` a low quantile.
-# - Look at `reliable`, and check by counting where you can.
-# - For a single number you need no notebook: `rarelib estimate --mean mean.csv --cov cov.csv --isf 1e-6`.
+# - Take the covariance of the log returns with pandas, and pass it with your positions. Their names are matched.
+# - An owner asks for `ppf` and `expected_shortfall(tail="lower")`. A debtor asks for `isf` and the upper tail.
+# - `contributions` shares the shortfall among the positions.
+# - Look at `reliable`, and check by counting where you can. The error bar does not cover the model.
+# - For a single number you need no notebook: `rarelib estimate --mean mean.csv --cov cov.csv --ppf 1e-6`.
 #
 # ## Exercises
 #
-# **1.** How much of the risk comes from the correlations? Keep the variances, and make the positions independent.
+# **1.** What do the short positions do to the owner's risk? Close them, and compare the loss at each level.
 #
-# *Solution.* For the made-up portfolio, the value at risk falls at every level, by up to three tenths. A model that
-# ignored the correlations would understate the risk by that much.
+# *Solution.* A weight of 0 closes a position. In the simulated book the shorts lessen an ordinary loss, and make the
+# rarest ones far worse.
 
 # %%
-apart = rl.LognormalSum(book.mean, np.diag(sd**2), book.weights)
-independent = apart.isf(levels, rtol=rtol, n=n, rng=lab.rng("apart"), workers=workers)
-for p, ratio in zip(levels, independent.value / at_risk.value, strict=True):
-    print(f"p = {p:g}: {ratio:.0%} of the value at risk with the correlations")
+long_only = rl.LognormalSum(mean, cov, weights.clip(lower=0))
+losses = expected.clip(lower=0).sum() - long_only.ppf(levels, rng=lab.rng("long"), **options).value
+for p, loss, with_shorts in zip(levels, losses, expected.sum() - floors.value, strict=True):
+    print(f"p = {p:g}: a loss of {loss:.3g} without the shorts, and {with_shorts:.3g} with them")
 
 # %% [markdown]
-# **2.** What happens if you ask for more precision than your budget of draws can give?
+# **2.** How uncertain is the value at risk, given that the covariance was estimated? Resample the returns.
+#
+# *Solution.* Each resample of the rows gives another covariance, and so another answer. For the simulated book their
+# spread is about a hundred times the error of the computation. A model from files has no returns to resample.
+
+# %%
+if not cov_file:
+    rng, losses = lab.rng("resample"), []
+    for _ in range(20):
+        other = horizon * returns.sample(frac=1, replace=True, random_state=rng).cov()
+        resampled = rl.LognormalSum(pd.Series(-np.diag(other) / 2, other.index), other, weights)
+        losses.append(expected.sum() - resampled.ppf(levels[0], rng=rng, **options).value)
+    print(f"The value at risk at p = {levels[0]:g} has a standard error of")
+    print(f"  {floors.rel_error[0] * abs(floors.value[0]):.1g} from the computation")
+    print(f"  {np.std(losses, ddof=1):.1g} from the {len(returns)} returns behind the covariance")
+
+# %% [markdown]
+# **3.** What happens if you ask for more precision than your budget of draws can give?
 #
 # *Solution.* The call returns what it has, with its real error bar, and says that it fell short. Outside a notebook
 # it also warns.

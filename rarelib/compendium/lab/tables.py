@@ -52,8 +52,9 @@ def tidy(
     if truth is None:
         truth = Estimate(math.nan, math.nan)
     elif not isinstance(truth, Estimate):
+        truth = np.asarray(truth, dtype=float)
         with np.errstate(divide="ignore"):
-            truth = Estimate(np.log(np.asarray(truth, dtype=float)), method="closed form")
+            truth = Estimate(np.log(np.abs(truth)), method="closed form", sign=np.copysign(1, truth))
     values = {
         "gamma": np.asarray(gamma, dtype=float),
         "rho": np.asarray(rho, dtype=float),

@@ -131,9 +131,14 @@ def percent(rel_error: float) -> str:
     return f"{value:.{max(0, 1 - math.floor(math.log10(value)))}f}"
 
 
+def _minus(value: float) -> str:
+    return "-" if value < 0 else ""
+
+
 def _ours(row: Mapping[Any, Any]) -> dict[str, str]:
     error = row["rel_error"]
-    estimate = format_log(row["log_estimate"], max(error, 1e-9)) + ("" if row["reliable"] else "†")
+    estimate = _minus(row["estimate"]) + format_log(row["log_estimate"], max(error, 1e-9))
+    estimate += "" if row["reliable"] else "†"
     return {"estimate": estimate} | ({} if math.isnan(error) else {"RE %": percent(error)})
 
 
@@ -142,7 +147,7 @@ def _truth(row: Mapping[Any, Any]) -> dict[str, str]:
         return {}
     source = row["truth_source"] if isinstance(row["truth_source"], str) else ""
     error = row["truth_rel_error"]
-    text = format_log(row["log_truth"], max(2e-4, error))
+    text = _minus(row.get("truth", 0)) + format_log(row["log_truth"], max(2e-4, error))
     return {source: f"{text} ± {percent(error)} %" if error > _NEGLIGIBLE else text}
 
 

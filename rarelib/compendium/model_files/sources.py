@@ -41,7 +41,10 @@ def covariance_from(
             diagonal, role="variance", name=f"the diagonal of {matrix.name}", digit=matrix.digit
         )
         cure = "give a correlation matrix, which has 1 on its diagonal, or leave these volatilities out"
-        return matrix.values, notes + [_compare(other, variances, labels, cure) for other in vols]
+        # A column beside a covariance may be for another horizon. Volatilities that were asked for must agree.
+        return matrix.values, notes + [
+            _compare(other, variances, labels, cure, bool(given)) for other in vols
+        ]
     if not vols:
         note = (
             f"{matrix.name} looks like a correlation matrix, but is read as a covariance, as there are no "
@@ -74,8 +77,8 @@ def _deviations(part: Labelled) -> tuple[np.ndarray, np.ndarray | float]:
     return np.sqrt(variances), np.sqrt(variances) - np.sqrt(np.maximum(variances - part.digit / 2, 0))
 
 
-def _compare(other: Labelled, used: Labelled, labels: tuple[str, ...], cure: str) -> str:
-    """Refuse volatilities that differ from those that are used. Otherwise return a note."""
+def _compare(other: Labelled, used: Labelled, labels: tuple[str, ...], cure: str, strict: bool = True) -> str:
+    """Return a note on volatilities that are not used. If `strict`, refuse any that differ from those that are."""
     if np.isnan(other.values).any():
         return f"{other.name} is not used, and cannot be checked ({other.fault})"
     (theirs, their_slack), (ours, our_slack) = _deviations(other), _deviations(used)
@@ -85,7 +88,7 @@ def _compare(other: Labelled, used: Labelled, labels: tuple[str, ...], cure: str
         if (np.abs(scale * theirs - ours) <= allowed + 1e-7 * ours.max()).all():
             return f"{other.name} is not used, but agrees with {used.name}"
     i = np.argmax(np.abs(theirs - ours))
-    raise ValueError(
-        f"the volatility of {labels[i]!r} is {theirs[i]:.6g} by {other.name}, "
-        f"but {ours[i]:.6g} by {used.name}; {cure}"
-    )
+    clash = f"the volatility of {labels[i]!r} is {theirs[i]:.6g} by {other.name}, but {ours[i]:.6g} by {used.name}"
+    if strict:
+        raise ValueError(f"{clash}; {cure}")
+    return f"{other.name} is not used, and DISAGREES with the covariance: {clash}; {cure}"

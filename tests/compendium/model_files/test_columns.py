@@ -166,6 +166,12 @@ def test_volatilities_that_agree_leave_a_covariance_alone(column):
     assert len(model.notes) == 1 and "agrees with the diagonal of cov" in model.notes[0]
 
 
+def test_volatilities_of_another_horizon_leave_a_covariance_alone_with_a_warning():
+    model = read(plus(MEAN_CSV, "vol|0.4|0.7|0.2"), COV_CSV)
+    np.testing.assert_allclose(model.cov, COV)
+    assert len(model.notes) == 1 and "DISAGREES" in model.notes[0] and "'B' is 0.7" in model.notes[0]
+
+
 def test_correlations_with_no_volatilities_open_as_a_covariance_with_a_note():
     model = read()
     assert model.cov.tolist() == CORR.tolist()
@@ -259,7 +265,6 @@ def test_what_is_not_used_is_named(files, note):
             {"vol": "0.2,0.37,0.1", "cov": COV_CSV},
             "'B' is 0.37 by row 1 of vol, but 0.35 by the diagonal of cov",
         ),
-        ({"mean": plus(MEAN_CSV, "vol|20|40|10"), "cov": COV_CSV}, "give a correlation matrix"),
     ],
 )
 def test_what_can_be_read_in_two_ways_is_refused(files, message):
