@@ -24,6 +24,7 @@ PARTS = {
     "threads": samplers.threads,
     "scaling": samplers.scaling,
     "auto": samplers.auto,
+    "books": samplers.books,
     "scipy": peers.scipy_boxes,
     "pymbar": peers.pymbar,
     "openturns": peers.openturns,

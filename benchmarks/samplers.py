@@ -114,3 +114,31 @@ def auto(repeats: int) -> Iterator[Result]:
                 seconds.append(time)
     spread = f"nine in ten within {np.quantile(seconds, 0.9):.2f} s, the slowest {max(seconds):.0f} s"
     yield Result(f"`auto`, median of {len(seconds)} rows", spread, "", median(seconds), "s", most=0.1)
+
+
+def books(repeats: int) -> Iterator[Result]:
+    """The 1e-4 quantiles of 100 assets with five factors and yearly volatilities of 15 to 45 %."""
+    rng, d = np.random.default_rng(0), 100
+    loadings = np.hstack([rng.normal([0.7, 0, 0, 0, 0], 0.3, (d, 5)), 0.6 * np.eye(d)])
+    loadings *= (rng.uniform(0.15, 0.45, d) / np.linalg.norm(loadings, axis=1))[:, None]
+    full, sampled = loadings @ loadings.T, np.cov(loadings @ rng.standard_normal((d + 5, 36)))
+    long = rng.uniform(0.5, 1.5, d)
+    hedged = long * np.resize([1, -1], d)
+    cases = {
+        "rank 35": (sampled, long),
+        "long-short": (full, hedged),
+        "long-short, rank 35": (sampled, hedged),
+    }
+    for name, (cov, weights) in cases.items():
+
+        def quantile(call, seed, cov=cov, weights=weights):
+            return getattr(rl.LognormalSum(0, cov, weights), call)(1e-4, rng=seed, workers=1)
+
+        quantile("ppf", 0)
+        (low, floors), (high, ceilings) = race(repeats, partial(quantile, "ppf"), partial(quantile, "isf"))
+        for found in floors, ceilings:
+            if not all(one.reliable and one.rel_error <= 1e-3 for one in found):
+                raise SystemExit(f"{name}: a quantile is in doubt, or short of the default rtol")
+            check_agreement(name, found[0].value, found[-1].value, 6e-3)
+        times = f"`ppf` {low:.2f} s, `isf` {high:.2f} s"
+        yield Result(f"1e-4 quantile of 100 assets, {name}", times, "", max(low, high), "s", most=1)

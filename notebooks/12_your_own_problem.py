@@ -299,8 +299,9 @@ caption = "Both tails of the total. The 95 % intervals of auto are smaller than 
 lab.save_figure("own_tail", fig, caption, data=frames)
 
 # %% [markdown]
-# For the simulated book, the shortcut serves for ordinary years. It is far too hopeful in both tails, where the most
-# volatile positions take over.
+# For the simulated book, the shortcut overstates the chance of a moderate loss. It is far too hopeful about the rarest
+# losses, where the short in biotech takes over, and about the whole upper tail. The lowest crosses rest on a draw or
+# two, so they scatter.
 #
 # ## Other shapes of problem
 #

@@ -207,7 +207,7 @@ def _correlations(correlation: Any, d: int) -> np.ndarray:
     if matrix.ndim == 0:
         if not (least := -1 / max(d - 1, 1)) <= matrix <= 1:
             raise ValueError(
-                f"as one number for {d} assets, correlation must lie between {least:.3g} and 1; got {matrix:g}"
+                f"correlation must be positive definite or singular: as one number, from {least:.3g} to 1"
             )
         matrix = np.where(np.eye(d), 1.0, matrix)
     if matrix.shape != (d, d) or not np.allclose(np.diag(matrix), 1):

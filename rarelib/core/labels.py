@@ -31,7 +31,8 @@ def align(inputs: dict[str, Any], model: Labels | None = None) -> tuple[Labels |
     found += [(name, labels) for name in inputs for labels in axes[name]]
     if not found:
         return None, list(inputs.values())
-    lead, order = min(found, key=lambda pair: _counts_up(pair[1]))
+    # Names lead before row numbers.
+    lead, order = min(found, key=lambda pair: set(pair[1]) == set(range(len(pair[1]))))
     values, plain, shuffled = [], [], []
     for name, value in inputs.items():
         places = [_places(labels, name, order, lead) for labels in axes[name]]

@@ -183,7 +183,7 @@ class LognormalSum:
         --------
         >>> book = LognormalSum(0, [[0.04, 0.03], [0.03, 0.04]], weights=[100, -90])
         >>> round(book.expected_shortfall(0.01, tail="lower", rng=1).value)
-        -30
+        -28
         """
         measure = partial(risk.expected_shortfall, tail=_TAILS[checks.choice("tail", tail, _TAILS)])
         if np.any(checks.real_array("p", p) == 0):
@@ -210,8 +210,8 @@ class LognormalSum:
         Examples
         --------
         >>> parts = LognormalSum(0, np.diag([0.01, 0.25]), weights=[90, 10]).contributions(150, rng=1)
-        >>> parts.value.round(-1)
-        array([100.,  60.])
+        >>> parts.value.round()
+        array([106.,  51.])
         """
         side = _TAILS[checks.choice("tail", tail, _TAILS)]
         thresholds = checks.real_array("x", x, finite=False)
@@ -237,7 +237,9 @@ class LognormalSum:
             )
         least = terms.constant + math.exp(terms.floor)
         if limit.ndim or limit < least or (terms.dim and limit == least):
-            raise ValueError(f"x must be a single number above {least:g}, the least that S can be; got {x!r}")
+            raise ValueError(
+                f"x must be a single number above {least:g}, since less is impossible; got {x!r}"
+            )
         size = checks.count("size", size, least=0)
         checks.fits_in_memory(f"{size:,} draws of {len(self._mean)} terms", size, len(self._mean))
         run, gamma = Run.create(rng=rng, workers=workers), min(float(limit) - terms.constant, 1e300)

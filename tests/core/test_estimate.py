@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rarelib.core.estimate import Estimate, affine, doubt, stack
+from rarelib.core.estimate import Estimate, affine, doubt, signed, stack
 
 
 @pytest.mark.parametrize(
@@ -60,3 +60,13 @@ def test_complement_keeps_the_absolute_error():
     rest = affine(Estimate(math.log(0.2), 0.01), 1.0, -1)
     assert rest.value == pytest.approx(0.8) and rest.rel_error == pytest.approx(0.0025)
     assert not affine(Estimate(0.1, 0.01), 1.0, -1).reliable
+
+
+def test_a_negative_estimate():
+    both = stack([Estimate(math.log(2), 0.01, sign=-1), Estimate(math.log(2), 1.0)])
+    low, wide = both
+    assert (
+        both.value == pytest.approx([-2, 2]) and float(low) == pytest.approx(-2) and str(low) == "-2.000 ± 1%"
+    )
+    assert low.ci() == pytest.approx((-2.0392, -1.9608)) and wide.ci() == pytest.approx((0, 5.92), abs=1e-3)
+    assert signed(wide, 2, 2).ci() == pytest.approx((-1.92, 5.92), abs=1e-3)

@@ -16,10 +16,8 @@ S = rl.LognormalSum([0, 0.5], [[1, 0.3], [0.3, 0.5]])
     [
         (lambda: rl.LognormalSum([0, 0], [[1, 0.5], [0.4, 1]]), r"not symmetric: cov\[0, 1\]"),
         (lambda: rl.LognormalSum([0, 0], [[1, 2], [2, 1]]), "not positive definite"),
-        (lambda: rl.LognormalSum([0, 0], [[1, 1], [1, 1]]), "not positive definite"),
         (lambda: rl.LognormalSum([0, 0, 0], np.eye(2)), "shapes differ"),
         (lambda: rl.LognormalSum([0, np.nan], np.eye(2)), r"mean\[1\] is NaN"),
-        (lambda: rl.LognormalSum([0, 0], np.eye(2), [1, -1]), r"weights\[1\] is -1"),
         (lambda: rl.LognormalSum([0, 0], np.eye(2), [1]), "shapes differ"),
         (lambda: rl.LognormalSum(np.zeros(1001), np.eye(1001)), "above the limit of 1,000"),
         (lambda: rl.LognormalSum([100], [[1e4]]), "logarithms"),
