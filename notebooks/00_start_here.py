@@ -329,7 +329,7 @@ lab.save_figure("start_tail", fig, caption, data=table)
 # | [09](09_le_mcmc.ipynb) | draws from that tail | a chain that stays efficient |
 # | [10](10_error_bars.ipynb) | can the error bars be trusted? | repeat, and count |
 # | [11](11_beyond_the_papers.ipynb) | what does `auto` do? | integrate one direction exactly |
-# | [12](12_your_own_problem.ipynb) | your own portfolio | from two files to value at risk |
+# | [12](12_your_own_problem.ipynb) | your own portfolio | from prices to value at risk and its causes |
 # | [13](13_sln_efficiency.ipynb) | what is a proof of efficiency worth? | compute the variances exactly |
 #
 # For a first reading, take 04, 07, 13 and 10 in that order. If you have a problem waiting, go to 12.

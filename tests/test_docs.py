@@ -4,6 +4,7 @@ import pkgutil
 import re
 
 import pandas as pd
+import pytest
 
 
 def test_links_lead_somewhere(root):
@@ -18,8 +19,9 @@ def test_the_design_page_names_functions_that_exist(root):
     assert len(names) > 30 and all(pkgutil.resolve_name(f"rarelib.{name}") for name in names)
 
 
-def test_the_readmes_example_prints_its_comments(root, capsys):
-    code = re.search(r"```python\n(.*?)```", (root / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+@pytest.mark.parametrize("page", ["README.md", "docs/real-models.md"])
+def test_the_examples_print_their_comments(page, root, capsys):
+    code = "".join(re.findall(r"```python\n(.*?)```", (root / page).read_text(encoding="utf-8"), re.DOTALL))
     exec(code, {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*  # (.*)", code)
 
