@@ -41,6 +41,7 @@ def asymptotic(box: Box, run: Run) -> Estimate:
 
 
 def _corner(box: Box) -> Mode:
+    box.require_full_rank("an asymptotic formula")
     mode = most_likely_point(box)
     if not len(mode.active):
         raise ValueError(

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import lapack
 
 from rarelib.core import checks
+from rarelib.numerics.factor import low_rank_root
 from rarelib.numerics.interval import log_probability
 
 _NEVER = 1e100  # standard deviations; a bound this far behind the mean is no bound
 _CANCELLED = 1e-3  # a smaller difference from 1 has lost too many digits to serve as a bound
+_REGULAR = 1e-9  # about the least eigenvalue of `corr` at which a Cholesky factor keeps six digits
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,8 @@ class Box:
     """The event lower ≤ X ≤ upper, where X = (Y − mean) / sd has the correlation matrix `corr`.
 
     `width` is upper − lower, taken before the mean is subtracted, which could round it away.
-    `ends` holds the bounds on Y, as given.
+    `ends` holds the bounds on Y, as given. A constant has sd = 0, and stands as an independent X that has
+    no bounds if the constant is within its own, and no width otherwise.
     """
 
     mean: np.ndarray
@@ -39,11 +44,14 @@ class Box:
             i = crossed.argmax()
             raise ValueError(f"lower[{i}] = {ends[0, i]} is above upper[{i}] = {ends[1, i]}")
         sd = np.sqrt(np.diag(cov))
-        corr = cov / np.outer(sd, sd)
+        unit = np.where(constant := sd == 0, 1.0, sd)
+        corr = cov / np.outer(unit, unit)
         np.fill_diagonal(corr, 1.0)
         with np.errstate(over="ignore", invalid="ignore"):
-            low, high = (ends - mean) / sd
-            width = np.where(ends[0] == ends[1], 0.0, (ends[1] - ends[0]) / sd)
+            low, high = (ends - mean) / unit
+            width = np.where(ends[0] == ends[1], 0.0, (ends[1] - ends[0]) / unit)
+        holds = constant & (ends[0] <= mean) & (mean <= ends[1])
+        low[holds], high[holds], width[constant], width[holds] = -math.inf, math.inf, 0.0, math.inf
         low[low < -_NEVER], high[high > _NEVER] = -math.inf, math.inf
         width[(low > _NEVER) | (high < -_NEVER)] = 0.0
         width[(width > 0) & (np.isinf(low) | np.isinf(high))] = math.inf
@@ -55,7 +63,7 @@ class Box:
 
     @property
     def empty(self) -> bool:
-        """Whether the probability is 0."""
+        """Whether some interval has probability 0."""
         return bool(np.any(self.width == 0))
 
     @property
@@ -67,6 +75,28 @@ class Box:
     def distance(self) -> float:
         """The most standard deviations between a coordinate's mean and its interval."""
         return float(np.max(np.maximum(self.lower, -self.upper), initial=0.0))
+
+    @cached_property
+    def regular(self) -> bool:
+        """Whether the correlation matrix is far from singular."""
+        if np.count_nonzero(self.corr) == self.dim:
+            return True
+        factor, failed = lapack.dpotrf(self.corr.T, lower=True)
+        return not failed and lapack.dpocon(factor, 1.0, uplo="L")[0] > _REGULAR
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """A (d, rank) matrix R such that X = RZ for a standard normal Z."""
+        return np.linalg.cholesky(self.corr) if self.regular else low_rank_root(self.corr)
+
+    def require_full_rank(self, what: str, cure: str = "use method='auto'") -> None:
+        """Refuse a singular covariance."""
+        rank = self.dim if self.regular else self.root.shape[1]
+        if (rank := rank - np.count_nonzero(self.sd == 0)) < self.dim:
+            raise ValueError(
+                f"{what} needs a covariance of full rank, but that of {self.dim} coordinates is singular, with "
+                f"rank {rank}; {cure}"
+            )
 
     def log_bounds(self) -> tuple[float, float]:
         """Return bounds on the log-probability for any correlations: Bonferroni's, and the least likely interval."""

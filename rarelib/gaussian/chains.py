@@ -135,6 +135,7 @@ def _mode(box: Box) -> Mode:
     if box.empty:
         raise ValueError("the box has probability 0")
     with one_blas_thread():
+        box.require_full_rank("a chain", "use Gaussian.sample")
         return most_likely_point(box)
 
 

@@ -12,12 +12,15 @@ from rarelib.core import checks
 from rarelib.core.covariance import mean_and_cov
 from rarelib.core.diagnostics import MOST_DISTANT, check_bounds
 from rarelib.core.estimate import Estimate, doubt
+from rarelib.core.labels import align
 from rarelib.core.run import Run, Seed, Workers, estimate_each, one_blas_thread
 from rarelib.gaussian.asymptotics import asymptotic, savage
 from rarelib.gaussian.auto.choice import auto
 from rarelib.gaussian.auto.tilted import exact_draws
 from rarelib.gaussian.box import Box
 from rarelib.gaussian.exact.groups import exact
+from rarelib.gaussian.polytope import contradictory
+from rarelib.gaussian.reduction import given_equalities, without_copies
 from rarelib.gaussian.shift import crude, mean_shift
 
 MAX_DIM = 2000
@@ -38,9 +41,15 @@ class Gaussian:
     Parameters
     ----------
     mean
-        A vector of d means.
+        A vector of d means, or one for all.
     cov
-        A symmetric positive definite (d, d) matrix.
+        A symmetric (d, d) matrix. It may be singular, and a variance of 0 makes a coordinate a constant.
+
+    Attributes
+    ----------
+    labels
+        The names of the coordinates if `mean` or `cov` is a pandas object, and otherwise None. Those two and
+        the bounds are matched by name.
 
     Examples
     --------
@@ -50,14 +59,31 @@ class Gaussian:
     >>> draws = y.sample(lower=5, size=1000, rng=1)
     >>> draws.shape, bool(draws.min() >= 5)
     ((1000, 10), True)
+
+    Linear constraints on a normal vector X are a box for Y = AX, and may outnumber its coordinates. Here
+    x + y, x − y and x/2 − y are all within ±1:
+
+    >>> mean, cov = np.zeros(2), np.array([[1, 0.2], [0.2, 1]])
+    >>> A = np.array([[1, 1], [1, -1], [0.5, -1]])
+    >>> y = Gaussian(A @ mean, A @ cov @ A.T)
+    >>> print(f"{y.probability(-1, 1, rng=1).value:.3f}")
+    0.275
+    >>> x = y.sample(-1, 1, size=1000, rng=1) @ np.linalg.pinv(A).T  # draws of X, if A has independent columns
+    >>> x.shape, bool(np.abs(x @ A.T).max() <= 1)
+    ((1000, 2), True)
     """
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
+        self.labels, (mean, cov) = align({"mean": mean, "cov": cov})
         self.mean, self.cov = mean_and_cov(mean, cov, MAX_DIM)
         self.mean.flags.writeable = self.cov.flags.writeable = False
 
     def __repr__(self) -> str:
         return f"Gaussian(dim={len(self.mean)})"
+
+    def _box(self, lower: ArrayLike, upper: ArrayLike) -> Box:
+        _, bounds = align({"lower": lower, "upper": upper}, self.labels)
+        return Box.of(self.mean, self.cov, *bounds)
 
     def probability(
         self,
@@ -76,14 +102,15 @@ class Gaussian:
         Parameters
         ----------
         lower, upper
-            One bound for all coordinates, or one for each. They may be infinite.
+            One bound for all coordinates, or one for each. They may be infinite. Bounds that contradict each
+            other through a singular covariance give exactly 0.
         method
             ``"auto"``: minimax tilting with reordering and Sobol points, for any box. For a nearly certain
             box it samples the outside, so that ``-expm1(log_value)`` is an accurate complement.
             ``"mean_shift"``: importance sampling about the most likely point. ``"crude"``: counting.
             ``"exact"``: quadrature, for independent groups with one common factor or Markov dependence.
             ``"asymptotic"`` and ``"savage"``: tail formulas with no error bar; Savage's needs every
-            constraint to be active.
+            constraint to be active. These last three need full rank, once constants and copies are set aside.
         n
             The number of draws, or with `rtol` the most to spend. Sobol points round it down to a power of 2.
         rtol
@@ -103,17 +130,20 @@ class Gaussian:
         """
         estimator = METHODS[checks.choice("method", method, METHODS)]
         run = Run.create(n, rtol, rng, workers, points)
-        box = Box.of(self.mean, self.cov, lower, upper)
+        box = self._box(lower, upper)
 
         def estimate(_: None, run: Run) -> Estimate:
             if box.empty or not box.bounded.any():
                 return Estimate(-math.inf if box.empty else 0.0)
+            part = box if box.bounded.all() else box.take(np.flatnonzero(box.bounded))
+            part = part if part.regular else without_copies(part)[0]
+            if part.empty or contradictory(part):
+                return Estimate(-math.inf)
             if box.distance > MOST_DISTANT:
                 reason = (
                     f"The box is {box.distance:.2g} standard deviations out; this is only an upper bound."
                 )
                 return doubt(Estimate(-(box.distance**2) / 2, math.inf), reason)
-            part = box if box.bounded.all() else box.take(np.flatnonzero(box.bounded))
             return check_bounds(estimator(part, run), *part.log_bounds())
 
         return estimate_each(estimate, None, method, run)
@@ -130,24 +160,39 @@ class Gaussian:
         """Return exact, independent draws of Y given lower ≤ Y ≤ upper, with shape (size, d).
 
         The arguments are those of `probability`. The draws come by rejection from the minimax sampler.
+        Where lower == upper, they are conditioned on that value. Columns are in the order of `labels`.
 
         Raises
         ------
         ValueError
-            If the box has probability 0, or the acceptance rate is too low to finish in about a minute.
+            If no value of Y meets the bounds, or the acceptance rate is too low to finish in about a minute.
 
         Examples
         --------
         >>> print(f"{Gaussian(0, 1).sample(100, 101, 10_000, rng=1).mean():.3f}")
         100.010
+        >>> Gaussian(0, np.ones((2, 2))).sample([3, 0], [3, np.inf]).round(9)
+        array([[3., 3.]])
         """
         run, count = Run.create(rng=rng, workers=workers), checks.count("size", size, least=0)
-        box = Box.of(self.mean, self.cov, lower, upper)
+        box = self._box(lower, upper)
         checks.fits_in_memory("the draws", count, box.dim)
-        if box.empty:
-            i = box.width.argmin()
-            raise ValueError(
-                f"the box has probability 0: coordinate {i} runs from {box.ends[0, i]} to {box.ends[1, i]}"
-            )
         with one_blas_thread():
-            return exact_draws(box, count, run)
+            box = given_equalities(box)
+            if box.empty:
+                i = box.width.argmin()
+                constant = f", but is the constant {box.mean[i]}" if box.sd[i] == 0 else ""
+                raise ValueError(
+                    f"the box has probability 0: coordinate {i} runs from {box.ends[0, i]} to {box.ends[1, i]}"
+                    f"{constant}"
+                )
+            if box.regular:
+                return exact_draws(box, count, run)
+            merged, source, sign = without_copies(box)
+            if merged.empty:
+                copies = np.flatnonzero(source == merged.width.argmin()).tolist()
+                raise ValueError(
+                    f"the box has probability 0: coordinates {copies} are perfectly correlated, and their bounds "
+                    "are contradictory, or leave no room between them. Relax a bound"
+                )
+            return box.restore(sign * exact_draws(merged, count, run)[:, source])

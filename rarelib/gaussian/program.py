@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rarelib.gaussian.box import Box
-from rarelib.numerics.factor import Factor, factorise
+from rarelib.numerics.factor import Factor, factorise_any
 
 
 class Mode(NamedTuple):
@@ -42,13 +42,15 @@ def most_likely_point(box: Box) -> Mode:
     >>> mode.x.round(9), mode.active
     (array([4., 2.]), array([0]))
     """
-    factor = factorise(box.corr)
+    factor = factorise_any(box.corr)[0]
     levels = np.concatenate([box.lower, -box.upper])
     faces = np.flatnonzero(np.isfinite(levels))
     k, sign = faces % box.dim, np.where(faces < box.dim, 1.0, -1.0)
     dual = least_distance(sign[:, None] * factor.lower[k], levels[faces])
     if dual is None:
-        raise ValueError("the covariance is too nearly singular to find the most likely point of this box")
+        raise ValueError(
+            "the covariance is too nearly singular to find the most likely point of this box; use method='auto'"
+        )
     multipliers = np.bincount(k, sign * dual, minlength=box.dim).astype(float)
     multipliers[np.abs(multipliers) < 1e-11 * np.abs(multipliers).max()] = 0.0  # touching is not active
     z = multipliers @ factor.lower

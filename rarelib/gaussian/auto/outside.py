@@ -20,7 +20,7 @@ from rarelib.core.estimate import Estimate, affine
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample
 from rarelib.gaussian.box import Box
-from rarelib.numerics.factor import Factor, correlate, factorise
+from rarelib.numerics.factor import Factor, correlate, factorise_any
 
 _LEAST_LOG = -700.0  # a smaller outside is subnormal, and the box is certain to every digit
 _COARSEST = 0.01  # the outside is always estimated this well, since it is what the caller may be after
@@ -39,7 +39,7 @@ def by_complement(box: Box, run: Run) -> Estimate:
         return Estimate(0.0)
     if run.rtol is not None:  # an error of the complement counts only in proportion to its size
         run = replace(run, rtol=min(run.rtol * math.exp(-log_union) / 2, _COARSEST))
-    kernel = partial(_log_weights, box, factorise(box.corr), log_faces, log_union)
+    kernel = partial(_log_weights, box, factorise_any(box.corr)[0], log_faces, log_union)
     outside = sample(kernel, box.dim + 2, run, sobol=True)
     return affine(allow_for_unseen(outside, log_union), 1, -1)
 

@@ -14,6 +14,7 @@ from rarelib.core.estimate import Estimate
 from rarelib.core.progress import progress
 from rarelib.core.run import Run
 from rarelib.core.sampling import default_budget, sample, until_precise
+from rarelib.gaussian.auto.folded import Folded
 from rarelib.gaussian.auto.saddle import Tilt, minimax_tilt
 from rarelib.gaussian.box import Box
 from rarelib.numerics.factor import correlate, offset
@@ -87,13 +88,14 @@ def _propose(tilt: Tilt, z: np.ndarray) -> np.ndarray:
 
 def exact_draws(box: Box, size: int, run: Run) -> np.ndarray:
     """Return `size` independent rows of Y given the box: a proposal is kept with probability exp(ψ − bound)."""
-    tilt = minimax_tilt(box)
+    tilt = minimax_tilt(box) if box.regular else Folded.of(box)
+    cost = tilt.cost if isinstance(tilt, Folded) else box.dim
     if tilt.rounding > _SWAMPED:
         raise ValueError(
             "the box is so far out, or the covariance so nearly singular, that rounding swamps the acceptance "
             "rate of exact draws"
         )
-    block = int(np.clip(_BLOCK // box.dim, *_ROWS))
+    block = int(np.clip(_BLOCK // cost, *_ROWS))
     out, filled, blocks, chances = np.empty((size, box.dim)), 0, 0, 0.0
     with progress() as show:
         while filled < size:
@@ -106,9 +108,9 @@ def exact_draws(box: Box, size: int, run: Run) -> np.ndarray:
                 out[filled : filled + len(rows)] = rows
                 filled, blocks, chances = filled + len(rows), blocks + 1, chances + chance
             rate = chances / (blocks * block)
-            judged = filled < size and blocks * block * box.dim >= _TRIAL
-            if judged and rate < _POOR and size * box.dim > MAX_WORK * rate:
-                possible = int(MAX_WORK * rate / box.dim)
+            judged = filled < size and blocks * block * cost >= _TRIAL
+            if judged and rate < _POOR and size * cost > MAX_WORK * rate:
+                possible = int(MAX_WORK * rate / cost)
                 advice = f"ask for at most {possible:,} at a time" if possible else "they are out of reach"
                 raise ValueError(
                     f"the acceptance rate of exact draws from this box is about {rate:.1g}, too low for "
@@ -118,13 +120,21 @@ def exact_draws(box: Box, size: int, run: Run) -> np.ndarray:
     return out
 
 
-def _accepted(box: Box, tilt: Tilt, block: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+def _accepted(
+    box: Box, tilt: Tilt | Folded, block: int, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
     """Return the accepted rows of a block of proposals, and their expected number."""
-    z = Draws(box.dim, block, rng).uniform()
-    log_chance = _propose(tilt, z) - tilt.log_bound
+    z = Draws(len(tilt.shift), block, rng).uniform()
+    log_chance = (tilt.propose(z) if isinstance(tilt, Folded) else _propose(tilt, z)) - tilt.log_bound
     if not log_chance.max() <= _OVERSHOOT + 10 * tilt.rounding:
         raise FloatingPointError("a proposal's weight exceeded its bound, so the draws would not be exact")
     kept = np.ascontiguousarray(z[:, rng.standard_exponential(block) > -log_chance])
+    y = box.restore(kept.T @ tilt.root.T) if isinstance(tilt, Folded) else _restore(box, tilt, kept, rng)
+    return y, float(np.exp(log_chance).sum())
+
+
+def _restore(box: Box, tilt: Tilt, kept: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return rows of Y for columns of proposals."""
     x = np.empty(kept.shape[::-1])
     v = kept if tilt.parents.size else correlate(tilt.factor, np.zeros(box.dim), kept)
     x[:, tilt.order] = v.T * tilt.scale
@@ -133,4 +143,4 @@ def _accepted(box: Box, tilt: Tilt, block: int, rng: np.random.Generator) -> tup
     flat = tilt.order[tilt.bounds[2] < _FLAT / (1 + np.abs(tilt.slope))]
     low, high = box.ends[:, flat]
     y[:, flat] = rng.uniform(low, high, size=(len(y), len(flat)))
-    return y, float(np.exp(log_chance).sum())
+    return y

@@ -42,6 +42,7 @@ def exact(box: Box, run: Run) -> Estimate:
 
 
 def _group(box: Box) -> tuple[float, float]:
+    box.require_full_rank("method='exact'")
     # Rounding in the correlations is magnified by the inverse of the smallest conditional variance.
     if (loadings := _loadings(box.corr)) is not None:
         log_value, change = _refine(_over_factor(box, loadings), levels=9)

@@ -1,0 +1,120 @@
+"""The minimax tilt of a polytope, which has more constraints than variables.
+
+As in `saddle`, Z_k is drawn from N(μ_k, 1) within the interval of its pivot V_k = Z_k + (NZ)_k. The log-weight ψ
+now counts only where the other constraints aᵢᵀZ ≥ bᵢ hold. Adding λᵢ(aᵢᵀZ − bᵢ) with λᵢ ≥ 0 can only raise it
+there, so with μ = Nᵀη + Σ λᵢaᵢ the bound of `saddle` becomes
+
+    ψ(Z; μ) ≤ ‖η + μ‖²/2 + Σ_k [ln P_k(m_k) − η_k²/2 − η_k m_k] − Σ λᵢbᵢ.
+
+It holds for any centres m and any λ ≥ 0. Good ones come from the maximum over Z of the concave function
+
+    −‖Z‖²/2 + Σ_k min_m [(m − V_k)²/2 + ln P_k(m)] + τ Σ ln(aᵢᵀZ − bᵢ),
+
+whose first two terms are min_μ ψ. As the barrier τ falls, λᵢ = τ / (aᵢᵀZ − bᵢ) tends to the minimax choice.
+The search stays inside the polytope and never forms a covariance, so tiny pivots do it no harm.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from rarelib.numerics.interval import all_moments, moments
+from rarelib.numerics.jit import compiled
+
+# The bound holds at every iterate, so these cost at most efficiency.
+_STEPS, _HALVINGS = 60, 50  # Newton steps at each barrier, and halvings of one
+_SETTLED = 1e-7  # a Newton step that promises less than this is the last
+_GAP = 0.02  # τ times the number of faces, which is what the barrier adds to the bound
+_CUT = 5.0  # each barrier is this many times lower than the last
+_DOUBLINGS = 200  # Newton's method at least doubles a centre that is far from its solution
+
+
+class Program(NamedTuple):
+    """The pivots' rows I + N with their lower and upper bounds, and the other faces, normals @ Z ≥ levels."""
+
+    unit: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    normals: np.ndarray
+    levels: np.ndarray
+
+
+class Saddle(NamedTuple):
+    """A point Z, the tilt μ that aims at it, and the bound on ψ."""
+
+    z: np.ndarray
+    shift: np.ndarray
+    log_bound: float
+
+
+def saddle_point(program: Program, z: np.ndarray, bounds: np.ndarray) -> Saddle:
+    """Lower the barrier step by step, from an inner point. `bounds` has the pivots' exact ends and widths."""
+    unit, lower, upper, normals, levels = program
+    z = _maximise(program, z, barrier := 1.0)
+    while barrier * len(levels) > _GAP:
+        z = _maximise(program, z, barrier := barrier / _CUT)
+    v = unit @ z
+    centre = v - _pivot_terms(lower - v, upper - v)[1]
+    peak, log_mass, beyond, _ = all_moments(bounds[0] - centre, bounds[1] - centre, bounds[2])
+    anchor, slope = np.clip(centre, bounds[0], bounds[1]), peak + beyond
+    multipliers = barrier / (normals @ z - levels)
+    total = slope @ unit + multipliers @ normals
+    bound = (total @ total - beyond @ beyond) / 2 + log_mass.sum() - slope @ anchor - multipliers @ levels
+    return Saddle(z, total - slope, float(bound))
+
+
+def _maximise(program: Program, z: np.ndarray, barrier: float) -> np.ndarray:
+    """Run Newton's method. The Hessian is factored from its square root, which has half the condition."""
+    unit, lower, upper, normals, levels = program
+
+    def evaluate(z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        v, slack = unit @ z, normals @ z - levels
+        if np.any(slack <= 0) or np.any(v <= lower) or np.any(v >= upper):
+            return -math.inf, v, slack
+        terms = _pivot_terms(lower - v, upper - v)
+        return terms[0].sum() + barrier * np.log(slack).sum() - z @ z / 2, terms, slack
+
+    value, terms, slack = evaluate(z)
+    for _ in range(_STEPS):
+        gradient = terms[1] @ unit + (barrier / slack) @ normals - z
+        rows = [
+            np.eye(len(z)),
+            np.sqrt(terms[2])[:, None] * unit,
+            math.sqrt(barrier) * normals / slack[:, None],
+        ]
+        step = linalg.cho_solve((np.linalg.qr(np.vstack(rows), mode="r"), False), gradient)
+        promise = gradient @ step
+        for halvings in range(_HALVINGS):
+            trial = evaluate(moved := z + step * 0.5**halvings)
+            if trial[0] >= value + promise * 0.5**halvings / 4 - _SETTLED:
+                break
+        else:
+            break
+        z, (value, terms, slack) = moved, trial
+        if promise < _SETTLED:
+            break
+    return z
+
+
+@compiled
+def _pivot_terms(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return as rows min_m [(m − V)²/2 + ln P(m)], its slope in V and minus its curvature, for bounds less V.
+
+    At the minimum, N(m, 1) has the mean V on the interval. Newton's method from m = V never overshoots it.
+    """
+    out = np.empty((3, lower.size))
+    for k in range(lower.size):
+        m = 0.0
+        for _ in range(_DOUBLINGS):
+            _, log_mass, beyond, variance = moments(lower[k] - m, upper[k] - m, upper[k] - lower[k])
+            anchor = min(max(m, lower[k]), upper[k])
+            out[0, k] = log_mass + anchor * (m - anchor / 2)
+            m -= (anchor + beyond) / variance
+            if (anchor + beyond) ** 2 < 1e-20 * variance:
+                break
+        out[1, k], out[2, k] = -m, max(1 / variance - 1, 0.0)
+    return out
