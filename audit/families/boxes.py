@@ -1,16 +1,18 @@
 """Normal boxes. Their coordinates are shuffled and put in wildly different units."""
 
+import itertools
 import math
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.random import Generator
-from scipy import linalg
+from scipy import linalg, optimize
 
 import rarelib as rl
 from audit.family import Problem, family, log_uniform
-from audit.truths.boxes import chain_box, factor_box
+from audit.truths.boxes import by_directions, chain_box, factor_box, normal_range, polygon
 from audit.truths.sums import covariance
 
 GROUP = "boxes"
@@ -100,6 +102,117 @@ def chain_boxes(rng: Generator) -> Problem:
 def exact_boxes(rng: Generator) -> Problem:
     """Independent groups with method="exact"."""
     return ask(rng, [one_factor(rng, 20) for _ in range(rng.integers(1, 4))], method="exact")
+
+
+def unit_rows(angles: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def random_polygon(rng: Generator, most: int, depth: float) -> tuple[np.ndarray, np.ndarray]:
+    """Draw constraints in the plane that hold near a point `depth` out. Some form thin wedges and slabs."""
+    m, spread = int(log_uniform(rng, 3, most + 1)), rng.choice([log_uniform(rng, 1e-3, 1), 10])
+    rows = unit_rows(rng.uniform(0, 7) + rng.normal(0, spread, m) + math.pi * rng.integers(2, size=m))
+    middle = rows @ unit_rows(rng.uniform(0, 7, 1))[0] * depth
+    room = log_uniform(rng, 0.01, 3) * rng.uniform(0.3, 1.5, (2, m))
+    room[1, rng.random(m) < rng.choice([0, 0.7, 1])] = np.inf
+    return rows, middle + room * [[-1], [1]]
+
+
+def polygon_part(rows: np.ndarray, bounds: np.ndarray) -> Part:
+    return rows @ rows.T, bounds, [polygon(rows, *bounds, fineness) for fineness in (2, 3)]
+
+
+@family(GROUP)
+def polygon_boxes(rng: Generator) -> Problem:
+    """Up to 200 linear constraints on two variables, from the body to 30 standard deviations out."""
+    return ask(rng, [polygon_part(*random_polygon(rng, 200, log_uniform(rng, 0.3, 30)))])
+
+
+@family(GROUP)
+def polytope_boxes(rng: Generator) -> Problem:
+    """Up to 12 hidden pairs of variables, each with up to 30 linear constraints; to 1 %."""
+    depth, count = log_uniform(rng, 0.3, 10), int(log_uniform(rng, 2, 13))
+    return ask(rng, [polygon_part(*random_polygon(rng, 30, depth)) for _ in range(count)], rtol=0.01)
+
+
+@family(GROUP, models=30)
+def crowded_boxes(rng: Generator) -> Problem:
+    """Up to 200 linear constraints in random directions, around the mean of up to 14 variables; to 2 %."""
+    rows = rng.standard_normal((m := int(rng.integers(50, 201)), rng.integers(3, 15)))
+    rows /= np.linalg.norm(rows, axis=1)[:, None]
+    upper = log_uniform(rng, 0.3, 2.5) * rng.uniform(0.8, 1.2, m)
+    lower = -upper if rng.random() < 0.5 else np.full(m, -np.inf)
+    truth, error = by_directions(rows @ rows.T, lower, upper, rng)
+    call = partial(rl.Gaussian(0, rows @ rows.T).probability, lower, upper, rtol=0.02)
+    return Problem(f"{rows.shape} constraints, below {upper[0]:.2f}", call, truth, 3 * error)
+
+
+@family(GROUP)
+def pairwise_boxes(rng: Generator) -> Problem:
+    """All differences of up to 20 normals, as in Tukey's test, from tiny ranges to wide ones; to 0.5 %."""
+    count, width = int(rng.integers(3, 21)), log_uniform(rng, 0.2, 8)
+    rows = np.array([a - b for a, b in itertools.combinations(np.eye(count), 2)])
+    bounds = np.outer([-1, 1], np.full(len(rows), width / math.sqrt(2)))
+    return ask(rng, [(rows @ rows.T / 2, bounds, [normal_range(count, width)] * 2)], rtol=0.005)
+
+
+@family(GROUP)
+def repeated_boxes(rng: Generator) -> Problem:
+    """Copies, mirror images and constants, as pandas objects that each have an order of their own."""
+    corr, (lower, upper), (coarse, fine) = one_factor(rng, 8)
+    # Each bound is held by one copy, and the other copies have looser ones.
+    d, constants = len(corr), int(rng.integers(3))
+    source = np.concatenate([np.arange(d), np.arange(d), rng.integers(d, size=rng.integers(6) + constants)])
+    slack = rng.exponential(1, (2, len(source))) * rng.choice([0, 1, np.inf], (2, len(source)))
+    slack[0, :d] = slack[1, d : 2 * d] = 0
+    units = rng.choice([-1, 1], len(source)) * log_uniform(rng, 1e-3, 1e3, len(source))
+    mean = units * rng.normal(0, 3, len(source))
+    bounds = np.sort(mean + units * [lower[source] - slack[0], upper[source] + slack[1]], axis=0)
+    for i in range(len(source) - constants, len(source)):
+        units[i], bounds[:, i] = 0, mean[i] + np.array([-1, 1]) * rng.integers(2, size=2)
+    names = [f"y{i}" for i in range(len(source))]
+    cov = pd.DataFrame(np.outer(units, units) * corr[np.ix_(source, source)], names, names)
+    means, *ends = (pd.Series(values, names)[rng.permutation(names)] for values in (mean, *bounds))
+    model = rl.Gaussian(means, cov.loc[rng.permutation(names), rng.permutation(names)])
+    label = f"{len(source)} coordinates that repeat {d}, from {lower[:4].round(2)}"
+    return Problem(
+        label, partial(model.probability, *ends), fine, abs(fine - coarse) + 1e-10 * (d + abs(fine))
+    )
+
+
+@family(GROUP, models=30)
+def smooth_field_boxes(rng: Generator) -> Problem:
+    """A field with a Gaussian kernel at up to 60 places, sometimes with a tiny nugget; to 0.5 %."""
+    d, scale = int(rng.integers(15, 61)), log_uniform(rng, 0.3, 3)
+    places = rng.random((d, rng.integers(1, 3)))
+    cov = np.exp(-np.sum((places[:, None] - places) ** 2, axis=2) / (2 * scale**2))
+    cov += rng.choice([0, 0, log_uniform(rng, 1e-14, 1e-8)]) * np.eye(d)
+    upper = rng.uniform(0.7, 2.5) + rng.uniform(-0.5, 0.5) * places[:, 0]
+    lower = -upper if rng.random() < 0.5 else np.full(d, -np.inf)
+    truth, error = by_directions(cov, lower, upper, rng)
+    call = partial(rl.Gaussian(0, cov).probability, lower, upper, rtol=0.005)
+    return Problem(f"{places.shape} places, scale {scale:.2f}, below {upper[0]:.2f}", call, truth, 3 * error)
+
+
+@family(GROUP)
+def polygon_draws(rng: Generator) -> Problem:
+    """The share of 20,000 exact draws from a polygon that fall on one side of a line through it."""
+    rows, bounds = random_polygon(rng, 30, depth := log_uniform(rng, 0.3, 30))
+    whole, wanted = polygon(rows, *bounds, 3), rng.uniform(0.05, 0.95)
+    rows, size = np.vstack([rows, unit_rows(rng.uniform(0, 7, 1))]), 20_000
+
+    def log_share(cut: float, fineness: float = 1) -> float:
+        return polygon(rows, *np.column_stack([bounds, [cut, np.inf]]), fineness) - whole
+
+    cut = optimize.brentq(lambda cut: math.exp(log_share(cut)) - wanted, -depth - 9, depth + 9, xtol=1e-5)
+    model, ends = rl.Gaussian(0, rows @ rows.T), np.column_stack([bounds, [-np.inf, np.inf]])
+
+    def call(**options: Any) -> rl.Estimate:
+        share = np.mean(model.sample(*ends, size, **options)[:, -1] > cut)
+        return rl.Estimate(math.log(share), math.sqrt((1 - share) / (share * size)), size)
+
+    truth = log_share(cut, 3)
+    return Problem(f"{len(rows) - 1} constraints, {depth:.1f} out", call, truth, abs(truth - log_share(cut)))
 
 
 @family("named methods")

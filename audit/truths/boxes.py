@@ -1,4 +1,4 @@
-"""The probability of a normal box with common factors, or along a Markov chain."""
+"""The probability of a normal box with common factors, along a Markov chain, or of low rank."""
 
 import math
 
@@ -50,3 +50,72 @@ def chain_box(
         log_scale += math.log(masses.sum() / math.sqrt(2 * math.pi))
         masses /= masses.sum()
     return log_scale
+
+
+def polygon(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, fineness: float) -> float:
+    """Return ln P(lower < rows @ Z < upper) for Z in the plane. No row may lie along the first axis.
+
+    The second coordinate has a closed form, and Gauss rules take the first from corner to corner.
+    """
+    corners = _corners(np.vstack([rows, -rows]), np.concatenate([lower, -upper]))
+    if len(corners) < 3:
+        return -math.inf
+
+    def log_integrand(x: np.ndarray) -> np.ndarray:
+        a, b = ((bound - np.outer(x, rows[:, 0])) / rows[:, 1] for bound in (lower, upper))
+        low, high = np.minimum(a, b).max(axis=1), np.maximum(a, b).min(axis=1)
+        return log_between(low, np.maximum(low, high)) + stats.norm.logpdf(x)
+
+    start, stop = corners[:, 0].min(), corners[:, 0].max()
+    for _ in range(4):
+        x = np.linspace(start, stop, 81)
+        values = log_integrand(x)
+        alive = np.flatnonzero(values > values.max() - 40)
+        start, stop = x[max(alive[0] - 1, 0)], x[min(alive[-1] + 1, 80)]
+    breaks = np.unique(np.clip([*corners[:, 0], *np.linspace(start, stop, 12)], start, stop))
+    edges = np.linspace(breaks[:-1], breaks[1:], 1 + int(4 * fineness))
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    half = np.diff(edges, axis=0).reshape(-1, 1) / 2
+    x = edges[:-1].reshape(-1, 1) + half * (nodes + 1)
+    return float(special.logsumexp(log_integrand(x.ravel()), b=(half * weights).ravel()))
+
+
+def _corners(normals: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Return the corners of normals @ z ≥ levels, by cutting each side off a large square."""
+    corners = 200.0 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+    for normal, level in zip(normals[np.isfinite(levels)], levels[np.isfinite(levels)], strict=True):
+        slack, kept = corners @ normal - level, []
+        for i in range(len(corners)):
+            if slack[i - 1] * slack[i] < 0:
+                kept.append(corners[i] + (corners[i - 1] - corners[i]) * slack[i] / (slack[i] - slack[i - 1]))
+            if slack[i] >= 0:
+                kept.append(corners[i])
+        corners = np.reshape(kept, (-1, 2))
+    return corners
+
+
+def normal_range(count: int, width: float) -> float:
+    """Return the log-probability that independent standard normals all lie within `width` of each other."""
+    least, step = np.linspace(-12, 12, 4001, retstep=True)
+    values = stats.norm.logpdf(least) + (count - 1) * log_between(least, least + width)
+    return float(special.logsumexp(values) + math.log(count * step))
+
+
+def by_directions(
+    cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator, n: int = 2**12
+) -> tuple[float, float]:
+    """Return the log-probability of a box around the mean 0, and its standard error.
+
+    The radius has a chi law, and its direction is averaged over 16 sets of n Sobol points.
+    """
+    values, vectors = np.linalg.eigh(cov)
+    root = (vectors * np.sqrt(np.abs(values)))[:, values > 1e-13][:, ::-1]
+    rank, means = root.shape[1], []
+    for _ in range(16):
+        z = special.ndtri(stats.qmc.Sobol(rank, rng=rng).random(n) + 2.0**-31)
+        speed = root @ (z.T / np.linalg.norm(z, axis=1))
+        a, b = lower[:, None] / speed, upper[:, None] / speed
+        near = np.minimum(a, b).max(axis=0, initial=0)
+        far = np.maximum(np.maximum(a, b).min(axis=0), near)
+        means.append(np.mean(special.chdtr(rank, far**2) - special.chdtr(rank, near**2)))
+    return math.log(np.mean(means)), float(stats.sem(means) / np.mean(means))

@@ -135,15 +135,15 @@ class Gaussian:
         def estimate(_: None, run: Run) -> Estimate:
             if box.empty or not box.bounded.any():
                 return Estimate(-math.inf if box.empty else 0.0)
-            part = box if box.bounded.all() else box.take(np.flatnonzero(box.bounded))
-            part = part if part.regular else without_copies(part)[0]
-            if part.empty or contradictory(part):
-                return Estimate(-math.inf)
             if box.distance > MOST_DISTANT:
                 reason = (
                     f"The box is {box.distance:.2g} standard deviations out; this is only an upper bound."
                 )
                 return doubt(Estimate(-(box.distance**2) / 2, math.inf), reason)
+            part = box if box.bounded.all() else box.take(np.flatnonzero(box.bounded))
+            part = part if part.regular else without_copies(part)[0]
+            if part.empty or contradictory(part):
+                return Estimate(-math.inf)
             return check_bounds(estimator(part, run), *part.log_bounds())
 
         return estimate_each(estimate, None, method, run)

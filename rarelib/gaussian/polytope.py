@@ -35,8 +35,11 @@ class Polytope(NamedTuple):
         finite = np.flatnonzero(np.isfinite(levels))
         return finite % len(self.root), np.vstack([self.root, -self.root])[finite], levels[finite]
 
-    def inner_point(self) -> np.ndarray | None:
-        """Return a point that is clear of every face and near the most likely one, or None if there is none."""
+    def inner_point(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return a point that is clear of every face and near the most likely one, and the rows active there.
+
+        Return None if there is no such point.
+        """
         rows, normals, levels = self.faces()
         point = None
         for margin in _MARGINS:
@@ -46,7 +49,7 @@ class Polytope(NamedTuple):
                 continue
             z = multipliers @ normals
             if margin > NOISE * np.linalg.norm(z) and np.all(normals @ z - levels > margins / 2):
-                point = z
+                point = z, rows[multipliers > 0]
                 # The margins cost at most this much log-density, and a typical point pays 1 for each face.
                 if multipliers @ margins <= np.count_nonzero(multipliers):
                     break

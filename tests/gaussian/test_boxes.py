@@ -106,7 +106,7 @@ DENSE = rl.Gaussian(np.zeros(4), [[4, 1, 2, -1], [1, 4, 0.5, 2], [2, 0.5, 4, 1],
         (lambda: DENSE.probability(1, method="exact"), "exact"),
         (lambda: DENSE.probability([9, -9, -9, -9], method="savage"), "every constraint"),
         (lambda: DENSE.probability(-1, method="asymptotic"), "needs a tail"),
-        (lambda: DENSE.sample(1, 1), "probability 0"),
+        (lambda: DENSE.sample(INF, INF), "probability 0"),
         (lambda: DENSE.sample(0, size=10**9), "memory|GiB"),
     ],
 )

@@ -31,6 +31,7 @@ _SETTLED = 1e-7  # a Newton step that promises less than this is the last
 _GAP = 0.02  # τ times the number of faces, which is what the barrier adds to the bound
 _CUT = 5.0  # each barrier is this many times lower than the last
 _DOUBLINGS = 200  # Newton's method at least doubles a centre that is far from its solution
+_NARROW = 1e-5  # a narrower interval pins V so tightly that V no longer tells its centre m
 
 
 class Program(NamedTuple):
@@ -58,10 +59,12 @@ def saddle_point(program: Program, z: np.ndarray, bounds: np.ndarray) -> Saddle:
     while barrier * len(levels) > _GAP:
         z = _maximise(program, z, barrier := barrier / _CUT)
     v = unit @ z
-    centre = v - _pivot_terms(lower - v, upper - v)[1]
+    multipliers, narrow = barrier / (normals @ z - levels), upper - lower < 2 * _NARROW
+    slope = np.where(narrow, 0.0, _pivot_terms(lower - v, upper - v)[1])
+    slope[narrow] = np.linalg.lstsq(unit[narrow].T, z - slope @ unit - multipliers @ normals)[0]
+    centre = v - slope
     peak, log_mass, beyond, _ = all_moments(bounds[0] - centre, bounds[1] - centre, bounds[2])
     anchor, slope = np.clip(centre, bounds[0], bounds[1]), peak + beyond
-    multipliers = barrier / (normals @ z - levels)
     total = slope @ unit + multipliers @ normals
     bound = (total @ total - beyond @ beyond) / 2 + log_mass.sum() - slope @ anchor - multipliers @ levels
     return Saddle(z, total - slope, float(bound))
@@ -87,10 +90,10 @@ def _maximise(program: Program, z: np.ndarray, barrier: float) -> np.ndarray:
             math.sqrt(barrier) * normals / slack[:, None],
         ]
         step = linalg.cho_solve((np.linalg.qr(np.vstack(rows), mode="r"), False), gradient)
-        promise = gradient @ step
+        promise, noise = gradient @ step, _SETTLED + 1e-14 * abs(value)
         for halvings in range(_HALVINGS):
             trial = evaluate(moved := z + step * 0.5**halvings)
-            if trial[0] >= value + promise * 0.5**halvings / 4 - _SETTLED:
+            if trial[0] >= value + promise * 0.5**halvings / 4 - noise:
                 break
         else:
             break
@@ -108,10 +111,13 @@ def _pivot_terms(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """
     out = np.empty((3, lower.size))
     for k in range(lower.size):
-        m = 0.0
+        m, a, b = 0.0, lower[k], upper[k]
+        if b - a < _NARROW:  # A plain barrier serves to keep V inside.
+            out[0, k], out[1, k], out[2, k] = math.log(-a * b), -1 / a - 1 / b, 1 / a**2 + 1 / b**2
+            continue
         for _ in range(_DOUBLINGS):
-            _, log_mass, beyond, variance = moments(lower[k] - m, upper[k] - m, upper[k] - lower[k])
-            anchor = min(max(m, lower[k]), upper[k])
+            _, log_mass, beyond, variance = moments(a - m, b - m, b - a)
+            anchor = min(max(m, a), b)
             out[0, k] = log_mass + anchor * (m - anchor / 2)
             m -= (anchor + beyond) / variance
             if (anchor + beyond) ** 2 < 1e-20 * variance:

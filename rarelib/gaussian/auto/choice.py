@@ -8,7 +8,6 @@ from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
 from rarelib.gaussian.auto.outside import by_complement, log_crossings
-from rarelib.gaussian.auto.singular import singular
 from rarelib.gaussian.auto.tilted import tilted
 from rarelib.gaussian.box import Box
 from rarelib.numerics.interval import log_probability
@@ -23,4 +22,4 @@ def auto(box: Box, run: Run) -> Estimate:
         return Estimate(log_value, rounding_error(log_value))
     if np.exp(log_crossings(box)).sum() < NEARLY_CERTAIN:
         return by_complement(box, run)
-    return tilted(box, run) if box.regular else singular(box, run)
+    return tilted(box, run)

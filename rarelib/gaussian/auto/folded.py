@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from rarelib.core.draws import Draws
 from rarelib.gaussian.auto.barrier import Program, saddle_point
@@ -20,9 +21,8 @@ from rarelib.numerics.interval import log_probability
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.truncated import draw_between
 
-_ORDERS = 3  # each is chosen at the saddle point of the last; more seldom lower the bound
 _TIE = 1e-7  # scores closer than this are taken in order, so that every processor picks the same
-_NO_BETTER = 0.01  # of the log-bound; a later order must gain more, for the same reason
+_NO_BETTER = 0.01  # of the log-bound; the second order must gain more, for the same reason
 _NARROW = 1e-6  # the ends of a narrower interval lose its width, so nothing is folded into it
 _REACH = (
     100.0  # standard deviations beyond a point of the box; a draw there has no weight, and could overflow
@@ -45,22 +45,25 @@ class Folded(NamedTuple):
 
     @classmethod
     def of(cls, box: Box) -> Folded:
-        """Return the sampler with the least bound, out of a few orders."""
+        """Return the sampler with the least bound, out of two orders.
+
+        One starts with the faces at the most likely point, and the other is chosen at the saddle point of that.
+        """
         polytope = Polytope.of(box)
-        if (inner := polytope.inner_point()) is None:
+        if (found := polytope.inner_point()) is None:
             raise ValueError(
                 "the box has probability 0: the covariance is singular, and the bounds of coordinates that "
                 "depend on each other are contradictory, or leave no room between them. Relax a bound"
             )
-        near, tried = inner, {}
-        for _ in range(_ORDERS):
-            pivots, axes = _tightest_first(polytope, near)
-            if (key := tuple(pivots)) in tried:
-                break
-            tried[key] = _in_order(box, polytope._replace(root=polytope.root @ axes), pivots, inner @ axes)
-            near = axes @ tried[key].centre
-        least = min(sampler.log_bound for sampler in tried.values())
-        return next(sampler for sampler in tried.values() if sampler.log_bound <= least + _NO_BETTER)
+        inner, active = found
+
+        def ordered(pivots: list[int], axes: np.ndarray) -> Folded:
+            return _in_order(box, polytope._replace(root=polytope.root @ axes), pivots, inner @ axes)
+
+        pivots, axes = _tightest_first(polytope, inner, active)
+        first = ordered(pivots, axes)
+        second = ordered(*_tightest_first(polytope, axes @ first.centre, active[:0]))
+        return second if second.log_bound < first.log_bound - _NO_BETTER else first
 
     @property
     def rank(self) -> int:
@@ -119,27 +122,28 @@ def _intersect(
             high[i] = b - row[i] if b - row[i] < high[i] else high[i]
 
 
-def _tightest_first(polytope: Polytope, z: np.ndarray) -> tuple[list[int], np.ndarray]:
+def _tightest_first(polytope: Polytope, z: np.ndarray, active: np.ndarray) -> tuple[list[int], np.ndarray]:
     """Return the pivots, and as columns the orthonormal axes that they span in turn.
 
-    Next comes the row whose interval is least likely when the variables before it are as at the point z. So the
-    faces that hold z back come first. Of rows that are all but certain, the one with most variance left does.
+    Next comes the row whose interval is least likely when the variables before it are as at the point z, but
+    `active` rows go before the others. Of rows that are all but certain, it is the one with most variance left.
     """
     rest, lower, upper = polytope.root.copy(), polytope.lower, polytope.upper
     pivots: list[int] = []
-    axes, known = np.empty((len(z), 0)), np.zeros(len(rest))
-    for _ in range(len(z)):
-        sd = np.linalg.norm(rest, axis=1)
-        free = np.flatnonzero(sd > NOISE)
+    axes, known = np.empty((len(z), len(z))), np.zeros(len(rest))
+    for k in range(len(z)):
+        sd = np.sqrt(np.einsum("ij,ij->i", rest, rest))
+        active = active[sd[active] > NOISE]
+        free = active if len(active) else np.flatnonzero(sd > NOISE)
         log_p = log_probability(*np.array([lower - known, upper - known, upper - lower])[:, free] / sd[free])
         tight = free[log_p <= log_p.min() + _TIE * (1 - log_p.min())]
         pivots.append(int(tight[np.argmax(sd[tight] >= sd[tight].max() * (1 - _TIE))]))
-        axis = rest[pivots[-1]] - axes @ (rest[pivots[-1]] @ axes)
+        axis = rest[pivots[-1]] - axes[:k] @ rest[pivots[-1]] @ axes[:k]
         axis /= np.linalg.norm(axis)
         loads = rest @ axis
-        rest -= np.outer(loads, axis)
-        axes, known = np.column_stack([axes, axis]), known + loads * (axis @ z)
-    return pivots, axes
+        rest = blas.dger(-1.0, axis, loads, a=rest.T, overwrite_a=True).T
+        axes[k], known = axis, known + loads * (axis @ z)
+    return pivots, axes.T
 
 
 def _in_order(box: Box, polytope: Polytope, pivots: list[int], z: np.ndarray) -> Folded:

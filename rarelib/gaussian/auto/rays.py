@@ -24,7 +24,7 @@ from rarelib.numerics.interval import all_moments
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import exp, log
 
-QUADRATURE_ERROR = 1e-6  # relative, along a ray
+_QUADRATURE_ERROR = 1e-6  # relative, along a ray
 _SWEEPS, _DAMPING = 60, 0.3  # all faces move at once, so those that are nearly parallel would overshoot
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _DROP = 18.0  # the integrand is followed until its logarithm has fallen by this much
@@ -49,6 +49,12 @@ class Rays(NamedTuple):
             room = np.array([box.lower, box.upper]) - root @ centre
         inside = np.all(room[0] < 0) and np.all(room[1] > 0)
         return cls(centre, axes, root @ axes, 1 / room) if inside else None
+
+    @property
+    def rounding(self) -> float:
+        """The error that quadrature, and the rounding of a short distance to a face, may leave in a log-weight."""
+        terms = len(self.centre) * (1 + np.linalg.norm(self.centre))
+        return float(_QUADRATURE_ERROR + 1e-15 * terms * np.abs(self.nearness).max())
 
     def log_weights(self, draws: Draws) -> np.ndarray:
         """Return the log-weight of each random line, which is the average of its two rays."""

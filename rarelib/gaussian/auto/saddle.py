@@ -54,6 +54,7 @@ class Tilt(NamedTuple):
     centre: np.ndarray  # V at the saddle point
     slope: np.ndarray  # η
     log_bound: float  # no log-weight is larger, and so neither is the log-probability
+    settled: bool  # whether the solver converged
 
     @property
     def rounding(self) -> float:
@@ -67,11 +68,20 @@ def minimax_tilt(box: Box, *, reorder: bool = True) -> Tilt:
     scale = np.diag(lower).copy()
     unit = lower / scale[:, None]
     bounds = np.array([box.lower[order], box.upper[order], box.width[order]]) / scale
-    point = _minimise(unit, bounds)
+    point, settled = _minimise(unit, bounds)
     shift = point.slope @ np.tril(unit, -1)
     factor = as_factor(unit)
     return Tilt(
-        order, scale, factor, *_two_parents(factor), bounds, shift, point.mean, point.slope, point.bound
+        order,
+        scale,
+        factor,
+        *_two_parents(factor),
+        bounds,
+        shift,
+        point.mean,
+        point.slope,
+        point.bound,
+        settled,
     )
 
 
@@ -113,8 +123,8 @@ def _evaluate(unit: np.ndarray, bounds: np.ndarray, centre: np.ndarray) -> _Poin
     return _Point(centre, anchor + beyond, variance, slope, float(bound), float(noise))
 
 
-def _minimise(unit: np.ndarray, bounds: np.ndarray) -> _Point:
-    """Solve mean(m) = (I + N)(I + N)ᵀ η(m) by Newton's method.
+def _minimise(unit: np.ndarray, bounds: np.ndarray) -> tuple[_Point, bool]:
+    """Solve mean(m) = (I + N)(I + N)ᵀ η(m) by Newton's method. Return the best point, and whether it is a solution.
 
     Full steps nearly always converge, even where the bound has a narrow curved valley, but they can cycle.
     Steps that are halved until the bound falls cannot cycle, but they crawl along such a valley. So the two
@@ -139,8 +149,8 @@ def _minimise(unit: np.ndarray, bounds: np.ndarray) -> _Point:
             point = trial
             best = point if point.bound <= best.bound + best.noise else best
             if size < _SETTLED:
-                return best
-    return best
+                return best, True
+    return best, False
 
 
 def tightest_first(box: Box) -> tuple[np.ndarray, np.ndarray]:

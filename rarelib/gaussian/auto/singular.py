@@ -9,31 +9,31 @@ import numpy as np
 
 from rarelib.core.diagnostics import allow_for_unseen, check_variance
 from rarelib.core.estimate import Estimate, annotate, doubt
-from rarelib.core.run import Run
-from rarelib.core.sampling import FIRST_ROUND, Kernel, default_budget, sample, until_precise
+from rarelib.core.run import DEFAULT_RTOL, Run
+from rarelib.core.sampling import FIRST_ROUND, default_budget, sample, until_precise
 from rarelib.gaussian.auto.folded import Folded
-from rarelib.gaussian.auto.rays import QUADRATURE_ERROR, Rays
+from rarelib.gaussian.auto.rays import Rays
 from rarelib.gaussian.box import Box
 
 _EVEN = 1.0  # a relative variance at which the sequential sampler reaches 0.1 % in a million draws
 _GAIN = 4.0  # the weights of rays have no known bound, so their variance must be this many times smaller
-_SWAMPED = 0.1  # an error from rounding that is no longer a small correction
+_SWAMPED = 0.01  # if rounding can move the result this much, so may the eigenvalues that count as 0
 
 
-def singular(box: Box, run: Run) -> Estimate:
-    """Estimate the probability of a box that is not empty."""
-    folded = Folded.of(box)
+def singular(box: Box, folded: Folded, run: Run) -> Estimate:
+    """Estimate the probability of a box that is not empty, given its sequential sampler."""
     rays = _better_rays(box, folded, run.child(0))
 
     def attempt(n: int, run: Run) -> Estimate:
         estimate = sample((rays or folded).log_weights, folded.rank, replace(run, n=n, rtol=None), sobol=True)
         if rays is None:
             return allow_for_unseen(estimate, folded.log_bound)
-        error = math.hypot(estimate.rel_error, 1 / estimate.n, QUADRATURE_ERROR)
+        # Skewed weights give their smallest error bars when they come out low, so allow for one more large one.
+        error = estimate.rel_error + estimate.diagnostics["largest_share"]
         return check_variance(annotate(replace(estimate, rel_error=error), log_upper_bound=folded.log_bound))
 
     estimate = until_precise(attempt, run, first=FIRST_ROUND, budget=default_budget(folded.cost))
-    rounding = _sensitivity(box, folded) + (folded.rounding if rays is None else 0.0)
+    rounding = _sensitivity(box, folded) + (rays or folded).rounding
     estimate = annotate(
         replace(estimate, rel_error=math.hypot(estimate.rel_error, rounding)), rank=folded.rank
     )
@@ -45,14 +45,14 @@ def singular(box: Box, run: Run) -> Estimate:
 
 
 def _better_rays(box: Box, folded: Folded, run: Run) -> Rays | None:
-    def variance(kernel: Kernel) -> float:
-        pilot = sample(kernel, folded.rank, replace(run, n=FIRST_ROUND, rtol=None, sobol=False))
-        return pilot.n * pilot.rel_error**2
+    def variance(sampler: Folded | Rays) -> float:
+        pilot = sample(sampler.log_weights, folded.rank, replace(run, n=FIRST_ROUND, rtol=None, sobol=False))
+        return pilot.n * pilot.rel_error**2 + (sampler.rounding / DEFAULT_RTOL) ** 2
 
-    if folded.rank == 1 or (to_beat := variance(folded.log_weights)) < _EVEN:
+    if folded.rank == 1 or (to_beat := variance(folded)) < _EVEN:
         return None
     rays = Rays.of(box, folded.root)
-    return rays if rays and _GAIN * variance(rays.log_weights) < to_beat else None
+    return rays if rays and _GAIN * variance(rays) < to_beat else None
 
 
 def _sensitivity(box: Box, folded: Folded) -> float:

@@ -16,6 +16,7 @@ from rarelib.core.run import Run
 from rarelib.core.sampling import default_budget, sample, until_precise
 from rarelib.gaussian.auto.folded import Folded
 from rarelib.gaussian.auto.saddle import Tilt, minimax_tilt
+from rarelib.gaussian.auto.singular import singular
 from rarelib.gaussian.box import Box
 from rarelib.numerics.factor import correlate, offset
 from rarelib.numerics.jit import compiled
@@ -33,9 +34,16 @@ _SWAMPED = 0.01  # rounding in a log-weight that would visibly distort the draws
 _FLAT = 1e-8  # across an interval this narrow the density is constant
 
 
-def tilted(box: Box, run: Run, *, reorder: bool = True) -> Estimate:
+def sampler(box: Box) -> Tilt | Folded:
+    """Return the minimax sampler of a box. The slower `Folded` takes over where the covariance is too near singular."""
+    return tilt if box.regular and (tilt := minimax_tilt(box)).settled else Folded.of(box)
+
+
+def tilted(box: Box, run: Run) -> Estimate:
     """Estimate the probability of a box that is not empty."""
-    tilt = minimax_tilt(box, reorder=reorder)
+    tilt = sampler(box)
+    if isinstance(tilt, Folded):
+        return singular(box, tilt, run)
 
     def attempt(n: int, run: Run) -> Estimate:
         estimate = sample(partial(_log_weights, tilt), box.dim, replace(run, n=n, rtol=None), sobol=True)
@@ -88,7 +96,7 @@ def _propose(tilt: Tilt, z: np.ndarray) -> np.ndarray:
 
 def exact_draws(box: Box, size: int, run: Run) -> np.ndarray:
     """Return `size` independent rows of Y given the box: a proposal is kept with probability exp(ψ − bound)."""
-    tilt = minimax_tilt(box) if box.regular else Folded.of(box)
+    tilt = sampler(box)
     cost = tilt.cost if isinstance(tilt, Folded) else box.dim
     if tilt.rounding > _SWAMPED:
         raise ValueError(
