@@ -14,7 +14,7 @@ def log_between(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         special.log_ndtr(np.where(flip, -upper, lower)),
     )
     with np.errstate(divide="ignore"):
-        return near + np.log(-np.expm1(far - near))
+        return near + np.log(-np.expm1(np.minimum(far - near, 0)))
 
 
 def factor_box(loadings: np.ndarray, lower: np.ndarray, upper: np.ndarray, fineness: float) -> float:
