@@ -23,8 +23,9 @@
 # rarelib reproduce 12 -p mean_file mean.csv -p cov_file cov.xlsx
 # ```
 #
-# The first takes a CSV file with ISO dates in its first column, and a column of prices for each asset. The second
-# takes the mean and the covariance of $Y$, which are on a **logarithmic** scale, in any of
+# The first way takes a CSV file with ISO dates in its first column, and a column of prices for each asset. Its
+# `positions.csv` has a line such as `oil,20` for each asset that you hold: an amount of money, not a count of shares.
+# The second way takes the mean and the covariance of $Y$, which are on a **logarithmic** scale, in any of
 # [the model files' forms](../docs/model-files.md). You need no theory here, but [notebook 00](00_start_here.ipynb)
 # explains the relative error (RE) and the helpers in the cell after next.
 
@@ -86,7 +87,14 @@ if prices_file:
     if weights_file:
         held = read_vector(weights_file, "weights", **reading)
         weights = pd.Series(held.values, held.labels or prices.columns)
-        print(*held.notes, sep="\n")
+        if unknown := list(weights.index.difference(prices.columns)):
+            raise ValueError(f"{weights_file} names {unknown}, which have no prices in {prices_file}")
+        print(
+            *held.notes,
+            f"Columns that are not held: {list(prices.columns.difference(weights.index))}",
+            sep="\n",
+        )
+        prices = prices[weights.index]
 else:
     # The yearly exposure to the market and to energy, and the volatility that is left.
     exposures = {
@@ -115,7 +123,8 @@ print("The model comes from mean_file and cov_file." if cov_file else prices.tai
 # from a few years. We set each to minus half its variance, which makes a position's expected value equal to today's.
 #
 # The library matches pandas objects by name, so the order of the weights does not matter. With more assets than dates
-# the covariance is singular, and that needs no repair. Check the table against what you meant.
+# the covariance is singular, and that needs no repair. Check the table against what you meant. Its last column
+# is each position's expected value at the horizon, with its sign.
 
 # %%
 if cov_file:
@@ -131,7 +140,7 @@ else:
     if not (prices.dtypes.map(pd.api.types.is_numeric_dtype).all() and (prices.fillna(1) > 0).all(axis=None)):
         raise ValueError("every price must be a positive number, or be left empty")
     returns = np.log(prices).diff().dropna()
-    print(f"{len(returns)} of the {len(prices) - 1} returns have no gap, and are used.")
+    print(f"{len(returns)} of the {len(prices) - 1} returns have no gap. The horizon is {horizon:g} rows.")
     cov = horizon * returns.cov()
     mean = pd.Series(-np.diag(cov) / 2, cov.index)
 
@@ -147,8 +156,9 @@ print(f"The expected total is {expected.sum():.4g}.")
 # ## Value at risk and expected shortfall, on both sides
 #
 # Someone who owns the book fears a *low* total. As in SciPy, `ppf(p)` is the total that $S$ falls below with the
-# probability $p$. The owner's *value at risk* is the loss at that point: the expected total less this quantile. The
-# *expected shortfall* is the mean of $S$, given that it does fall that low.
+# probability $p$. The call `expected_shortfall(p, tail="lower")` is the mean of $S$, given that it does fall that low.
+# Both are values of the book. Subtract them from the expected total to get losses, which an owner calls the *value at
+# risk* and the *expected shortfall*.
 #
 # You need not choose a method or a sample size. Each call works until its RE is down to `rtol`. If an estimate is not
 # `reliable`, the cell prints why, and the table gives it a dagger.
@@ -173,15 +183,17 @@ low = [
         "own_below", table(below, "mean below it"), "The mean of the total below its low quantiles."
     ),
 ]
-print(f"The owner's value at risk at p = {levels[0]:g} is {expected.sum() - floors.value[0]:.4g}.")
+print(f"As losses at p = {levels[0]:g}, the value at risk is {expected.sum() - floors.value[0]:.4g},")
+print(f"and the expected shortfall is {expected.sum() - below.value[0]:.4g}.")
 wide(pd.concat(low, ignore_index=True), "p", by="quantity")
 
 # %% [markdown]
 # A long position can lose no more than it is worth, but a short one has no such limit. That is why the simulated book
 # can end with a negative total.
 #
-# Someone who *owes* the total, such as an insurer or the seller of this book, fears a high one. For them the value at
-# risk is `isf(p)`, the total that is exceeded with the probability $p$. The shortfall's default is that upper tail.
+# Someone who *owes* the total, such as an insurer or the seller of this book, fears a high one. For them the total is
+# itself the loss. So their value at risk is `isf(p)`, the total that is exceeded with the probability $p$. Without a
+# `tail` argument, `expected_shortfall` gives the mean beyond that.
 
 # %%
 at_risk = total.isf(levels, rng=lab.rng("isf"), **options)
@@ -199,7 +211,7 @@ wide(risk, "p", by="quantity")
 #
 # A position's *contribution* is its mean value, given that the total is beyond some threshold. The call
 # `contributions(x, tail)` estimates it for every position, each with its own error bar. The contributions add up to the
-# mean of the total in that tail, which at a quantile is the expected shortfall. The chart shows each contribution less
+# mean of the total in that tail, as `expected_shortfall` gives it. The chart shows each contribution less
 # the position's expected value, so a bar to the left is a loss.
 
 # %%
@@ -214,7 +226,7 @@ for side, (quantiles, means) in sides.items() if len(mean) <= chart_limit else (
             tidy(parts, "contribution", tail=side, p=levels[k], position=total.labels, change=change)
         )
         print(
-            f"{side} tail, p = {levels[k]:g}: they add up to {parts.value.sum():.4g}; the shortfall is {means[k]}"
+            f"{side} tail, p = {levels[k]:g}: they add up to {parts.value.sum():.4g}; the mean is {means[k]}"
         )
         if not parts.reliable.all():
             print(f"  {np.sum(~parts.reliable)} of them are not reliable.")
@@ -269,15 +281,13 @@ for side, (quantiles, means) in sides.items():
             print(
                 f"  draws beyond the quantile: {len(beyond)}, against {p * size:.0f} ± {np.sqrt(p * size):.0f}"
             )
-            print(
-                f"  their mean: {beyond.mean():.4g} ± {stats.sem(beyond):.2g}, against the shortfall {claimed:.4g}"
-            )
+            print(f"  their mean: {beyond.mean():.4g} ± {stats.sem(beyond):.2g}, against {claimed:.4g}")
 
 # %% [markdown]
 # ## The whole of both tails
 #
 # A common shortcut replaces $S$ by one normal variable with the same mean and variance. The plot shows what that would
-# cost you.
+# cost you. The library's estimates are labelled auto, after its default method, and our counts are labelled crude.
 
 # %%
 normal = stats.norm(expected.sum(), np.sqrt(expected @ np.expm1(cov) @ expected))
@@ -299,9 +309,9 @@ caption = "Both tails of the total. The 95 % intervals of auto are smaller than 
 lab.save_figure("own_tail", fig, caption, data=frames)
 
 # %% [markdown]
-# For the simulated book, the shortcut overstates the chance of a moderate loss. It is far too hopeful about the rarest
-# losses, where the short in biotech takes over, and about the whole upper tail. The lowest crosses rest on a draw or
-# two, so they scatter.
+# For the simulated book, the shortcut overstates the chance of a moderate loss. It greatly understates that of the
+# rarest losses, where the short in biotech takes over, and that of a large gain. A count that rests on one draw can lie
+# far off the curve.
 #
 # ## Other shapes of problem
 #

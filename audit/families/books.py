@@ -188,6 +188,23 @@ def near_the_floor(rng: Generator) -> Problem:
 
 
 @family(GROUP)
+def neutral_books(rng: Generator) -> Problem:
+    """A tail of at least 1e-3 of a book with no exposure to its factors at first order. The truth is a count."""
+    rank = int(rng.integers(2, 8))
+    loadings = rng.normal(0, log_uniform(rng, 0.03, 0.3), (rank + rng.integers(1, 8), rank))
+    free = linalg.null_space(loadings.T)
+    weights = free @ free.T @ rng.normal(0, 1, len(free)) + rng.normal(0, rng.choice([0, 1e-3]), len(free))
+    points = [stats.qmc.Sobol(rank, rng=rng).random_base2(16) + 2.0**-31 for _ in range(16)]
+    totals = np.exp(special.ndtri(points) @ loadings.T) @ weights
+    tail, p = str(rng.choice(["sf", "cdf"])), log_uniform(rng, 1e-3, 0.03)
+    x = np.quantile(totals[0], 1 - p if tail == "sf" else p)
+    shares = np.mean((totals[1:] > x) == (tail == "sf"), axis=1)
+    call = partial(getattr(rl.LognormalSum(0, loadings @ loadings.T, weights), tail), x, rtol=0.01)
+    label = f"{tail}({x:.6g}) of {len(weights)} terms, rank {rank}"
+    return Problem(label, call, math.log(shares.mean()), 3 * stats.sem(shares) / shares.mean())
+
+
+@family(GROUP)
 def owners_questions(rng: Generator) -> Problem:
     """Shortfall and contributions in either tail of up to three long terms, with cash, a closed position and labels."""
     book = None

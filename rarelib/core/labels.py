@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,8 @@ _LISTED = 10  # labels that a message shows
 def align(inputs: dict[str, Any], model: Labels | None = None) -> tuple[Labels | None, list[Any]]:
     """Put labelled inputs in one order: the `model`'s, or else that of the first. Return it, and the inputs.
 
-    A Series is matched by its index, and a square DataFrame by its rows and its columns. An input without labels
-    is left as it is. It is refused if the others disagree on their order, unless its own order cannot matter.
+    A Series or a dict is matched by its keys, and a square DataFrame by its rows and its columns. An input without
+    labels is left as it is. It is refused if the others disagree on their order, unless its own cannot matter.
 
     Examples
     --------
@@ -27,6 +27,7 @@ def align(inputs: dict[str, Any], model: Labels | None = None) -> tuple[Labels |
     (('x', 'y'), [3, 4])
     """
     axes = {name: _axes(value) for name, value in inputs.items()}
+    inputs = {name: _entries(value) if len(axes[name]) == 1 else value for name, value in inputs.items()}
     found = [("the model", model)] if model else []
     found += [(name, labels) for name in inputs for labels in axes[name]]
     if not found:
@@ -50,11 +51,21 @@ def align(inputs: dict[str, Any], model: Labels | None = None) -> tuple[Labels |
 
 
 def _axes(value: Any) -> list[Labels]:
-    """Return the labels along each axis of a Series or a square DataFrame, and none for anything else."""
+    """Return the labels of a vector, or those of both sides of a matrix, and none for what has no labels."""
     pandas = sys.modules.get("pandas")
-    if pandas and isinstance(value, pandas.Series | pandas.DataFrame) and len(set(value.shape)) == 1:
-        return [tuple(axis.tolist()) for axis in value.axes]
-    return []
+    if isinstance(value, Mapping):
+        return [tuple(value)]
+    if not (pandas and isinstance(value, pandas.Series | pandas.DataFrame)):
+        return []
+    axes = [tuple(axis.tolist()) for axis in value.axes]
+    if len(set(value.shape)) > 1:  # a frame of one row or one column is a vector
+        return [max(axes, key=len)] if 1 in value.shape else []
+    unnamed = axes[-1] == tuple(f"V{i + 1}" for i in range(len(value)))  # as R writes them
+    return axes[:1] * len(axes) if unnamed and not set(axes[0]) & set(axes[-1]) else axes
+
+
+def _entries(vector: Any) -> np.ndarray:
+    return np.ravel(list(vector.values()) if isinstance(vector, Mapping) else vector)
 
 
 def _counts_up(labels: Labels) -> bool:
@@ -66,6 +77,11 @@ def _places(labels: Labels, name: str, order: Labels, lead: str) -> list[int] | 
     """Return where in `labels` each label of `order` is, or None if they are mere numbering."""
     if labels == order:
         return list(range(len(order)))
+    if set(labels) != set(order) and set(map(str, labels)) == set(map(str, order)):
+        labels, order = (
+            tuple(map(str, labels)),
+            tuple(map(str, order)),
+        )  # a CSV header turns numbers into text
     places, wanted = {label: i for i, label in enumerate(labels)}, set(order)
     if places.keys() != wanted:
         if _counts_up(labels):
@@ -75,7 +91,7 @@ def _places(labels: Labels, name: str, order: Labels, lead: str) -> list[int] | 
         here, there = (f"the columns of {name}", "its rows") if name == lead else (name, lead)
         causes = [f"{_listed(extra)} in {here} but not in {there}"] if extra else []
         causes += [f"{_listed(absent)} in {there} but not in {here}"] if absent else []
-        raise ValueError(f"the labels differ: {'; '.join(causes)}")
+        raise ValueError(f"the labels differ: {'; '.join(causes)}. Give both the same labels, or none")
     for owner, names in (name, labels), (lead, order):
         if repeated := [label for label in places if names.count(label) > 1]:
             raise ValueError(f"{owner} repeats {_listed(repeated)}, so it cannot be matched by name")

@@ -188,6 +188,8 @@ def _warn(estimates: list[Estimate], values: list[Any], rtol: float | None, stac
             if estimate.diagnostics.get("fell_short"):
                 reason = f"its budget ran out after {estimate.n:,} draws, {reached}. "
                 reason += "Pass a larger n beside rtol to go on."
+            if estimate.diagnostics.get("signed"):
+                reason += " If the value may be near 0, judge it by its ci() instead."
             troubles.append(f"{name} fell short of rtol = {rtol:g}: {reason}")
     if troubles:
         others = f" {len(troubles) - 1} more of the {len(values)} have a warning too." * (len(troubles) > 1)

@@ -18,7 +18,7 @@ POWERS = {"cdf": 0, "sf": 0, "pdf": -1, "put": 1, "call": 1}  # of the threshold
 _BOUND = "_bound"  # ends the name of a diagnostic that is in the units of its estimate
 _JENSEN_STEPS = 12  # every step gives a valid bound, so stopping early costs only tightness
 _LEFT_STEP = 0.3  # on the left, full steps overshoot
-_OFFSETTING = 1e6  # how sharp the law may be where terms offset each other, since no bound then holds
+_OFFSETTING = 1e6  # how sharp the law may be where terms offset each other, or one of them is nearly constant
 _EPS = float(np.finfo(float).eps)
 
 
@@ -35,14 +35,15 @@ class Bounds:
         call = float(_log_excess(self._log_long, self._log_short))
         self.lower = {"cdf": -math.inf, "sf": -math.inf, "pdf": -math.inf, "put": put, "call": call}
         self.upper = {"cdf": 0.0, "sf": 0.0, "pdf": math.inf, "put": self._log_short, "call": self._log_long}
-        if terms.mixed or terms.singular:
-            self._sharpness = _OFFSETTING + 1 / terms.sd.max() + 1 / max(abs(level - terms.floor), _EPS)
-        else:  # Moving every term together is a normal shift, whose deviation limits how sharp the law is.
+        spread = float(np.linalg.norm(special.softmax(terms.mean) * terms.sd))
+        self._sharpness = _OFFSETTING + 1 / max(spread, 1e-300) + 1 / max(abs(level - terms.floor), _EPS)
+        if not (terms.mixed or terms.singular):
+            # Moving every term together is a normal shift, whose deviation limits how sharp the law is.
             ones = linalg.solve_triangular(
                 terms.factor.lower, np.ones(terms.dim), lower=True, check_finite=False
             )
-            self._sharpness = float(np.linalg.norm(ones))
-            self.upper["pdf"] = math.log(self._sharpness) - LOG_SQRT_2PI
+            self.upper["pdf"] = math.log(limit := float(np.linalg.norm(ones))) - LOG_SQRT_2PI
+            self._sharpness = min(self._sharpness, limit)
         if terms.mixed:
             self._tighten_mixed(scaled)
         else:

@@ -169,7 +169,7 @@ def _at_the_end(method: Method, terms: Terms, level: float, p: float, tail: str,
     inner = method(terms, level + inwards, run, tail)
     if not inner.log_value - DISAGREEMENT * inner.rel_error > math.log(p):
         return None
-    return Estimate(level, hair, inner.n, doubts=inner.doubts)
+    return Estimate(level, hair, inner.n, doubts=inner.doubts or outer.doubts)
 
 
 def _end(terms: Terms, upper: bool, sign: int) -> Estimate:

@@ -33,8 +33,25 @@ def test_weights_in_another_order():
         (MEAN.astype("Float64"), COV.convert_dtypes(), WEIGHTS[::-1].astype("Int64")),
         (MEAN.reset_index(drop=True), pd.DataFrame(COV.to_numpy()), WEIGHTS.reset_index(drop=True)[::-1]),
         (MEAN.set_axis(list("AAB")), COV.to_numpy(), WEIGHTS.set_axis(list("AAB"))),
+        (MEAN.to_frame("mean"), COV, WEIGHTS[::-1].to_dict()),
+        (MEAN.to_numpy(), COV.set_axis(["V1", "V2", "V3"], axis=1), WEIGHTS),
+        (
+            MEAN.set_axis([1, 2, 5]),
+            pd.DataFrame(COV.to_numpy(), [1, 2, 5], list("125")),
+            WEIGHTS.set_axis([1, 2, 5])[::-1],
+        ),
     ],
-    ids=["shuffled", "unnamed", "named on one side", "nullable", "numbers", "repeats in one order"],
+    ids=[
+        "shuffled",
+        "unnamed",
+        "named on one side",
+        "nullable",
+        "numbers",
+        "repeats in one order",
+        "frame and dict",
+        "R",
+        "numeric tickers",
+    ],
 )
 def test_labelled_inputs_give_the_same_bits_as_plain_ones(model):
     assert tail(*model) == PLAIN.sf(150, rng=0).value

@@ -133,13 +133,29 @@ def test_a_hedge_with_a_ceiling():
     assert BUMP.sf(0.3, rng=0).value == 0
     assert_close(BUMP.isf(1e-12, rng=0), 0.25)
     assert_close(BUMP.expected_shortfall(1e-12, rng=0), 0.25)
-    with pytest.warns(rl.ReliabilityWarning, match="No route"):
-        assert (
-            rl.LognormalSum(0, np.kron(np.eye(2), np.outer([0.2, 0.4], [0.2, 0.4])), [1, -1] * 2)
-            .sf(0.6, rng=0)
-            .value
-            == 0
-        )
+    two = rl.LognormalSum(0, np.kron(np.eye(2), np.outer([0.2, 0.4], [0.2, 0.4])), [1, -1] * 2)
+    for call, value in (two.sf, 0), (two.cdf, 1):
+        with pytest.warns(rl.ReliabilityWarning, match="No route"):
+            assert call(0.6, rng=0).value == value
+
+
+@pytest.mark.parametrize("hedge", [45.8, 275 / 6])
+def test_a_hedge_whose_losses_lie_in_a_narrow_cone(hedge):
+    loadings = (
+        np.array([[-4, 4, -18, 1], [12, 6, 24, 12], [-10, -12, 1, -4], [-2, 3, -2, -12], [1, 2, -3, -7]])
+        / 100
+    )
+    weights = np.array([50, hedge, 50, -25, 100])
+    totals = np.exp(np.random.default_rng(0).standard_normal((2 * 10**6, 4)) @ loadings.T) @ weights
+    book, x = rl.LognormalSum(0, loadings @ loadings.T, weights), np.quantile(totals, 1e-3)
+    for seed in range(5):
+        assert_close(book.cdf(x, rng=seed), 1e-3, math.sqrt(1e-3 / len(totals)))
+
+
+def test_a_term_that_is_constant_but_for_rounding():
+    book = rl.LognormalSum(0, np.diag([0.04, 1e-30]))
+    assert_close(book.sf(2.5, rng=0), special.ndtr(-math.log(1.5) / 0.2))
+    assert_close(book.cdf(1.5, rng=0), special.ndtr(math.log(0.5) / 0.2))
 
 
 def test_a_march_finds_every_root_of_a_polynomial_in_exp():

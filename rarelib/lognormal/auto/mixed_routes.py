@@ -8,6 +8,7 @@ to that gradient, as `routes` does, overshoots when terms are short. So each ray
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,12 @@ from rarelib.lognormal.terms import Terms
 
 # These only steer: the estimate is unbiased for any routes.
 _BLENDS = (0.25, 1.0)  # shares of one long term, in the rays that start towards it
-_RANDOM = 16  # further starts, each in both directions; they cover a space of low rank
+_SCOUTS, _WIDTHS, _KEPT = (
+    512,
+    (1, 2, 4),
+    8,
+)  # normal draws, their scales, and how many at each scale start a ray
+_BENDS = 3  # directions in which the event's side gains fastest at second order; each starts two rays
 _SNAPSHOTS = (0, 1, 3, 7, 15, 31, 63)  # turns after which the rays are kept
 _SETTLED = 0.02  # standard deviations; a ray that is this close to parallel has arrived
 _LEAST_TURN = 1e-7  # of the way to the gradient; a ray that gains nothing by this much is stuck
@@ -118,8 +124,7 @@ def explore_mixed(terms: Terms, call: bool, typical: bool, rng: np.random.Genera
     common = _joined(search.improve(search.shares @ root)).take(np.arange(1))
     sides = [common.shares * side @ root for side in (long, ~long)]
     starts = [share * root[long] + (1 - share) * sides[0] + sides[1] for share in _BLENDS]
-    random = rng.standard_normal((_RANDOM, terms.rank))
-    rays = _joined([common, *search.improve(np.vstack([*starts, random, -random]))])
+    rays = _joined([common, *search.improve(np.vstack([*starts, *_hedge_starts(search, rng)]))])
     rays = rays.take(rays.lack == 0)
     centre, log_mass, shares = rays.distance, -(rays.distance**2) / 2, rays.shares
     log_further, drift = log_mass, np.zeros(len(centre))
@@ -135,6 +140,22 @@ def explore_mixed(terms: Terms, call: bool, typical: bool, rng: np.random.Genera
     basis, triangle = np.linalg.qr(root)
     normal = rays.direction @ linalg.solve_triangular(triangle, basis.T)
     return Routes(normal, rays.velocity, rays.distance, centre, drift, shares, pull, log_mass, log_further)
+
+
+def _hedge_starts(search: _Search, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Yield directions that need no gradient. A hedge has none at z = 0, and its event may be a narrow cone."""
+    root = search.root
+    axes = np.linalg.eigh((root.T * search.shares) @ root)[1][:, -_BENDS:].T
+    axes *= np.sign(axes @ rng.standard_normal(len(root.T)))[
+        :, None
+    ]  # an eigenvector's own sign is arbitrary
+    yield np.vstack([axes, -axes])
+    z = rng.standard_normal((_SCOUTS, len(root.T)))
+    moves = z @ root.T
+    for width in _WIDTHS:
+        log_long, log_short, _ = search.sides(search.terms.mean + width * moves)
+        # Draws that hit come first, in their own order, so that each part of the event gets its share of them.
+        yield z[np.argsort(np.maximum(log_short - log_long, 0), kind="stable")[:_KEPT]]
 
 
 def _with_payoff_rays(search: _Search, rays: _Rays) -> _Rays:

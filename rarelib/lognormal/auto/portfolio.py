@@ -41,7 +41,7 @@ _MOST_DRAWS = 50.0  # as a logarithm; keeps a hopeless plan's forecast finite
 
 _UNREACHED = (
     "No route to the threshold was found. The terms may offset each other so exactly that the sum cannot get "
-    "there, and then 0 is right. A quantile at a tiny probability shows where the sum ends."
+    "there, and then the value is right. Quantiles at falling probabilities show where the sum ends."
 )
 
 
@@ -69,7 +69,7 @@ def at_level(terms: Terms, level: float, run: Run, quantity: str) -> Estimate:
     scaled = terms.scaled(level)
     if not (trials := _pilot(scaled, quantity, bounds, run.child(0))):
         known = _one_sided(bounds, quantity, above=bool(scaled.levels(scaled.mean[:, None]) > 0))
-        if terms.rank > 1 and known.log_value == -math.inf:  # on a single line the search misses nothing
+        if terms.rank > 1:  # on a single line the search misses nothing
             known = doubt(replace(known, rel_error=math.inf), _UNREACHED)
         return annotate(known, plan="bounds", routes=0)
     best = min(trials, key=lambda trial: _rank(trial, trials))
