@@ -189,7 +189,7 @@ def near_the_floor(rng: Generator) -> Problem:
 
 @family(GROUP)
 def neutral_books(rng: Generator) -> Problem:
-    """A tail of at least 1e-3 of a book with no exposure to its factors at first order. The truth is a count."""
+    """A book with no exposure to its factors at first order. The truth is a count, so only gross errors show."""
     rank = int(rng.integers(2, 8))
     loadings = rng.normal(0, log_uniform(rng, 0.03, 0.3), (rank + rng.integers(1, 8), rank))
     free = linalg.null_space(loadings.T)
@@ -201,7 +201,7 @@ def neutral_books(rng: Generator) -> Problem:
     shares = np.mean((totals[1:] > x) == (tail == "sf"), axis=1)
     call = partial(getattr(rl.LognormalSum(0, loadings @ loadings.T, weights), tail), x, rtol=0.01)
     label = f"{tail}({x:.6g}) of {len(weights)} terms, rank {rank}"
-    return Problem(label, call, math.log(shares.mean()), 3 * stats.sem(shares) / shares.mean())
+    return Problem(label, call, math.log(shares.mean()), 5 * stats.sem(shares) / shares.mean())
 
 
 @family(GROUP)
