@@ -3,6 +3,9 @@
 The poster's method is `mcmc`, and `rivals` are what it is compared with. The default is `exact` (with `iid_sum`)
 where that applies, and otherwise `tilted` (with `plan` and `chernoff`). The `loops` read a `step` law from its
 `table`, which a `survey` fills. Every answer is checked against `bounds`.
+
+A random `count` of steps makes a `compound` sum: its exact tail is a `series` over the counts, and its sampler takes
+them in `blocks`. A `quantile` is a search on those tails.
 """
 
 from rarelib.walk.model import RandomWalk

@@ -6,9 +6,11 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from rarelib.core.diagnostics import check_bounds
 from rarelib.core.estimate import Estimate
+from rarelib.walk.count import Count
 from rarelib.walk.step import Step, quiet
 
 _WIDEST = 690.0  # the logarithm of a distance, near the largest float
@@ -37,6 +39,27 @@ def checked(estimate: Estimate, step: Step, m: int, b: float) -> Estimate:
             if not has_mass_beyond(jumps[i], lambda y: step.tail_bounds(np.array([y]))[0][0], step.law.pdf):
                 lowers[i] = -math.inf
     return check_bounds(estimate, float(np.fmax.reduce(lowers, initial=-np.inf)), upper)
+
+
+def checked_by_largest(estimate: Estimate, step: Step, count: Count, x: float, upper: bool) -> Estimate:
+    """Check a tail for a random count. Steps that are never negative pass x if the largest of them does."""
+    b = (x - step.loc) / step.scale
+
+    def tail(y: float) -> float:
+        return float(step.tail_bounds(np.array([y]))[0][0])
+
+    if x < 0 or step.loc + step.scale * step.lower < 0 or not step.has_tails:
+        return estimate
+    with quiet():
+        log_none = special.xlog1py(count.m, -tail(b))
+        if upper:
+            bounds = float(special.logsumexp(count.log_p + np.log(-np.expm1(log_none)))), 0.0
+        else:
+            bounds = -math.inf, float(special.logsumexp(count.log_p + log_none))
+        judged = check_bounds(estimate, *bounds)
+        if judged.doubts == estimate.doubts or has_mass_beyond(b, tail, step.law.pdf):
+            return judged
+    return estimate
 
 
 def has_mass_beyond(y: float, tail: Callable[[float], float], density: Callable[[float], float]) -> bool:

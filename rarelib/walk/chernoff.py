@@ -5,14 +5,18 @@ steps, so its bound is loose and its draws miss the sums that have few rare step
 number j of rare steps, and each number gets a tilt θ of its own, and a boost λ that makes it typical:
 
     P(sum > need, j rare steps) ≤ E[exp(θY + λ·[Y is rare])]ⁿ · exp(−θ·need − λj).
+
+If n is random, a tilt serves several values of it at once, and minimises the weighted sum of their bounds.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import exp
@@ -29,17 +33,32 @@ class Tilt(NamedTuple):
     boost: float
     cumulant: float
     log_bound: float
+    by_count: np.ndarray  # the logarithms of the bound's terms, one for each number of steps
 
 
-def tilts(log_masses: np.ndarray, marks: np.ndarray, gap: int, n: int, need: float) -> list[Tilt]:
+class Goal(NamedTuple):
+    """Numbers `n` of steps, in rising order, with what they `need` to add up to and their weights in the bound."""
+
+    n: np.ndarray
+    need: np.ndarray
+    log_weights: np.ndarray
+
+    def easiest(self) -> tuple[float, float, np.ndarray]:
+        """Return the n and the need that ask least of each step, and what every n needs beyond that rate."""
+        rates = self.need / self.n
+        i = rates.argmin()
+        return self.n[i], self.need[i], self.n * (rates - rates[i])
+
+
+def tilts(log_masses: np.ndarray, marks: np.ndarray, gap: int, goal: Goal) -> list[Tilt]:
     """Return tilts whose bounds, added together, bound the whole event. Cells from `gap` on are the rare part."""
-    plain = _plain(log_masses, marks, n, need)
+    plain = _plain(log_masses, marks, goal)
     if not plain or gap >= len(marks) or plain[0].theta == 0:
         return plain
-    found = _plain(log_masses[:gap], marks[:gap], n, need)
-    for j in range(1, min(n, _MOST_RARE) + 1):
-        found += (last := _with_rare(log_masses, marks, gap, n, need, j))
-        if j == n or (last and last[0].theta == 0):  # without a tilt, the bound holds for j or more
+    found, most = _plain(log_masses[:gap], marks[:gap], goal), int(goal.n[-1])
+    for j in range(1, min(most, _MOST_RARE) + 1):
+        found += (last := _with_rare(log_masses, marks, gap, goal, j))
+        if j == most or (last and last[0].theta == 0):  # without a tilt, the bound holds for j or more
             return found if total(found) < total(plain) - _WORTH_SORTING else plain
     return plain
 
@@ -49,28 +68,46 @@ def total(found: list[Tilt]) -> float:
     return float(np.logaddexp.reduce([tilt.log_bound for tilt in found], initial=-np.inf))
 
 
-def _plain(log_masses: np.ndarray, marks: np.ndarray, n: int, need: float) -> list[Tilt]:
+def _plain(log_masses: np.ndarray, marks: np.ndarray, goal: Goal) -> list[Tilt]:
+    n, need, extra = goal.easiest()
     if not len(marks) or marks[-1] <= need / n:
         return []
     excess = marks - need / n
-    theta = _best_tilt([(n, log_masses, excess)])
+
+    def surplus(theta: float) -> float:
+        mean, cumulant = _tilted_step(log_masses, excess, theta)
+        steps, more = _tilted_count(goal.log_weights, goal.n, extra, cumulant, theta)
+        return steps * mean - more
+
+    theta = _best_tilt(surplus, excess[-1])
     each = _cumulant(log_masses, excess, theta)
-    return [Tilt(len(marks), theta, 0.0, each + theta * need / n, n * each)]
+    terms = goal.log_weights + goal.n * each - theta * extra
+    return [Tilt(len(marks), theta, 0.0, each + theta * need / n, np.logaddexp.reduce(terms), terms)]
 
 
-def _with_rare(
-    log_masses: np.ndarray, marks: np.ndarray, gap: int, n: int, need: float, j: int
-) -> list[Tilt]:
-    if (n - j) * marks[gap - 1] + j * marks[-1] <= need:
+def _with_rare(log_masses: np.ndarray, marks: np.ndarray, gap: int, goal: Goal, j: int) -> list[Tilt]:
+    enough = goal.n >= j
+    if not np.any(enough & ((goal.n - j) * marks[gap - 1] + j * marks[-1] > goal.need)):
         return []
+    n, need, extra = goal.easiest()
     excess = marks - need / n
-    parts = [(n - j, log_masses[:gap], excess[:gap]), (j, log_masses[gap:], excess[gap:])]
-    theta = _best_tilt(parts)
-    common, rare = (_cumulant(*part[1:], theta) for part in parts)
-    boost = math.log(j / max(n - j, 0.5)) + common - rare
+    parts = (log_masses[:gap], excess[:gap]), (log_masses[gap:], excess[gap:])
+    log_weights = np.where(enough, goal.log_weights, -np.inf)
+    with_places = log_weights + np.log(special.binom(np.maximum(goal.n, j), j))
+
+    def surplus(theta: float) -> float:
+        (mean, cumulant), (rare_mean, _) = (_tilted_step(*part, theta) for part in parts)
+        steps, more = _tilted_count(with_places, goal.n, extra, cumulant, theta)
+        return (steps - j) * mean + j * rare_mean - more
+
+    theta = _best_tilt(surplus, excess[-1])
+    common, rare = (_cumulant(*part, theta) for part in parts)
+    steps, _ = _tilted_count(with_places, goal.n, extra, common, theta)
+    boost = math.log(j / max(steps - j, 0.5)) + common - rare
     boost = boost if theta else max(boost, 0.0)
     each = float(np.logaddexp(common, rare + boost))
-    return [Tilt(len(marks), theta, boost, each + theta * need / n, n * each - boost * j)]
+    terms = log_weights + goal.n * each - boost * j - theta * extra
+    return [Tilt(len(marks), theta, boost, each + theta * need / n, np.logaddexp.reduce(terms), terms)]
 
 
 def _cumulant(log_masses: np.ndarray, excess: np.ndarray, theta: float) -> float:
@@ -79,7 +116,8 @@ def _cumulant(log_masses: np.ndarray, excess: np.ndarray, theta: float) -> float
 
 
 @compiled
-def _tilted_mean(log_masses: np.ndarray, excess: np.ndarray, theta: float) -> float:
+def _tilted_step(log_masses: np.ndarray, excess: np.ndarray, theta: float) -> tuple[float, float]:
+    """Return the mean excess under a tilt, and the cumulant."""
     terms, top = np.empty(excess.size), -math.inf
     for i in range(excess.size):
         terms[i] = log_masses[i] + theta * excess[i]
@@ -89,19 +127,27 @@ def _tilted_mean(log_masses: np.ndarray, excess: np.ndarray, theta: float) -> fl
     mass = moment = 0.0
     for i in range(excess.size):
         mass, moment = mass + terms[i], moment + terms[i] * excess[i]
-    return moment / mass
+    return moment / mass, top + math.log(mass)
 
 
-def _best_tilt(parts: list[tuple[int, np.ndarray, np.ndarray]]) -> float:
-    """Return the least θ ≥ 0 at which so many steps from each part have a mean excess of 0, by bisection on ln θ."""
+@compiled
+def _tilted_count(
+    log_weights: np.ndarray, n: np.ndarray, extra: np.ndarray, cumulant: float, theta: float
+) -> tuple[float, float]:
+    """Return the means of n and of `extra`, weighted by the terms of the bound."""
+    if n.size == 1:
+        return n[0], extra[0]
+    terms = log_weights + n * cumulant - theta * extra
+    shares = np.exp(terms - terms.max())
+    return (shares * n).sum() / shares.sum(), (shares * extra).sum() / shares.sum()
 
-    def enough(theta: float) -> bool:
-        return sum(count * _tilted_mean(masses, excess, theta) for count, masses, excess in parts) >= 0
 
-    if enough(0.0):
+def _best_tilt(surplus: Callable[[float], float], largest_excess: float) -> float:
+    """Return the least θ ≥ 0 at which the tilted steps have what they need on average, by bisection on ln θ."""
+    if surplus(0.0) >= 0:
         return 0.0
-    low, high = -700.0, min(30.0 - math.log(parts[-1][2][-1]), 700.0)
+    low, high = -700.0, min(30.0 - math.log(largest_excess), 700.0)
     for _ in range(22):
         middle = (low + high) / 2
-        low, high = (low, middle) if enough(math.exp(middle)) else (middle, high)
+        low, high = (low, middle) if surplus(math.exp(middle)) >= 0 else (middle, high)
     return math.exp(low)

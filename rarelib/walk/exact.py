@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from scipy import special
 
 from rarelib.core.diagnostics import rounding_error
@@ -15,15 +17,15 @@ from rarelib.walk.iid_sum import iid_sum
 from rarelib.walk.step import Step, quiet
 
 CLOSED_FORMS = "norm, cauchy, levy, expon, gamma, erlang and chi2"
-_HUGE_SHAPE, _SERIES_FROM = 1e5, 4.0  # the shape, and the standard deviations below the mean, for `_log_sf`
+_HUGE_SHAPE, _SERIES_FROM = 1e5, 4.0  # the shape, and the standard deviations below the mean, for `log_tails`
 
 
-def law_of_sum(step: Step, m: int) -> Any:
+def law_of_sum(step: Step, m: int | np.ndarray) -> Any:
     """Return the frozen law of the sum of m standard steps, or None if it has no closed form."""
     from scipy import stats
 
     laws: dict[type, Callable[..., Any]] = {
-        type(stats.norm): lambda: stats.norm(scale=math.sqrt(m)),
+        type(stats.norm): lambda: stats.norm(scale=np.sqrt(m)),
         type(stats.cauchy): lambda: stats.cauchy(scale=m),
         type(stats.levy): lambda: stats.levy(scale=m**2),
         type(stats.expon): lambda: stats.gamma(m),
@@ -40,31 +42,46 @@ def closed_form(step: Step, m: int, b: float) -> Estimate | None:
         return None
     nudge = 4 * math.ulp(abs(b) + m * abs(step.loc) / step.scale)  # what rounding may have done to b
     with quiet():
-        log_value, nudged = _log_sf(law, b), _log_sf(law, b - nudge)
+        log_value, nudged = log_tails(law, np.array([b, b - nudge])).tolist()
     if not math.isfinite(log_value):
         return None
     return Estimate(log_value, rounding_error(log_value) + abs(nudged - log_value))
 
 
-def _log_sf(law: Any, b: float) -> float:
-    """Return a law's log-tail. Far to the left of a huge gamma law, SciPy's series stops before it converges.
+def log_tails(law: Any, b: np.ndarray, upper: bool = True) -> np.ndarray:
+    """Return a law's log-sf or log-cdf. Far to the left of a huge gamma law, SciPy's series stops too soon."""
+    tails = np.array(law.logsf(b) if upper else law.logcdf(b))
+    if law.dist.name == "gamma":
+        shape, x = np.broadcast_arrays(law.args[0], b / law.kwds.get("scale", 1))
+        for i in np.flatnonzero(
+            (shape > _HUGE_SHAPE) & (x > 0) & (x < shape - _SERIES_FROM * np.sqrt(shape))
+        ):
+            cdf = _far_gamma_cdf(float(shape[i]), float(x[i]))
+            tails[i] = math.log1p(-cdf) if upper else np.log(max(cdf, 0.0))
+    return tails
 
-    There the first term of Temme's (1979) uniform expansion is good to rounding.
-    """
-    shape = law.args[0] if law.dist.name == "gamma" else 0.0
-    x = b / law.kwds.get("scale", 1)
-    if not (shape > _HUGE_SHAPE and 0 < x < shape - _SERIES_FROM * math.sqrt(shape)):
-        return float(law.logsf(b))
+
+def _far_gamma_cdf(shape: float, x: float) -> float:
+    """Return the first term of Temme's (1979) uniform expansion, which leaves the sf good to rounding."""
     gap = (x - shape) / shape
+    if gap == -1:
+        return 0.0
     z = math.sqrt(2 * shape * (gap - math.log1p(gap)))
     correction = math.exp(-(z**2) / 2 - LOG_SQRT_2PI) * (1 / (gap * math.sqrt(shape)) + 1 / z)
-    return math.log1p(correction - special.ndtr(-z))
+    return float(special.ndtr(-z) - correction)
 
 
 def exact(step: Step, m: int, b: float) -> Estimate:
     """Return P(S > b) by a closed form or by convolution, and refuse if neither applies."""
     if known := closed_form(step, m, b):
         return known
+    with convolving(step):
+        return iid_sum(step.law, m, [b])[0]
+
+
+@contextmanager
+def convolving(step: Step) -> Iterator[None]:
+    """Refuse a law that the convolution cannot take, or whose density fails in it."""
     if step.lower == -math.inf or step.upper < math.inf or not hasattr(step.law, "ppf"):
         raise ValueError(
             f"method='exact' does not apply to {step.name} here: it needs a closed form ({CLOSED_FORMS}), or "
@@ -72,6 +89,6 @@ def exact(step: Step, m: int, b: float) -> Estimate:
         )
     try:
         with quiet():
-            return iid_sum(step.law, m, [b])[0]
+            yield
     except ArithmeticError as error:
         raise ValueError(f"method='exact' cannot evaluate the density of {step.name}: {error}") from None

@@ -26,10 +26,11 @@ from rarelib.numerics.log_curve import (
 from rarelib.walk.bounds import has_mass_beyond
 from rarelib.walk.step import Step
 
-_ROUGH = (
+ROUGH = (
     "method='exact' needs a step density that is smooth, has no gap or isolated part, and can be evaluated far "
     "into both tails; use method='auto'"
 )
+UNDERFLOWS = "The step's density underflows here. Give it an accurate logpdf."
 _MASS = 30  # tolerances by which a curve's mass may differ from 1, for each step in it
 _SAME = 1e-6  # densities this close differ by the fit alone
 _CHECKS = 200  # points at which a step's curve is compared with the law's own sf
@@ -75,25 +76,31 @@ def iid_sum(step: Any, count: int, thresholds: Any, quantity: str = "sf") -> lis
 
     def compute(floor: float, tol: float) -> tuple[np.ndarray, np.ndarray]:
         floor -= math.log(count)
-        single = _step_curve(step, start, floor, tol)
-        if single is None or not _is_whole(single, 1, tol) or _lacks_tail(single, Step.of(step), floor):
-            raise ValueError(_ROUGH)
-        for side in range(2):  # Where SciPy gave out early, the curve is only an extrapolation.
-            edge = single[-side, 1 - side]
-            if log_law(single, np.array([edge]), 2)[0] > floor - MARGIN / 2:
-                reach[side] = edge
+        single = checked_curve(step, floor, tol, reach)
         curve, converged = add_up([single], [count], floor, tol)
-        converged &= _is_whole(curve, count, tol)
+        converged &= is_whole(curve, count, tol)
         return log_law(curve, points, SIDES[quantity]), np.full(len(points), converged)
 
     for i, t, estimate in zip(inside, points, refine(compute, 0.0, count), strict=True):
         if not reach[0] + math.log(count) < t < reach[1]:
-            estimate = doubt(estimate, "The step's density underflows here. Give it an accurate logpdf.")
+            estimate = doubt(estimate, UNDERFLOWS)
         results[i] = replace(estimate, log_value=estimate.log_value - float(t) * (quantity == "pdf"))
     return results
 
 
-def _is_whole(curve: np.ndarray, count: int, tol: float) -> bool:
+def checked_curve(step: Any, floor: float, tol: float, reach: list[float]) -> np.ndarray:
+    """Return the curve of a step's excess over its lower end, and narrow `reach` to where SciPy delivered it."""
+    single = _step_curve(step, float(step.support()[0]), floor, tol)
+    if single is None or not is_whole(single, 1, tol) or _lacks_tail(single, Step.of(step), floor):
+        raise ValueError(ROUGH)
+    for side in range(2):  # Where SciPy gave out early, the curve is only an extrapolation.
+        edge = single[-side, 1 - side]
+        if log_law(single, np.array([edge]), 2)[0] > floor - MARGIN / 2:
+            reach[side] = edge
+    return single
+
+
+def is_whole(curve: np.ndarray, count: int, tol: float) -> bool:
     """Return whether the density of a sum of `count` steps integrates to 1."""
     return abs(log_mass(curve)) < _MASS * count * tol
 

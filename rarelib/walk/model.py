@@ -6,9 +6,10 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
@@ -17,18 +18,20 @@ from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each
 from rarelib.walk import exact, mcmc, rivals
 from rarelib.walk.bounds import checked
+from rarelib.walk.compound import Compound
+from rarelib.walk.count import Cases, Count
 from rarelib.walk.loops import Curve
-from rarelib.walk.plan import Plan, make_plan
+from rarelib.walk.plan import MAX_GUESSWORK, Plan, make_plan
+from rarelib.walk.quantile import quantile
 from rarelib.walk.step import Step, quiet
-from rarelib.walk.survey import MAX_LOGIT, UNDERFLOWING
-from rarelib.walk.table import Table, tabulate
+from rarelib.walk.survey import MAX_LOGIT
+from rarelib.walk.table import Table, beyond_the_table
 from rarelib.walk.tilted import tilted
 
-MAX_STEPS = 10_000
-MAX_GUESSWORK = 1e-3  # the share of an answer that may rest on a tail that SciPy does not deliver
 CHECK_DRAWS = 4096
 _CHECK = 2**32 - 2  # names the random stream of the check
 
+_FOR_ANY_COUNT = ("auto", "exact", "tilted")
 _SAMPLERS: dict[str, Callable[..., Estimate]] = {
     "mcmc": mcmc.mcmc,
     "mcmc_poster": partial(mcmc.mcmc, corrected=False),
@@ -47,7 +50,8 @@ class RandomWalk:
         A frozen SciPy distribution, such as ``stats.t(3, loc=-1)``, or a random variable such as
         ``stats.Normal()``. Its tails may be heavy, light or bounded, on either side.
     n_steps
-        The number of steps, up to 10,000.
+        The number of steps, up to 10,000; or a discrete SciPy law for it, such as ``stats.poisson(100)``. A
+        random number is independent of the steps, and the sum of no steps is 0.
 
     Examples
     --------
@@ -55,19 +59,26 @@ class RandomWalk:
     >>> estimate = RandomWalk(stats.t(3), 20).sf(50, rng=1)
     >>> f"{estimate.value:.1e}", estimate.reliable
     ('2.0e-04', True)
+    >>> claims = RandomWalk(stats.lognorm(2), stats.poisson(100))
+    >>> f"{claims.sf(5853.1).value:.4e}", f"{claims.isf(0.001).value:.0f}"
+    ('9.9998e-04', '5853')
     """
 
-    def __init__(self, step: Any, n_steps: int) -> None:
-        self._step = Step.of(step)
-        self._m = checks.count("n_steps", n_steps, most=MAX_STEPS)
+    def __init__(self, step: Any, n_steps: Any) -> None:
+        self._step, self._count = Step.of(step), Count.of(n_steps)
+        self._compound = Compound(self._step, self._count)
         self._planned: dict[float, tuple[Plan, bool]] = {}  # the latest alone, for repeats at one threshold
 
     def __repr__(self) -> str:
-        return f"RandomWalk({self._step.name}, n_steps={self._m})"
+        return f"RandomWalk({self._step.name}, n_steps={self._count.name})"
 
-    @cached_property
+    @property
+    def _m(self) -> int:
+        return self._count.least
+
+    @property
     def _table(self) -> Table:
-        return tabulate(self._step)
+        return self._compound.table
 
     def sf(
         self,
@@ -98,6 +109,8 @@ class RandomWalk:
                 Its rivals. Like the chains, they are doubted if a short ``"tilted"`` run contradicts them.
             ``"exact"``
                 A closed form, or numerical convolution for steps that are bounded below.
+
+            A random number of steps takes ``"auto"``, ``"exact"``, ``"tilted"`` and ``"crude"``.
         n
             The number of draws, or of Gibbs sweeps. With `rtol`, it is the budget.
         rtol
@@ -110,12 +123,50 @@ class RandomWalk:
         Raises
         ------
         ValueError
-            If the answer depends on steps so far out that the law's own ``sf`` fails there.
+            If the answer depends on steps so far out that the law's own ``sf`` fails there, or on walks of more
+            than 10,000 steps.
         """
         thresholds = checks.real_array("x", x, finite=False)
         checks.choice("method", method, ["auto", "tilted", *_SAMPLERS, "exact"])
         run = Run.create(n, rtol, rng, workers)
-        return estimate_each(partial(self._sf, method), thresholds, method, run)
+        if self._count.fixed:
+            return estimate_each(partial(self._sf, method), thresholds, method, run)
+        if method not in (*_FOR_ANY_COUNT, "crude"):
+            raise ValueError(
+                f"method={method!r} needs a fixed number of steps, but n_steps is {self._count.name}; use "
+                "method='auto', or give n_steps a whole number"
+            )
+        return estimate_each(partial(self._compound.tail, method), thresholds, method, run)
+
+    def isf(
+        self,
+        p: ArrayLike,
+        *,
+        method: str = "auto",
+        n: int | None = None,
+        rtol: float | None = None,
+        rng: Seed = None,
+        workers: Workers = None,
+    ) -> Estimate:
+        """Estimate the least x with P(S > x) ≤ p, the value at risk.
+
+        The options are those of `sf`, but `rtol` applies to x, `n` to each probability in the search for it, and
+        `method` is ``"auto"``, ``"exact"`` or ``"tilted"``. The result may be negative. It is exactly 0 if p falls
+        within the chance of no steps, and an end of the support if p is 0 or 1.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> RandomWalk(stats.norm(), stats.poisson(1)).isf([0.01, 0.5, 0.99]).value.round(2).tolist()
+        [2.81, 0.0, -2.81]
+        """
+        levels = checks.real_array("p", p)
+        if np.any(outside := (levels < 0) | (levels > 1)):
+            raise ValueError(f"p is a probability and must lie between 0 and 1; got {levels[outside][0]:g}")
+        if not (isinstance(method, str) and method in _FOR_ANY_COUNT):
+            raise ValueError(f"quantiles have only method='auto', 'exact' and 'tilted'; got {method!r}")
+        run = Run.create(n, rtol, rng, workers)
+        return estimate_each(partial(quantile, self._compound, method), levels, method, run)
 
     def _sf(self, method: str, x: float, run: Run) -> Estimate:
         step, m = self._step, self._m
@@ -138,7 +189,7 @@ class RandomWalk:
         if complement and plan.log_bound < -40:  # certain, to the precision of a float
             return Estimate(0.0, rounding_error(0.0))
         if method in ("auto", "tilted"):
-            estimate = tilted(plan, run, complement)
+            estimate = tilted([plan], run, complement)
             part = math.expm1(-estimate.log_value) if complement else 1.0
             log_planned = estimate.log_value + math.log(part) if part > 0 else -math.inf
             return _widened(estimate, part * plan.table.error(plan.m, plan.b, log_planned))
@@ -149,7 +200,7 @@ class RandomWalk:
             return doubt(estimate, reason)
         if not estimate.reliable:
             return estimate
-        check = tilted(plan, run.child(_CHECK, n=CHECK_DRAWS, rtol=None), complement)
+        check = tilted([plan], run.child(_CHECK, n=CHECK_DRAWS, rtol=None), complement)
         # The weights of these two are tame only while one jump is the likeliest route.
         shaky = method in ("asmussen_kroese", "importance") and estimate.diagnostics["variance_ess"] < MIN_ESS
         if shaky and check.log_value > mcmc.log_max_sf(self._table, self._m, b) + math.log(2):
@@ -158,9 +209,9 @@ class RandomWalk:
 
     def _plan(self, b: float) -> tuple[Plan, bool]:
         """Return the plan for the event or, if that is nearly certain, for its complement; and say which."""
-        plan = make_plan(self._table, self._m, b)
+        plan = make_plan(self._table, Cases.one(self._m, b))
         if plan.log_bound > -0.1:
-            other = make_plan(self._table.mirrored(), self._m, -b)
+            other = make_plan(self._table.mirrored(), Cases.one(self._m, -b))
             if other.log_bound < -1 and other.guesswork() * math.exp(other.log_bound) < 1e-9:
                 return other, True
         if plan.guesswork() > MAX_GUESSWORK:
@@ -178,14 +229,8 @@ class RandomWalk:
         return Estimate(log_value, max(rounding_error(log_value), noise))
 
     def _beyond_the_table(self, b: float) -> ValueError:
-        step, top = self._step, self._table.nodes[-1]
-        end, x = step.loc + step.scale * float(self._table.quantile(top)), self._m * step.loc + step.scale * b
-        cause = "underflows" if top > UNDERFLOWING else "returns 0 or stops agreeing with its pdf"
-        return ValueError(
-            f"P(S > {x:g}) depends on steps beyond {end:.6g}, where the sf of {step.name} {cause}. The "
-            f"probability is not 0, but the law gives no tail probability below {math.exp(-top):.1e}: use "
-            "one with an accurate sf, or a lower threshold"
-        )
+        x = self._m * self._step.loc + self._step.scale * b
+        return ValueError(beyond_the_table(self._step, self._table, x))
 
 
 def _settled(support: Step | Curve, m: int, b: float) -> Estimate | None:

@@ -7,6 +7,7 @@ b − c. Steps cut off at c have a moment generating function, whatever their ta
 
 One big jump shows as a bin with θ = 0, and many moderate steps as a bin with θ > 0. Nothing has to be known
 about the tail, and where both routes matter both appear. Expectations are sums over a few thousand cells.
+For a random count the bound is averaged over a block of values of m.
 """
 
 from __future__ import annotations
@@ -20,9 +21,11 @@ import numpy as np
 from scipy import special
 
 from rarelib.walk import chernoff
+from rarelib.walk.count import Cases
 from rarelib.walk.survey import MAX_LOGIT
 from rarelib.walk.table import Table
 
+MAX_GUESSWORK = 1e-3  # the share of an answer that may rest on a tail that SciPy does not deliver
 _BINS = 64
 _GAP_HALVINGS = 25  # which leave a cell across a gap under 1e-9 of the probability beyond it
 _NARROW = 1e-3  # of the law's scale; a smaller gap changes no tilt
@@ -42,11 +45,10 @@ class Bin(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """The event that m steps from a table add up to more than b, and the bins that matter to it."""
+    """The event that steps from a table pass a threshold in one of some cases, and the bins that matter to it."""
 
     table: Table
-    m: int
-    b: float
+    cases: Cases
     edges: np.ndarray  # logits of the cells' ends
     marks: np.ndarray  # the step in the middle of each cell, which stands for the cell in a tilt
     log_masses: np.ndarray
@@ -57,6 +59,26 @@ class Plan:
     def log_bound(self) -> float:
         """The logarithm of the bound on P(S > b), which holds up to the coarseness of the cells."""
         return float(np.logaddexp.reduce([one.log_bound for one in self.bins], initial=-np.inf))
+
+    @cached_property
+    def by_count(self) -> np.ndarray:
+        """The logarithm of each case's part in that bound."""
+        parts = [
+            one.log_bound - chernoff.total(one.tilts) + tilt.by_count
+            for one in self.bins
+            for tilt in one.tilts
+        ]
+        return special.logsumexp(parts, axis=0) if parts else np.full(len(self.cases.m), -np.inf)
+
+    @property
+    def m(self) -> int:
+        """The number of steps with the largest part in the bound."""
+        return int(self.cases.m[self.by_count.argmax()])
+
+    @property
+    def b(self) -> float:
+        """The threshold for that number of steps."""
+        return float(self.cases.b[self.by_count.argmax()])
 
     def guesswork(self) -> float:
         """Return the share of the bound that depends on the shape of the tail beyond the end of the table."""
@@ -72,12 +94,14 @@ class Plan:
         if upper < math.inf:
             share *= min(m * m * (upper - end) / (m * upper - self.b), 1.0)
         cancelled = math.log(m - 1) + special.log_expit(table.logit((self.b - end) / (m - 1)))
-        unsettled = math.log(m) + special.log_expit(-top) + cancelled - self.log_bound
+        unsettled = math.log(m) + special.log_expit(-top) + cancelled - self.log_bound + self.cases.log_mass
         return min(share, math.exp(min(unsettled, 0.0))) if cancelled < 0 else share
 
 
-def make_plan(table: Table, m: int, b: float) -> Plan:
-    """Keep halving the bin whose bound has most to gain from it."""
+def make_plan(table: Table, cases: Cases) -> Plan:
+    """Keep halving the bin whose bound has most to gain from it. Every case must have two steps or more."""
+    m, b = int(cases.m[-1]), float(cases.b.max())
+    log_weights = cases.log_p + np.log(cases.m / m)
     edges = _edges(table, b)
     ends, marks = table.quantile(edges), table.quantile((edges[1:] + edges[:-1]) / 2)
     log_masses = (
@@ -89,7 +113,9 @@ def make_plan(table: Table, m: int, b: float) -> Plan:
     @cache
     def tilts(stop: int) -> list[chernoff.Tilt]:
         """Return the tilts for the other steps, if they lie in the first cells."""
-        return chernoff.tilts(log_masses[:stop], marks[:stop], gap, m - 1, b - ends[stop])
+        goal = chernoff.Goal(cases.m - 1.0, cases.b - ends[stop], log_weights)
+        with np.errstate(over="ignore"):
+            return chernoff.tilts(log_masses[:stop], marks[:stop], gap, goal)
 
     def make_bin(start: int, stop: int) -> Bin:
         others = chernoff.total(tilts(stop))
@@ -106,7 +132,7 @@ def make_plan(table: Table, m: int, b: float) -> Plan:
         middle = (bins[i].start + bins[i].stop) // 2
         bins[i : i + 1] = make_bin(bins[i].start, middle), make_bin(middle, bins[i].stop)
     least = max(one.log_bound for one in bins) - _NEGLIGIBLE
-    return Plan(table, m, b, edges, marks, log_masses, gap, [one for one in bins if one.log_bound > least])
+    return Plan(table, cases, edges, marks, log_masses, gap, [one for one in bins if one.log_bound > least])
 
 
 def _deepest_gap(table: Table, b: float, edges: np.ndarray, ends: np.ndarray, log_masses: np.ndarray) -> int:

@@ -58,17 +58,17 @@ class Step:
         from scipy import stats
 
         family = getattr(law, "dist", law)
-        if isinstance(family, stats.rv_discrete) or "DiscreteDistribution" in map(_name, type(law).__mro__):
-            raise ValueError(f"step must be a continuous law, but {_name(family)} is discrete")
+        if isinstance(family, stats.rv_discrete) or "DiscreteDistribution" in map(name_of, type(law).__mro__):
+            raise ValueError(f"step must be a continuous law, but {name_of(family)} is discrete")
         if isinstance(law, stats.rv_continuous | type):
             raise ValueError(
-                f"step must be a frozen distribution: call {_name(law)} with its parameters, as in "
+                f"step must be a frozen distribution: call {name_of(law)} with its parameters, as in "
                 "stats.t(3) or stats.cauchy()"
             )
         if isinstance(family, stats.rv_continuous):
             names = family.shapes.replace(",", " ").split() if family.shapes else []
             given = dict(zip([*names, "loc", "scale"], law.args, strict=False)) | law.kwds
-            name = f"{_name(family)}({', '.join(f'{key}={value}' for key, value in given.items())})"
+            name = f"{name_of(family)}({', '.join(f'{key}={value}' for key, value in given.items())})"
             _support(law, name)
             shapes, standard = tuple(given[key] for key in names), law
             loc, scale = float(given.get("loc", 0)), float(given.get("scale", 1))
@@ -82,11 +82,12 @@ class Step:
             functions = law.cdf, law.ccdf, law.logccdf, law.icdf
             return cls(str(law), type(law), (), 0.0, 1.0, *_support(law, str(law)), law, *functions)
         raise ValueError(
-            f"step must be a frozen SciPy distribution, such as stats.t(3); got {_name(type(law))}"
+            f"step must be a frozen SciPy distribution, such as stats.t(3); got {name_of(type(law))}"
         )
 
 
-def _name(thing: Any) -> str:
+def name_of(thing: Any) -> str:
+    """Return what to call a law, or a class, in a message."""
     return str(getattr(thing, "__name__", None) or getattr(thing, "name", None) or type(thing).__name__)
 
 

@@ -16,7 +16,7 @@ from scipy import special
 
 from rarelib.walk.loops import Curve, to_logits, to_steps
 from rarelib.walk.step import Step, quiet
-from rarelib.walk.survey import Survey, applied, tolerance
+from rarelib.walk.survey import UNDERFLOWING, Survey, applied, tolerance
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,19 @@ class Table:
         tail = (shares * self.errors)[(self.nodes[1:] > 0) & (self.nodes[:-1] < self.logit(b))].max(initial=0)
         unseen = special.expit(self.nodes[0]) if self.curve.lower == -math.inf else 0.0
         return float(m * (body + unseen) + tail)
+
+
+def beyond_the_table(step: Step, table: Table, x: float, upper: bool = True) -> str:
+    """Say why a tail of the sum at x is refused."""
+    t = table.nodes[-1] if upper else table.nodes[0]
+    end = step.loc + step.scale * float(table.quantile(t))
+    cause = "underflows" if abs(t) > UNDERFLOWING else "returns 0 or stops agreeing with its pdf"
+    relation, tail, nearer = (">", "sf", "lower") if upper else ("≤", "cdf", "higher")
+    return (
+        f"P(S {relation} {x:g}) depends on steps beyond {end:.6g}, where the {tail} of {step.name} {cause}. The "
+        f"probability is not 0, but the law gives no tail probability below {math.exp(-abs(t)):.1e}: use "
+        f"one with an accurate {tail}, or a {nearer} threshold"
+    )
 
 
 def logit_of(log_p: np.ndarray) -> np.ndarray:

@@ -4,6 +4,9 @@ The largest step is integrated out, which leaves m·F̄(max(M, b − S)), with M
 the other steps. These come from a mixture with a component for each tilt of a `Plan`: the step law, cut off
 and exponentially tilted, with a probability in proportion to its bound. No weight then exceeds the sum
 of the bounds, up to the coarseness of the cells, so no part of the event can hide from the error bar.
+
+A random count is not drawn. Each walk is weighed at every count of its plan, and the weights are added up with the
+counts' probabilities. That smooths out whether the walk just passes the threshold or just misses it.
 """
 
 from __future__ import annotations
@@ -31,16 +34,18 @@ _BUDGET = 2**27  # steps spent on reaching an rtol when the caller gives no n
 
 @dataclass(frozen=True)
 class _Mixture:
-    """A row for each component: its law over the cells, its cut-off as a logit, its tilt and its constant."""
+    """A row for each component: its law over the cells, its cut-off as a logit, its tilt and its share."""
 
     plan: Plan
+    typical: int  # the count that matters most
     no_jump: bool
     choice: np.ndarray
     cumulative: np.ndarray
     caps: np.ndarray
     thetas: np.ndarray
     boosts: np.ndarray
-    constants: np.ndarray
+    cumulants: np.ndarray
+    log_shares: np.ndarray
 
     @classmethod
     def of(cls, plan: Plan) -> _Mixture:
@@ -57,29 +62,42 @@ class _Mixture:
                 logits = plan.log_masses[:stop] + theta * plan.marks[:stop] + boost * boosted[:stop]
             sums = np.cumsum(special.softmax(logits))
             row[: stop + 1] = np.append(0, sums / sums[-1])
-        constants = log_shares - (plan.m - 1) * cumulants
         choice = np.cumsum(np.exp(log_shares))[:-1]
         median = plan.table.quantile(0.0)
         jumps = plan.marks[stops - 1] - median > 0.7 * (plan.b - plan.m * median)
         no_jump = np.exp(log_shares[jumps]).sum() < 0.3
-        columns = (column[:, None] for column in (plan.edges[cells], thetas, boosts, constants))
-        return cls(plan, no_jump, choice, cumulative, *columns)
+        columns = (column[:, None] for column in (plan.edges[cells], thetas, boosts, cumulants, log_shares))
+        return cls(plan, plan.m, no_jump, choice, cumulative, *columns)
 
     def log_weights(self, draws: Draws) -> np.ndarray:
         plan, u = self.plan, draws.uniform()
-        if self.no_jump and plan.m > 2:
-            u[1:] = _sum_first(u[1:])
+        if self.no_jump and self.typical > 2:
+            u[1 : self.typical] = _sum_first(u[1 : self.typical])
+        law = plan.table.curve, plan.edges, plan.marks, plan.gap, self.cumulative
         which = np.searchsorted(self.choice, u[0])
-        total, marked, largest, rare = tilted_sums(
-            plan.table.curve, plan.edges, plan.marks, plan.gap, self.cumulative, which, u[1:]
-        )
+        total, marked, rare = np.zeros((3, draws.size))
+        largest, log_weights = np.full((2, draws.size), -np.inf)
+        done = 1
+        for m, b, log_p in zip(*plan.cases, strict=True):
+            more = tilted_sums(*law, which, u[done:m])
+            total, marked, rare, done = total + more[0], marked + more[1], rare + more[3], m
+            largest = np.maximum(largest, more[2])
+            needed = np.maximum(largest, plan.table.logit(b - total))
+            log_weight = (
+                math.log(m) + special.log_expit(-needed) - self._log_density(m, marked, largest, rare)
+            )
+            log_weights = np.logaddexp(log_weights, log_p + log_weight)
+        return log_weights
+
+    def _log_density(self, m: int, marked: np.ndarray, largest: np.ndarray, rare: np.ndarray) -> np.ndarray:
+        """Return the logarithm of the mixture's density of m − 1 steps, over that of plain steps."""
         with np.errstate(over="ignore"):
-            log_density = self.constants + self.thetas * marked
+            log_density = self.thetas * marked
+            log_density += self.log_shares - (m - 1) * self.cumulants
         if self.boosts.any():
             log_density += self.boosts * rare
-        log_density[self.caps + 1e-10 < largest] = -np.inf
-        needed = np.maximum(largest, plan.table.logit(plan.b - total))
-        return math.log(plan.m) + special.log_expit(-needed) - log_sum_exp(log_density)
+        np.copyto(log_density, -np.inf, where=self.caps + 1e-10 < largest)
+        return log_sum_exp(log_density)
 
 
 def _sum_first(u: np.ndarray) -> np.ndarray:
@@ -93,18 +111,27 @@ def _sum_first(u: np.ndarray) -> np.ndarray:
     return np.clip(special.ndtr(z), 2.0**-54, 1 - 2.0**-53)
 
 
-def tilted(plan: Plan, run: Run, complement: bool = False) -> Estimate:
-    """Estimate the probability of a plan's event, or of its complement."""
-    stratum, conclude = Stratum(_Mixture.of(plan).log_weights, plan.m), partial(_conclude, plan, complement)
-    run = replace(run, n=run.n or 2 ** int(math.log2(_BUDGET / plan.m)))
-    return sample_strata([stratum], run, sobol=plan.m <= len(directions()), conclude=conclude)
+def tilted(plans: list[Plan], run: Run, complement: bool = False, log_known: float = -math.inf) -> Estimate:
+    """Estimate the probability of the plans' events and of a known part together, or its complement."""
+    log_bounds, lengths = [plan.log_bound for plan in plans], [int(plan.cases.m[-1]) for plan in plans]
+    shares = special.softmax(log_bounds)
+    strata = list(map(Stratum, (_Mixture.of(plan).log_weights for plan in plans), lengths, shares))
+    run = replace(run, n=run.n or 2 ** int(math.log2(_BUDGET / (shares @ lengths))))
+    conclude = partial(_conclude, log_bounds, complement, log_known)
+    return sample_strata(strata, run, sobol=max(lengths) <= len(directions()), conclude=conclude)
 
 
-def _conclude(plan: Plan, complement: bool, tallies: list[Tally]) -> Estimate:
+def _conclude(log_bounds: list[float], complement: bool, log_known: float, tallies: list[Tally]) -> Estimate:
     """The weights are bounded, so allow for one more at the bound in place of judging their tail."""
     estimate = summarise(tallies)
+    log_value = float(np.logaddexp(estimate.log_value, log_known))
+    if math.isfinite(estimate.log_value):
+        rel_error = estimate.rel_error * math.exp(estimate.log_value - log_value)
+        estimate = replace(estimate, rel_error=rel_error)
+    estimate = replace(estimate, log_value=log_value)
     if estimate.diagnostics["ess"] >= MIN_ESS:
-        unseen = math.exp(min(plan.log_bound - estimate.log_value, 100)) / estimate.n
+        pairs = zip(log_bounds, tallies, strict=True)
+        unseen = max(math.exp(min(log_bound - log_value, 100)) / tally.n for log_bound, tally in pairs)
         doubts = "" if unseen < 0.1 else "It lies far below its bound, so draws are too few. Raise n."
         estimate = replace(estimate, rel_error=math.hypot(estimate.rel_error, unseen), doubts=doubts)
     return affine(estimate, 1, -1) if complement else estimate
