@@ -1,6 +1,7 @@
 """Random walks. Where `auto` could answer without sampling, half of the problems force the sampler."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -26,15 +27,19 @@ def two_part(common: Any, rare: Any, chance: float) -> Any:
     return law(a=min(common.support()[0], rare.support()[0]), name="two_part")()
 
 
+def named(count: Any) -> str:
+    return f"{count.dist.name}{np.round(count.args, 4).tolist()}" if hasattr(count, "dist") else str(count)
+
+
 def either(rng: Generator) -> str:
     return str(rng.choice(["auto", "tilted"]))
 
 
 def ask(
-    label: str, step: Any, m: int, x: float, log_truth: float, error: float = 1e-11, **options: Any
+    label: str, step: Any, m: Any, x: float, log_truth: float, error: float = 1e-11, **options: Any
 ) -> Problem:
     call = partial(rl.RandomWalk(step, m).sf, x, **options)
-    return Problem(f"{m} steps of {label} above {x:.6g} {options or ''}", call, log_truth, error)
+    return Problem(f"{named(m)} steps of {label} above {x:.6g} {options or ''}", call, log_truth, error)
 
 
 @family(GROUP)
@@ -132,6 +137,108 @@ def any_two_steps(rng: Generator) -> Problem:
     step = laws[rng.integers(len(laws))]
     x = step.isf(rarity(rng, 1e-10)) + step.median()
     return ask(f"{step.dist.name}{step.args}", step, 2, x, *walks.two_steps_tail(step, x), method=either(rng))
+
+
+def any_count(rng: Generator, most: float) -> Any:
+    """Draw a law for the number of steps, with a mean up to `most`. Its tail ends well within the limit on steps."""
+    mean, size = log_uniform(rng, 1, most), log_uniform(rng, 1, 30)
+    spread_out, top = min(mean, 20 * size), math.ceil(2 * mean)
+    values = [0, math.ceil(mean / 4), top]
+    laws = [
+        stats.poisson(mean),
+        stats.poisson(log_uniform(rng, 0.001, most)),
+        stats.poisson(mean, int(size) // 4),
+        stats.nbinom(size, size / (size + spread_out)),
+        stats.binom(top, rng.uniform(0.05, 0.95)),
+        stats.geom(1 / (1 + min(mean, 20))),
+        stats.randint(0, top + 1),
+        stats.rv_discrete(values=(values, special.softmax(rng.uniform(-12, 0, 3))), name=f"one of {values}")(),
+    ]
+    return laws[rng.integers(len(laws))]
+
+
+def known_sums(rng: Generator, kinds: list[str]) -> tuple[str, Any, Callable[..., np.ndarray]]:
+    """Draw a step with a formula for the log-tail of m steps. The library is not told of that formula."""
+    a, shift = log_uniform(rng, 0.3, 30), rng.choice([0, 1]) * rng.uniform(-0.5, 2)
+    laws = {
+        "gamma": (stats.gengamma(a, 1, shift), lambda m, x: stats.gamma.logsf(x - m * shift, m * a)),
+        "invgauss": (stats.invgauss(1 / a), lambda m, x: stats.invgauss.logsf(x / m**2, 1 / (a * m))),
+        "norm": (stats.Normal(mu=shift), lambda m, x: special.log_ndtr((m * shift - x) / np.sqrt(m))),
+        "levy": (stats.invgamma(0.5, shift, 0.5), lambda m, x: stats.levy.logsf((x - m * shift) / m**2)),
+        "cauchy": (stats.t(1, shift), lambda m, x: np.log(np.arctan2(m, x - m * shift) / np.pi)),
+    }
+    kind = str(rng.choice(kinds))
+    return f"{kind} (a = {a:.3g}, shift = {shift:.3g})", *laws[kind]
+
+
+def positive_level(rng: Generator, count: Any, log_tail: Callable[..., np.ndarray]) -> tuple[float, float]:
+    """Draw a probability below P(S > 0), and return it with its quantile."""
+    p = rarity(rng, 1e-35) * math.exp(walks.compound_tail(count, log_tail, 0.0))
+    return p, walks.compound_quantile(count, log_tail, p)
+
+
+def ask_compound(rng: Generator, kinds: list[str], most: float, **options: Any) -> Problem:
+    count, (label, step, log_tail) = any_count(rng, most), known_sums(rng, kinds)
+    _, x = positive_level(rng, count, log_tail)
+    return ask(label, step, count, x, walks.compound_tail(count, log_tail, x), 1e-10, **options)
+
+
+@family(GROUP, models=25)
+def counted_light_claims(rng: Generator) -> Problem:
+    """A random number, up to thousands, of light claims, by convolution."""
+    return ask_compound(rng, ["gamma", "invgauss"], 3000)
+
+
+@family(GROUP, models=20)
+def counted_heavy_claims(rng: Generator) -> Problem:
+    """A Poisson or negative binomial number of log-normal, Pareto or Weibull claims, by either method."""
+    mean, size, a = log_uniform(rng, 0.01, 100), log_uniform(rng, 2, 20), rng.uniform(1.2, 2.5)
+    count, generating = [
+        (stats.poisson(mean), lambda z: np.exp(mean * (z - 1))),
+        (stats.nbinom(size, size / (size + mean)), lambda z: (1 + mean * (1 - z) / size) ** -size),
+    ][rng.integers(2)]
+    step = [stats.lognorm(a), stats.lomax(a), stats.weibull_min(a / 4)][rng.integers(3)]
+    x = mean * step.mean() + step.isf(rarity(rng, 1e-5) / (1 + mean))
+    truth = walks.lattice_tail(step, generating, x)
+    return ask(f"{step.dist.name}({step.args[0]:.3g})", step, count, x, *truth, method=either(rng))
+
+
+@family(GROUP, models=25)
+def sampled_counts(rng: Generator) -> Problem:
+    """The sampler on a random number of light or heavy steps, of one sign or both, to 0.5 %."""
+    return ask_compound(rng, ["gamma", "norm", "levy", "cauchy"], 60, method="tilted", rtol=0.005)
+
+
+@family(GROUP, models=25)
+def counted_two_part_claims(rng: Generator) -> Problem:
+    """A random number of gamma claims, of which a few are far larger, to 0.3 %."""
+    small, large, chance = log_uniform(rng, 0.5, 5), log_uniform(rng, 20, 3000), log_uniform(rng, 1e-9, 0.1)
+    count, rare = any_count(rng, 20), np.arange(40)[:, None]
+
+    def log_tail(m: np.ndarray, x: float) -> np.ndarray:
+        tails = stats.gamma.logsf(x, m * small + rare * (large - small))
+        return special.logsumexp(stats.binom.logpmf(rare, m, chance) + tails, axis=0)
+
+    usual = 2 * (count.mean() + 1) * small
+    x, step = log_uniform(rng, usual, usual + 2 * large), two_part(stats.gamma(small), stats.gamma(large), chance)
+    label = f"gamma({small:.3g}), or {large:.4g} at {chance:.1e}"
+    return ask(label, step, count, x, walks.compound_tail(count, log_tail, x), 1e-10, rtol=0.003)
+
+
+@family(GROUP, models=20)
+def walk_quantiles(rng: Generator) -> Problem:
+    """Positive quantiles for fixed and random counts, from either tail, to 0.3 %."""
+    label, step, log_tail = known_sums(rng, ["gamma", "invgauss", "norm", "levy", "cauchy"])
+    m = int(log_uniform(rng, 1, 30))
+    fixed = rng.random() < 0.4
+    count = stats.randint(m, m + 1) if fixed else any_count(rng, 20)
+    p, x = positive_level(rng, count, log_tail)
+    if rng.random() < 0.3 and walks.compound_tail(count, log_tail, 0.0) > -1e-6:
+        p = 1 - rarity(rng, 1e-5)
+        x = walks.compound_quantile(count, log_tail, p)
+    steps, options = m if fixed else count, {"method": either(rng), "rtol": 0.003}
+    call = partial(rl.RandomWalk(step, steps).isf, p, **options)
+    return Problem(f"isf({p:.6g}) of {named(steps)} steps of {label} {options}", call, math.log(x), 1e-9)
 
 
 @family("named methods")

@@ -2,11 +2,12 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 
 
 def mix(m: int, chance: float, log_tails: np.ndarray) -> float:
@@ -60,3 +61,44 @@ def two_steps_tail(law: Any, x: float) -> tuple[float, float]:
     ]
     value, error = 2 * np.sum(parts, axis=0) + [law.sf(high) ** 2, 0]
     return math.log(value), error / value + 1e-10
+
+
+def compound_tail(count: Any, log_tail: Callable[[np.ndarray, float], np.ndarray], x: float) -> float:
+    """Return ln P(S > x) for a random count, from ``log_tail(m, x)`` for each number m of steps from 1."""
+    m = np.arange(min(count.support()[1], 20_000) + 1)
+    with np.errstate(divide="ignore"):
+        log_p = count.logpmf(m)
+        m = m[(log_p > -400) & (m > 0)]
+        terms = np.append(log_p[m.astype(int)] + log_tail(m, x), log_p[0] if x < 0 else -np.inf)
+    return float(special.logsumexp(terms))
+
+
+def compound_quantile(count: Any, log_tail: Callable[[np.ndarray, float], np.ndarray], p: float) -> float:
+    """Return the x > 0 at which `compound_tail` is ln p."""
+
+    def miss(t: float) -> float:
+        return max(compound_tail(count, log_tail, math.exp(t)) - math.log(p), -100.0)
+
+    high = next(t for t in range(0, 400, 2) if miss(t) < 0)
+    return math.exp(optimize.brentq(miss, high - 2 if high else -200, high, xtol=1e-14))
+
+
+def lattice_tail(law: Any, generating: Callable[[np.ndarray], np.ndarray], x: float) -> tuple[float, float]:
+    """Return ln P(S > x) and a bound on its error, for positive steps and a count with this generating function.
+
+    Each step is shared between the two nearest points of a lattice, so that it keeps its mean, and the steps are
+    added by a damped FFT. Richardson's rule then removes the leading error. It suits probabilities above 1e-6.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(6)
+
+    def tail(size: int) -> float:
+        h, damping = x / size, np.exp(-8 * np.arange(size + 1) / size)
+        mean_sf = law.sf(h * np.add.outer(np.arange(size + 1), (nodes + 1) / 2)) @ weights / 2
+        mean_sf[0] = integrate.quad(law.sf, 0, h, epsabs=0, epsrel=1e-12)[0] / h
+        masses = -np.diff(mean_sf, prepend=1.0)
+        sums = np.fft.irfft(generating(np.fft.rfft(masses * damping, 4 * size)))[: size + 1] / damping
+        return 1 - sums[:-1].sum() - sums[-1] / 2
+
+    coarse, middle, fine = (tail(2**power) for power in (13, 14, 15))
+    value = (4 * fine - middle) / 3
+    return math.log(value), (abs(value - (4 * middle - coarse) / 3) + 1e-11) / value

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rarelib.numerics.jit import compiled, inlined
-from rarelib.numerics.special import exp, log
+from rarelib.numerics.special import exp, log, log_sum_exp
 
 LARGEST = 1e290  # steps are cut off here, so that their sums stay finite
 
@@ -184,3 +184,21 @@ def tilted_sums(
         for i in range(size):
             out[0, i] += t[i]
     return out
+
+
+@compiled
+def mixture_log_density(
+    constants: np.ndarray, thetas: np.ndarray, boosts: np.ndarray, caps: np.ndarray, sums: np.ndarray
+) -> np.ndarray:
+    """Return ln Σ exp(constant + θ·marks + λ·rare) over the laws whose cap allows a walk, from its `tilted_sums`."""
+    marked, largest, rare = sums[1], sums[2], sums[3]
+    terms = np.empty((thetas.size, marked.size))
+    for j in range(thetas.size):
+        row, constant, theta, boost, cap = terms[j], constants[j], thetas[j], boosts[j], caps[j] + 1e-10
+        for i in range(row.size):
+            row[i] = theta * marked[i]
+        for i in range(row.size):
+            row[i] = -math.inf if cap < largest[i] else row[i] + constant
+        if boost:
+            row += boost * rare
+    return log_sum_exp(terms)

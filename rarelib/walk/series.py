@@ -146,10 +146,10 @@ def _terms(
 def _interpolated(
     log_tail: Callable[[np.ndarray], np.ndarray], m: np.ndarray, start: int, stop: int
 ) -> tuple[np.ndarray, float]:
-    """Return the log-tails of counts m from a polynomial, and how far it may miss."""
+    """Return the log-tails of counts m from a polynomial in ln m, and how far it may miss."""
     nodes = np.arange(start, stop + 1, (stop - start) // _PIECES)
     values = log_tail(nodes)
     if not np.isfinite(values).all():
         return np.full(len(m), values.clip(_UNDERFLOW).min()), math.inf
-    fit = np.polynomial.Chebyshev.fit(nodes[::2], values[::2], _PIECES // 2)
-    return np.minimum(fit(m), 0.0), _SAFETY * float(np.abs(fit(nodes) - values).max())
+    fit = np.polynomial.Chebyshev.fit(np.log(nodes[::2]), values[::2], _PIECES // 2)
+    return np.minimum(fit(np.log(m)), 0.0), _SAFETY * float(np.abs(fit(np.log(nodes)) - values).max())

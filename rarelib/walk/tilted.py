@@ -24,9 +24,8 @@ from rarelib.core.estimate import Estimate, affine
 from rarelib.core.run import Run
 from rarelib.core.sampling import Stratum, sample_strata
 from rarelib.core.tally import Tally
-from rarelib.numerics.special import log_sum_exp
 from rarelib.walk import chernoff
-from rarelib.walk.loops import tilted_sums
+from rarelib.walk.loops import mixture_log_density, tilted_sums
 from rarelib.walk.plan import Plan
 
 _BUDGET = 2**27  # steps spent on reaching an rtol when the caller gives no n
@@ -66,7 +65,7 @@ class _Mixture:
         median = plan.table.quantile(0.0)
         jumps = plan.marks[stops - 1] - median > 0.7 * (plan.b - plan.m * median)
         no_jump = np.exp(log_shares[jumps]).sum() < 0.3
-        columns = (column[:, None] for column in (plan.edges[cells], thetas, boosts, cumulants, log_shares))
+        columns = plan.edges[cells], thetas, boosts, cumulants, log_shares
         return cls(plan, plan.m, no_jump, choice, cumulative, *columns)
 
     def log_weights(self, draws: Draws) -> np.ndarray:
@@ -75,29 +74,19 @@ class _Mixture:
             u[1 : self.typical] = _sum_first(u[1 : self.typical])
         law = plan.table.curve, plan.edges, plan.marks, plan.gap, self.cumulative
         which = np.searchsorted(self.choice, u[0])
-        total, marked, rare = np.zeros((3, draws.size))
-        largest, log_weights = np.full((2, draws.size), -np.inf)
-        done = 1
+        sums, log_weights, done = np.zeros((4, draws.size)), np.full(draws.size, -np.inf), 1
+        total, _, largest, _ = sums
+        largest[:] = -np.inf
         for m, b, log_p in zip(*plan.cases, strict=True):
-            more = tilted_sums(*law, which, u[done:m])
-            total, marked, rare, done = total + more[0], marked + more[1], rare + more[3], m
-            largest = np.maximum(largest, more[2])
+            more, done = tilted_sums(*law, which, u[done:m]), m
+            sums[[0, 1, 3]] += more[[0, 1, 3]]
+            np.maximum(largest, more[2], out=largest)
+            constants = self.log_shares - (m - 1) * self.cumulants
+            log_density = mixture_log_density(constants, self.thetas, self.boosts, self.caps, sums)
             needed = np.maximum(largest, plan.table.logit(b - total))
-            log_weight = (
-                math.log(m) + special.log_expit(-needed) - self._log_density(m, marked, largest, rare)
-            )
+            log_weight = math.log(m) + special.log_expit(-needed) - log_density
             log_weights = np.logaddexp(log_weights, log_p + log_weight)
         return log_weights
-
-    def _log_density(self, m: int, marked: np.ndarray, largest: np.ndarray, rare: np.ndarray) -> np.ndarray:
-        """Return the logarithm of the mixture's density of m − 1 steps, over that of plain steps."""
-        with np.errstate(over="ignore"):
-            log_density = self.thetas * marked
-            log_density += self.log_shares - (m - 1) * self.cumulants
-        if self.boosts.any():
-            log_density += self.boosts * rare
-        np.copyto(log_density, -np.inf, where=self.caps + 1e-10 < largest)
-        return log_sum_exp(log_density)
 
 
 def _sum_first(u: np.ndarray) -> np.ndarray:
