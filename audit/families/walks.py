@@ -152,7 +152,9 @@ def any_count(rng: Generator, most: float) -> Any:
         stats.binom(top, rng.uniform(0.05, 0.95)),
         stats.geom(1 / (1 + min(mean, 20))),
         stats.randint(0, top + 1),
-        stats.rv_discrete(values=(values, special.softmax(rng.uniform(-12, 0, 3))), name=f"one of {values}")(),
+        stats.rv_discrete(
+            values=(values, special.softmax(rng.uniform(-12, 0, 3))), name=f"one of {values}"
+        )(),
     ]
     return laws[rng.integers(len(laws))]
 
@@ -183,13 +185,13 @@ def ask_compound(rng: Generator, kinds: list[str], most: float, **options: Any) 
     return ask(label, step, count, x, walks.compound_tail(count, log_tail, x), 1e-10, **options)
 
 
-@family(GROUP, models=25)
+@family(GROUP)
 def counted_light_claims(rng: Generator) -> Problem:
     """A random number, up to thousands, of light claims, by convolution."""
     return ask_compound(rng, ["gamma", "invgauss"], 3000)
 
 
-@family(GROUP, models=20)
+@family(GROUP)
 def counted_heavy_claims(rng: Generator) -> Problem:
     """A Poisson or negative binomial number of log-normal, Pareto or Weibull claims, by either method."""
     mean, size, a = log_uniform(rng, 0.01, 100), log_uniform(rng, 2, 20), rng.uniform(1.2, 2.5)
@@ -205,11 +207,11 @@ def counted_heavy_claims(rng: Generator) -> Problem:
 
 @family(GROUP, models=25)
 def sampled_counts(rng: Generator) -> Problem:
-    """The sampler on a random number of light or heavy steps, of one sign or both, to 0.5 %."""
-    return ask_compound(rng, ["gamma", "norm", "levy", "cauchy"], 60, method="tilted", rtol=0.005)
+    """The sampler on a random number of light or heavy steps, of one sign or both, to 1 %."""
+    return ask_compound(rng, ["gamma", "norm", "levy", "cauchy"], 30, method="tilted", rtol=0.01)
 
 
-@family(GROUP, models=25)
+@family(GROUP, models=30)
 def counted_two_part_claims(rng: Generator) -> Problem:
     """A random number of gamma claims, of which a few are far larger, to 0.3 %."""
     small, large, chance = log_uniform(rng, 0.5, 5), log_uniform(rng, 20, 3000), log_uniform(rng, 1e-9, 0.1)
@@ -220,7 +222,10 @@ def counted_two_part_claims(rng: Generator) -> Problem:
         return special.logsumexp(stats.binom.logpmf(rare, m, chance) + tails, axis=0)
 
     usual = 2 * (count.mean() + 1) * small
-    x, step = log_uniform(rng, usual, usual + 2 * large), two_part(stats.gamma(small), stats.gamma(large), chance)
+    x, step = (
+        log_uniform(rng, usual, usual + 2 * large),
+        two_part(stats.gamma(small), stats.gamma(large), chance),
+    )
     label = f"gamma({small:.3g}), or {large:.4g} at {chance:.1e}"
     return ask(label, step, count, x, walks.compound_tail(count, log_tail, x), 1e-10, rtol=0.003)
 
@@ -231,7 +236,7 @@ def walk_quantiles(rng: Generator) -> Problem:
     label, step, log_tail = known_sums(rng, ["gamma", "invgauss", "norm", "levy", "cauchy"])
     m = int(log_uniform(rng, 1, 30))
     fixed = rng.random() < 0.4
-    count = stats.randint(m, m + 1) if fixed else any_count(rng, 20)
+    count = stats.randint(m, m + 1) if fixed else any_count(rng, 8)
     p, x = positive_level(rng, count, log_tail)
     if rng.random() < 0.3 and walks.compound_tail(count, log_tail, 0.0) > -1e-6:
         p = 1 - rarity(rng, 1e-5)

@@ -5,7 +5,7 @@ where that applies, and otherwise `tilted` (with `plan` and `chernoff`). The `lo
 `table`, which a `survey` fills. Every answer is checked against `bounds`.
 
 A random `count` of steps makes a `compound` sum: its exact tail is a `series` over the counts, and its sampler takes
-them in `blocks`. A `quantile` is a search on those tails.
+them in `blocks`. A `quantile` comes from a `search` on those tails.
 """
 
 from rarelib.walk.model import RandomWalk

@@ -26,6 +26,8 @@ _BULK, _LONGEST = 0.99, 2.0  # a block ends after this share of its bound, if th
 
 def plan_blocks(table: Table, cases: Cases, log_known: float) -> tuple[list[Plan], float]:
     """Return plans for the counts that matter beside a known part, and a log-bound on what the others hold."""
+    if len(cases.m) == 1 and (plan := make_plan(table, cases)).bins:
+        return [plan], -math.inf
     bounds = _tight_bounds(table, cases, log_known)
     log_bound = log_total(np.append(bounds, log_known))
     order = np.argsort(bounds, kind="stable")

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rarelib.core.diagnostics import rounding_error
-from rarelib.core.estimate import Estimate, affine
+from rarelib.core.estimate import Estimate, affine, annotate
 from rarelib.core.run import Run
 from rarelib.walk.blocks import plan_blocks
 from rarelib.walk.bounds import checked_by_largest
@@ -29,6 +29,8 @@ from rarelib.walk.table import Table, beyond_the_table, tabulate
 from rarelib.walk.tilted import tilted
 
 _NEARLY_CERTAIN, _UNLIKELY = -0.1, -1.0  # log-bounds on an event and its complement, for sampling the latter
+# The draws may use a share of rtol, and nearly all of it if the other errors are a slight part of it.
+_SAMPLING_SHARE, _NEARLY_ALL, _SLIGHT = 0.85, 0.99, 0.005
 _NEGLIGIBLE = 1e-9  # the most of such a complement that may rest on steps beyond the table
 
 
@@ -88,7 +90,10 @@ class Compound:
                 raise
             except ValueError:  # the series does not apply
                 pass
-        return self._completed(self._sampled(method, x, run, upper), x, upper)
+        estimate = self._completed(self._sampled(method, x, run, upper), x, upper)
+        if run.rtol and estimate.rel_error <= run.rtol and estimate.n:
+            return annotate(estimate, fell_short=False)
+        return estimate
 
     def _cases(self, support: Step | Curve, x: float, upper: bool) -> tuple[Cases, float]:
         """Return the counts that leave the event open, and the log-probability of those that make it certain."""
@@ -112,9 +117,9 @@ class Compound:
     def _check_cut(self, log_bound: float, x: float, upper: bool) -> None:
         if (log_cut := self._log_cut(x, upper)) > log_bound + math.log(MAX_CUT):
             raise OutOfReach(
-                f"P(S {'>' if upper else '≤'} {x:g}) may depend on walks of more than {self.count.m[-1]:,} steps, "
-                f"and the limit is {MAX_STEPS:,}: n_steps = {self.count.name} has too long a tail for so rare an "
-                "event. Use a less extreme threshold, or a count with a smaller mean or a lighter tail",
+                f"P(S {'>' if upper else '≤'} {x:g}) may depend on walks above the limit of {MAX_STEPS:,} steps: "
+                f"n_steps = {self.count.name} has too long a tail for so rare an event. Use a less extreme "
+                "threshold, or a count with a smaller mean or a lighter tail",
                 log_total([log_bound, log_cut]),
             )
 
@@ -135,9 +140,17 @@ class Compound:
         self._check_cut(event.bound, x, upper)
         if event.guessed > event.bound + math.log(MAX_GUESSWORK):
             raise OutOfReach(beyond_the_table(self.step, self.table, x, upper), event.bound)
+        if run.rtol:
+            log_others = log_total([event.unsure, self._log_cut(x, upper)]) - event.bound
+            others = math.exp(min(log_others, 0.0)) + _table_error(event, event.bound)
+            run = replace(
+                run, rtol=run.rtol * (_SAMPLING_SHARE if others > _SLIGHT * run.rtol else _NEARLY_ALL)
+            )
         if method == "crude" and event.plans:
             estimate = crude_cases(self.table, *self._cases(self.table.curve, x, upper), run)
-            return replace(estimate, rel_error=estimate.rel_error + _table_error(event, estimate.log_value))
+            return replace(
+                estimate, rel_error=math.hypot(estimate.rel_error, _table_error(event, event.bound))
+            )
         complement = False
         if event.plans and event.bound > _NEARLY_CERTAIN:
             other = self._event(x, not upper)

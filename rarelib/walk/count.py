@@ -71,8 +71,8 @@ class Count:
     def of(cls, law: Any) -> Count:
         """Check a whole number, a frozen discrete SciPy distribution, or a variable like ``Binomial(n=9, p=0.5)``."""
         if not hasattr(law, "support"):
-            m = checks.count("n_steps", law, most=MAX_STEPS)
-            return cls(str(m), np.array([m]), np.zeros(1), m, m, fixed=True)
+            steps = checks.count("n_steps", law, most=MAX_STEPS)
+            return cls(str(steps), np.array([steps]), np.zeros(1), steps, steps, fixed=True)
         name = _checked_name(law)
         with quiet():
             least, most = _support(law, name)

@@ -1,7 +1,8 @@
 """The exact tail for a random count N: the sum over m of P(N = m) times the tail of m steps.
 
-With a closed form every term is added. By convolution each term costs a curve, but the logarithm of the tail is smooth
-in m. So long runs of counts are interpolated and checked at further counts, and runs that cannot matter are only bounded.
+With a closed form every term is added. By convolution each term costs a curve, but the logarithm of the tail is
+smooth in m. So long runs of counts are interpolated and checked at further counts, and runs that cannot matter are
+only bounded.
 """
 
 from __future__ import annotations

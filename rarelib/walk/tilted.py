@@ -29,6 +29,7 @@ from rarelib.walk.loops import mixture_log_density, tilted_sums
 from rarelib.walk.plan import Plan
 
 _BUDGET = 2**27  # steps spent on reaching an rtol when the caller gives no n
+_RANDOM_BUDGET = 2**28  # a random count makes every walk run to the longest of its block
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,8 @@ def tilted(plans: list[Plan], run: Run, complement: bool = False, log_known: flo
     log_bounds, lengths = [plan.log_bound for plan in plans], [int(plan.cases.m[-1]) for plan in plans]
     shares = special.softmax(log_bounds)
     strata = list(map(Stratum, (_Mixture.of(plan).log_weights for plan in plans), lengths, shares))
-    run = replace(run, n=run.n or 2 ** int(math.log2(_BUDGET / (shares @ lengths))))
+    budget = _BUDGET if all(len(plan.cases.m) == 1 for plan in plans) else _RANDOM_BUDGET
+    run = replace(run, n=run.n or 2 ** int(math.log2(budget / (shares @ lengths))))
     conclude = partial(_conclude, log_bounds, complement, log_known)
     return sample_strata(strata, run, sobol=max(lengths) <= len(directions()), conclude=conclude)
 

@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+
+from rarelib import RandomWalk, ReliabilityWarning
+
+quiet = pytest.mark.filterwarnings("ignore::rarelib.ReliabilityWarning")
+
+
+def assert_agrees(estimate, truth, within):
+    assert estimate.reliable and estimate.rel_error <= within
+    assert abs(estimate.value / truth - 1) < (4 if estimate.n else 1) * estimate.rel_error + 1e-13
+
+
+@pytest.mark.parametrize("method", ["exact", "tilted"])
+@pytest.mark.parametrize("p", [1e-30, 0.01, 0.7, 1 - 2.0**-40])
+@pytest.mark.parametrize(
+    ("step", "total"),
+    [
+        (stats.norm(-1, 2), stats.norm(-4, 4)),
+        (stats.cauchy(), stats.cauchy(0, 4)),
+        (stats.gengamma(2, 1), stats.gamma(8)),
+        (stats.invgamma(0.5, scale=0.5), stats.invgamma(0.5, scale=8)),
+    ],
+    ids=["normal", "cauchy", "gamma", "levy"],
+)
+def test_a_fixed_count_has_the_quantiles_of_its_sum(step, total, p, method):
+    estimate = RandomWalk(step, 4).isf(p, method=method, rtol=0.003, rng=1)
+    assert_agrees(estimate, total.isf(p) if p < 0.5 else total.ppf(1 - p), 0.003 if estimate.n else 1e-6)
+    assert estimate.diagnostics["signed"] == (step.support()[0] < 0)
+
+
+@pytest.mark.parametrize("method", ["auto", "tilted"])
+@pytest.mark.parametrize("p", [1e-30, 0.01, 0.7])
+def test_a_geometric_number_of_exponential_claims(p, method):
+    estimate = RandomWalk(stats.weibull_min(1), stats.geom(0.25, loc=-1)).isf(
+        p, method=method, rtol=0.003, rng=2
+    )
+    assert_agrees(estimate, 4 * np.log(0.75 / p), 0.003 if estimate.n else 1e-6)
+
+
+def test_the_capital_for_log_normal_claims():
+    estimate = RandomWalk(stats.lognorm(2), stats.poisson(100)).isf(9.9998e-4)
+    assert estimate.reliable and estimate.value == pytest.approx(5853.1, abs=0.02)
+
+
+@pytest.mark.parametrize("step", [stats.norm(), stats.Normal()], ids=["sum", "draws"])
+def test_quantiles_on_both_sides_of_the_atom_and_inside_it(step):
+    m = np.arange(1, 40)
+    x = optimize.brentq(
+        lambda x: stats.poisson.pmf(m, 1) @ special.ndtr(-x / m**0.5) - 0.125, 0, 9, xtol=1e-14
+    )
+    estimates = RandomWalk(step, stats.poisson(1)).isf([[0.125, 0.35], [0.65, 0.875]], rng=3)
+    assert_agrees(estimates[0, 0], x, 1e-3)
+    assert_agrees(estimates[1, 1], -x, 1e-3)
+    assert estimates.value[[0, 1], [1, 0]].tolist() == [0, 0] and estimates.reliable.all()
+    assert estimates.sign.tolist() == [[1, 1], [1, -1]]
+
+
+def test_the_edge_of_the_atom():
+    walk = RandomWalk(stats.pareto(2), stats.bernoulli(0.25))
+    assert walk.isf([0.25, 0.9]).value.tolist() == [0, 0]
+    assert_agrees(walk.isf(0.2499), (0.25 / 0.2499) ** 0.5, 1e-6)
+    with pytest.warns(ReliabilityWarning, match="0 or near it"):
+        RandomWalk(stats.t(3), stats.poisson(2)).isf((1 - np.exp(-2)) / 2, rng=4)
+
+
+@pytest.mark.parametrize(
+    ("step", "count", "ends"),
+    [
+        (stats.t(3), 5, [np.inf, -np.inf]),
+        (stats.uniform(1, 2), 3, [9, 3]),
+        (stats.uniform(1, 2), stats.poisson(3), [np.inf, 0]),
+        (stats.uniform(1, 2), stats.randint(2, 5), [12, 2]),
+        (stats.uniform(-3, 1), stats.binom(4, 0.5), [0, -12]),
+        (stats.uniform(-3, 1), stats.geom(0.5), [-2, -np.inf]),
+        (stats.t(3), stats.poisson(0), [0, 0]),
+    ],
+)
+def test_the_ends_of_the_support(step, count, ends):
+    estimates = RandomWalk(step, count).isf([0, 1])
+    np.testing.assert_allclose(estimates.value, ends, rtol=1e-14)
+    assert estimates.reliable.all()
+
+
+def test_a_quantile_within_rounding_of_an_end():
+    assert_agrees(RandomWalk(stats.uniform(), 3).isf(1e-80, rng=5), 3, 1e-6)
+
+
+@quiet
+@pytest.mark.parametrize(("p", "truth"), [(0.25, 7), (0.2499, 8 + 0.0008**0.5), (0.2501, 7 - 0.0004**0.5)])
+def test_a_flat_stretch_of_the_tail_is_inside_the_error_bar(p, truth):
+    """Two steps from (1, 2) or (4, 5) add up to less than 7 or more than 8, the latter with probability 1/4."""
+    step = stats.rv_histogram(([1, 0, 0, 1], np.arange(1, 6)))()
+    estimate = RandomWalk(step, 2).isf(p, rng=6)
+    assert abs(estimate.value - truth) <= 2 * estimate.rel_error * estimate.value
+
+
+@quiet
+def test_a_median_of_zero_has_an_interval_about_it():
+    low, high = RandomWalk(stats.t(3), 5).isf(0.5, rng=7).ci(0.999)
+    assert -0.01 < low < 0 < high < 0.01
+
+
+def test_a_quantile_below_the_smallest_float_is_doubted():
+    with pytest.warns(ReliabilityWarning):
+        assert not RandomWalk(stats.gamma(0.01), 2).isf(1 - 1e-12).reliable
+
+
+@pytest.mark.parametrize("options", [{"n": 2048}, {"rtol": 0.002}])
+def test_intervals_cover(options):
+    estimates = RandomWalk(stats.t(1), 3).isf(np.full(40, 0.9), rng=8, workers=1, **options)
+    (low, high), truth = estimates.ci(), stats.cauchy.isf(0.9, scale=3)
+    assert np.mean((low < truth) & (truth < high)) > 0.85 and estimates.reliable.all()
+
+
+def test_a_spent_budget_is_reported():
+    with pytest.warns(ReliabilityWarning, match="budget ran out"):
+        assert RandomWalk(stats.t(3), 5).isf(0.01, n=4096, rtol=1e-5, rng=9).diagnostics["fell_short"]
+
+
+def test_workers_do_not_matter():
+    walk = RandomWalk(stats.t(3), stats.poisson(3))
+    assert walk.isf(1e-4, rng=10, workers=1).value == walk.isf(1e-4, rng=10, workers=3).value
+
+
+@pytest.mark.parametrize(
+    ("step", "count", "p", "method", "message"),
+    [
+        (stats.norm(), 3, 1.5, "auto", "between 0 and 1"),
+        (stats.norm(), 3, np.nan, "auto", "p is NaN"),
+        (stats.norm(), 3, 0.1, "mcmc", "quantiles have only"),
+        (stats.t(3), 3, 0.1, "exact", "does not apply"),
+        (stats.levy(), 3, 1e-200, "auto", "sums overflow"),
+        (stats.expon(), stats.geom(0.01), 1e-50, "auto", "above the limit"),
+    ],
+)
+def test_bad_input_names_its_cause(step, count, p, method, message):
+    with pytest.raises(ValueError, match=message):
+        RandomWalk(step, count).isf(p, method=method)
