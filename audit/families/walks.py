@@ -191,7 +191,7 @@ def counted_light_claims(rng: Generator) -> Problem:
     return ask_compound(rng, ["gamma", "invgauss"], 3000)
 
 
-@family(GROUP)
+@family(GROUP, models=35)
 def counted_heavy_claims(rng: Generator) -> Problem:
     """A Poisson or negative binomial number of log-normal, Pareto or Weibull claims, by either method."""
     mean, size, a = log_uniform(rng, 0.01, 100), log_uniform(rng, 2, 20), rng.uniform(1.2, 2.5)
@@ -205,13 +205,13 @@ def counted_heavy_claims(rng: Generator) -> Problem:
     return ask(f"{step.dist.name}({step.args[0]:.3g})", step, count, x, *truth, method=either(rng))
 
 
-@family(GROUP, models=25)
+@family(GROUP, models=40)
 def sampled_counts(rng: Generator) -> Problem:
     """The sampler on a random number of light or heavy steps, of one sign or both, to 1 %."""
     return ask_compound(rng, ["gamma", "norm", "levy", "cauchy"], 30, method="tilted", rtol=0.01)
 
 
-@family(GROUP, models=30)
+@family(GROUP, models=25)
 def counted_two_part_claims(rng: Generator) -> Problem:
     """A random number of gamma claims, of which a few are far larger, to 0.3 %."""
     small, large, chance = log_uniform(rng, 0.5, 5), log_uniform(rng, 20, 3000), log_uniform(rng, 1e-9, 0.1)

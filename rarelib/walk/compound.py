@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.diagnostics import rounding_error
+from rarelib.core.diagnostics import UNSEEN_EXTREMES, rounding_error
 from rarelib.core.estimate import Estimate, affine, annotate
 from rarelib.core.run import Run
 from rarelib.walk.blocks import plan_blocks
@@ -143,14 +143,17 @@ class Compound:
         if run.rtol:
             log_others = log_total([event.unsure, self._log_cut(x, upper)]) - event.bound
             others = math.exp(min(log_others, 0.0)) + _table_error(event, event.bound)
-            run = replace(
-                run, rtol=run.rtol * (_SAMPLING_SHARE if others > _SLIGHT * run.rtol else _NEARLY_ALL)
-            )
+            share = _SAMPLING_SHARE if others > _SLIGHT * run.rtol else _NEARLY_ALL
+            run = replace(run, rtol=share * run.rtol)
         if method == "crude" and event.plans:
             estimate = crude_cases(self.table, *self._cases(self.table.curve, x, upper), run)
-            return replace(
-                estimate, rel_error=math.hypot(estimate.rel_error, _table_error(event, event.bound))
-            )
+            unseen = UNSEEN_EXTREMES / estimate.n  # every walk may have hit
+            error = math.hypot(estimate.rel_error, unseen, _table_error(event, event.bound))
+            return replace(estimate, rel_error=error)
+        return self._tilted(event, x, run, upper)
+
+    def _tilted(self, event: _Event, x: float, run: Run, upper: bool) -> Estimate:
+        """Sample the event or, if that is nearly certain, its complement."""
         complement = False
         if event.plans and event.bound > _NEARLY_CERTAIN:
             other = self._event(x, not upper)
@@ -169,6 +172,7 @@ class Compound:
         return replace(estimate, rel_error=math.hypot(estimate.rel_error, unsure))
 
     def _event(self, x: float, upper: bool) -> _Event:
+        """Plan a tail. The lower one is the upper tail of the mirrored steps."""
         cases, log_known = self._cases(self.table.curve, x, upper)
         table = self.table
         if not upper:
@@ -193,7 +197,6 @@ def _table_error(event: _Event, log_value: float) -> float:
     error = 0.0
     for plan in event.plans:
         log_share = plan.log_bound - event.bound
-        error += math.exp(log_share) * plan.table.error(
-            plan.m, plan.b, log_value + log_share - plan.cases.log_mass
-        )
+        log_given_count = log_value + log_share - plan.cases.log_mass
+        error += math.exp(log_share) * plan.table.error(plan.m, plan.b, log_given_count)
     return error

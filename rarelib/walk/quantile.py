@@ -31,7 +31,7 @@ Tail = Callable[[Run, float], Estimate]
 _ROUGH, _ROUGH_DRAWS = 0.02, 2**15  # the precision of the tail in the first round, and its budget
 _ROUNDS, _GAIN = 8, 10.0  # each round makes the tail at most this many times more precise
 _AIM = 0.75  # of rtol, so that a round seldom just misses it
-_HOPELESS = 30.0  # a tail this many times more precise than rtol is beyond the default budget
+_HOPELESS = 2**23  # draws; a quantile that would need more, even at an error of 1/n, is not pursued unasked
 _FLANK = 5.0  # errors from the target to a flank
 _UNEVEN = (
     3.0  # slopes that differ by this factor show a flat stretch, and then only the flanks can be trusted
@@ -144,8 +144,8 @@ def _refined(tail: Tail, axis: Axis, start: float, target: float, run: Run) -> E
             or error > 2 * (options.rtol or 0)
         )
         # No precision meets a relative tolerance on a quantile that is 0.
-        hopeless = run.n is None and error < min(2, excess / _HOPELESS) * run.rtol
-        if (estimate.reliable and excess <= 1) or (i and stuck) or hopeless:
+        hopeless = run.n is None and last.tail.n * excess > _HOPELESS
+        if (estimate.reliable and excess <= 1) or (i and (stuck or hopeless)):
             break
         options = replace(run, rtol=min(error * max(_AIM / excess, 1 / _GAIN), _ROUGH))
     return estimate

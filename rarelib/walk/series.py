@@ -29,6 +29,7 @@ from rarelib.walk.step import Step, quiet
 _PIECES = 16  # of a run of counts: a polynomial goes through every other end, and the rest check it
 _TOLERANCE = 1e-8  # the share of the sum that interpolation and neglect may leave in doubt
 _SAFETY = 3.0  # the polynomial may miss by this much more between the checks than at them
+_NOISY = 4  # a sum that needs this many times the panels of its parts is fitting noise
 _UNDERFLOW = -700.0  # a closed form can lose a log-probability below this
 
 
@@ -37,16 +38,21 @@ class _Curves:
 
     def __init__(self, step: Step, floor: float, tol: float) -> None:
         self.floor, self.tol, self.reach = floor, tol, [-math.inf, math.inf]
-        self._made = {1: checked_curve(step.law, floor, tol, self.reach)}
+        self._made: dict[int, np.ndarray | None] = {1: checked_curve(step.law, floor, tol, self.reach)}
 
     def of(self, m: int) -> np.ndarray:
+        """Return the curve of m steps. A failure is kept too, since it takes long."""
         if m not in self._made:
             part = min(m & -m, m // 2)  # the lowest binary digit of m, or half of a power of two
-            curve, converged = convolve(self.of(m - part), self.of(part), self.floor, self.tol)
-            if not (converged and is_whole(curve, m, self.tol)):
-                raise ValueError(ROUGH)
-            self._made[m] = curve
-        return self._made[m]
+            first, second = self.of(m - part), self.of(part)
+            made, converged = convolve(first, second, self.floor, self.tol)
+            sound = (
+                converged and len(made) < _NOISY * (len(first) + len(second)) and is_whole(made, m, self.tol)
+            )
+            self._made[m] = made if sound else None
+        if (curve := self._made[m]) is None:
+            raise ValueError(ROUGH)
+        return curve
 
 
 class Series:

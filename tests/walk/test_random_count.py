@@ -81,7 +81,7 @@ def test_steps_of_both_signs(step, x):
     assert_agrees(estimate, walks.compound_tail(count, normal_tails, x), 0.003)
 
 
-@pytest.mark.parametrize("x", [-3, 0, 4])
+@pytest.mark.parametrize("x", [-12, -3, 0, 4])
 def test_counting(x):
     count = stats.nbinom(2, 0.5)
     estimate = RandomWalk(stats.norm(0.5), count).sf(x, method="crude", n=10**5, rng=5)
