@@ -473,6 +473,55 @@ table = lab.save_table(
 wide(table, ["steps", "m", "b"])
 
 # %% [markdown]
+# ## A random number of claims, and the capital they call for
+#
+# An insurer does not know how many claims will come. Let their number $N$ be Poisson with mean 20, and independent
+# of their sizes. Then $S = Y_1 + \dots + Y_N$, which is 0 if no claim comes. The insurer also turns our question
+# around, and asks for the *capital*: the reserve $b$ that $S$ exceeds with a given probability $p$. `rl.RandomWalk`
+# takes a discrete law in place of $m$, and its method `isf(p)` returns that reserve.
+#
+# We compare exponential claims, which are light-tailed, with our Pareto claims of tail $(1 + y)^{-2}$. Both have
+# mean 1. As a check, we simulate many years of claims, and count those that cost more than the capital for
+# $p = 0.01$.
+
+# %%
+claim_laws = {"exponential": stats.expon(), "Pareto": stats.lomax(2)}
+years = lab.size(paper=1_000_000, quick=100_000)
+
+for name, law in claim_laws.items():
+    rng = lab.rng("years", name)
+    capital = rl.RandomWalk(law, stats.poisson(20)).isf(0.01, rng=rng, workers=workers).value
+    year_of_claim = np.repeat(np.arange(years), rng.poisson(20, years))
+    costs = np.bincount(year_of_claim, law.rvs(len(year_of_claim), random_state=rng), minlength=years)
+    short = costs > capital
+    print(
+        f"{name}: capital {capital:.1f}, exceeded in {short.mean():.2%} ± {stats.sem(short):.2%} of the years"
+    )
+
+# %% [markdown]
+# Both shares are near 1 %, and the ± is one standard error of the count. Counting cannot follow us to much rarer
+# events, but `isf` can. Here is the capital for exactly 20 claims, beside that for a Poisson number of them.
+
+# %%
+levels, rows = [1e-2, 1e-4, 1e-8], []
+for name, law in claim_laws.items():
+    fixed, random = (
+        rl.RandomWalk(law, count).isf(levels, rng=lab.rng("capital", name), workers=workers).value
+        for count in (20, stats.poisson(20))
+    )
+    columns = {"capital_fixed": fixed, "capital_poisson": random, "extra_percent": 100 * (random / fixed - 1)}
+    rows.append(pd.DataFrame({"claims": name, "p": levels, **columns}))
+caption = (
+    "The capital that is exceeded with probability p, for 20 claims and for a Poisson number with mean 20."
+)
+capitals = lab.save_table("walk_capital", rows, caption, assumed=True)
+capitals.assign(p=capitals["p"].map("{:g}".format)).set_index(["claims", "p"]).round(1)
+
+# %% [markdown]
+# For light claims, a random number of them calls for 16 to 26 % more capital, and the rarer the event, the more. A bad
+# year is then partly a year of unusually many claims. For heavy claims the difference fades. A very bad year has one
+# big jump, so $p$ is close to $E[N] \, \bar F(b)$, which depends on the number of claims only through its mean.
+#
 # ## Recap
 #
 # - A Gibbs sampler draws walks given the event, without knowing its probability.
@@ -480,6 +529,7 @@ wide(table, ["steps", "m", "b"])
 # - The closer $v$ is to the zero-variance density, the smaller the variance. For heavy tails, condition on one big
 #   jump.
 # - If steps can be negative, a big jump does not guarantee the event, and the estimator needs one more factor.
+# - A random number of claims raises the capital for light claims. For heavy ones, far out, only its mean matters.
 #
 # ## Exercises
 #
