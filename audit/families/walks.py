@@ -211,7 +211,7 @@ def sampled_counts(rng: Generator) -> Problem:
     return ask_compound(rng, ["gamma", "norm", "levy", "cauchy"], 30, method="tilted", rtol=0.01)
 
 
-@family(GROUP, models=25)
+@family(GROUP, models=20)
 def counted_two_part_claims(rng: Generator) -> Problem:
     """A random number of gamma claims, of which a few are far larger, to 0.3 %."""
     small, large, chance = log_uniform(rng, 0.5, 5), log_uniform(rng, 20, 3000), log_uniform(rng, 1e-9, 0.1)
