@@ -32,6 +32,14 @@ def real_array(name: str, values: ArrayLike, *, finite: bool = True) -> np.ndarr
     return array
 
 
+def probabilities(p: ArrayLike) -> np.ndarray:
+    """Return numbers from 0 to 1."""
+    levels = real_array("p", p)
+    if np.any(outside := (levels < 0) | (levels > 1)):
+        raise ValueError(f"p is a probability and must lie between 0 and 1; got {levels[outside][0]:g}")
+    return levels
+
+
 def one_or_each(name: str, values: Any, size: int) -> np.ndarray:
     """Return `size` finite numbers, from that many or from a single one."""
     array = real_array(name, values)

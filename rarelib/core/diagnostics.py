@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ DISAGREEMENT = 3.5  # standard errors between two estimates; honest ones differ 
 # Further extreme values to allow for. With one, a count that comes out 0 misleads 13 % of the time.
 UNSEEN_EXTREMES = 2
 MOST_DISTANT = 1e6  # standard deviations; beyond it a float cannot hold a log-probability to two digits
+BOUND = "_bound"  # ends the name of a diagnostic that is in the units of its estimate
 UNDERFLOW = -750.0  # the logarithm of a number that is 0 as a float
 
 _ROUNDING, _ROUNDED_STEPS = 1e-14, 10  # fifty roundings, of a logarithm and of some terms of size 1 in it
@@ -151,6 +153,11 @@ def check_bounds(estimate: Estimate, log_lower: float, log_upper: float) -> Esti
     if slack < 1 and estimate.log_value + math.log1p(-slack) > log_upper:
         return doubt(estimate, f"It lies above a proven upper bound. {advice}")
     return estimate
+
+
+def without_bounds(estimate: Estimate) -> dict[str, Any]:
+    """Return an estimate's diagnostics less its bounds, which do not hold for a quantity derived from it."""
+    return {name: value for name, value in estimate.diagnostics.items() if not name.endswith(BOUND)}
 
 
 def cross_check(estimate: Estimate, check: Estimate, method: str) -> Estimate:

@@ -88,7 +88,7 @@ def sample_strata(
             estimate = conclude(list(tallies.values()))
             n = _next_size(estimate, n, budget, run.rtol, sobol=replicates > 1)
             if n == 0:
-                return _finished(estimate, run)
+                return finished(estimate, run)
 
 
 def until_precise(attempt: Callable[[int, Run], Estimate], run: Run, *, first: int, budget: int) -> Estimate:
@@ -100,11 +100,12 @@ def until_precise(attempt: Callable[[int, Run], Estimate], run: Run, *, first: i
             estimate = attempt(n, run.child(n % 2**32))
             done, n = n, _next_size(estimate, n, budget, run.rtol, sobol=False)
             if n == 0:
-                return _finished(estimate, run)
+                return finished(estimate, run)
             show(done, n)
 
 
-def _finished(estimate: Estimate, run: Run) -> Estimate:
+def finished(estimate: Estimate, run: Run) -> Estimate:
+    """Note whether an estimate fell short of the run's `rtol`, if it has one."""
     return estimate if run.rtol is None else annotate(estimate, fell_short=estimate.rel_error > run.rtol)
 
 

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import linalg, special
 
-from rarelib.core.diagnostics import check_bounds
+from rarelib.core.diagnostics import BOUND, check_bounds
 from rarelib.core.estimate import Estimate
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.special import LOG_SQRT_2PI
 
 POWERS = {"cdf": 0, "sf": 0, "pdf": -1, "put": 1, "call": 1}  # of the threshold, in each quantity's unit
-_BOUND = "_bound"  # ends the name of a diagnostic that is in the units of its estimate
 _JENSEN_STEPS = 12  # every step gives a valid bound, so stopping early costs only tightness
 _LEFT_STEP = 0.3  # on the left, full steps overshoot
 _OFFSETTING = 1e6  # how sharp the law may be where terms offset each other, or one of them is nearly constant
@@ -99,15 +97,9 @@ def rescaled(estimate: Estimate, quantity: str, log_unit: float) -> Estimate:
     """Turn an estimate for S / exp(log_unit) into one for S, its bounds too."""
     shift = POWERS[quantity] * log_unit
     found = {
-        name: value + shift if name.endswith(_BOUND) else value
-        for name, value in estimate.diagnostics.items()
+        name: value + shift if name.endswith(BOUND) else value for name, value in estimate.diagnostics.items()
     }
     return replace(estimate, log_value=estimate.log_value + shift, diagnostics=found)
-
-
-def without_bounds(estimate: Estimate) -> dict[str, Any]:
-    """Return an estimate's diagnostics less its bounds, which do not hold for a quantity derived from it."""
-    return {name: value for name, value in estimate.diagnostics.items() if not name.endswith(_BOUND)}
 
 
 def _log_excess(a: np.ndarray | float, b: np.ndarray | float) -> np.ndarray:

@@ -11,11 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from rarelib.core.diagnostics import DISAGREEMENT, rounding_error
-from rarelib.core.estimate import ADVICE, Estimate, annotate, doubt
+from rarelib.core.diagnostics import DISAGREEMENT, rounding_error, without_bounds
+from rarelib.core.estimate import ADVICE, Estimate, doubt
 from rarelib.core.progress import progress
 from rarelib.core.run import Run
-from rarelib.lognormal.bounds import without_bounds
+from rarelib.core.sampling import finished
 from rarelib.lognormal.terms import Terms
 from rarelib.lognormal.thresholds import Method, at_threshold
 
@@ -87,4 +87,4 @@ def _ratio(sign: float, log_mean: float, moved: Estimate, event: Estimate, run: 
         doubts=moved.doubts or event.doubts,
         diagnostics=without_bounds(moved),
     )
-    return estimate if run.rtol is None else annotate(estimate, fell_short=estimate.rel_error > run.rtol)
+    return finished(estimate, run)

@@ -258,9 +258,7 @@ class LognormalSum:
         )
 
     def _at_levels(self, measure: Callable[..., Estimate], p: ArrayLike, method: str, run: Run) -> Estimate:
-        levels = checks.real_array("p", p)
-        if np.any(outside := (levels < 0) | (levels > 1)):
-            raise ValueError(f"p is a probability and must lie between 0 and 1; got {levels[outside][0]:g}")
+        levels = checks.probabilities(p)
         estimator, run = self._risk_method(method, run)
         return estimate_each(partial(measure, estimator, self._terms), levels, method, run, stacklevel=4)
 

@@ -10,10 +10,10 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from rarelib.core.diagnostics import DISAGREEMENT, rounding_error
+from rarelib.core.diagnostics import DISAGREEMENT, rounding_error, without_bounds
 from rarelib.core.estimate import ADVICE, Estimate, annotate, doubt
 from rarelib.core.run import Run
-from rarelib.lognormal.bounds import without_bounds
+from rarelib.core.sampling import finished
 from rarelib.lognormal.terms import MIRRORED, Terms
 from rarelib.lognormal.thresholds import Method
 from rarelib.numerics.factor import correlate
@@ -49,7 +49,7 @@ def quantile(method: Method, terms: Terms, p: float, run: Run, tail: str) -> Est
     found = _locate(method, terms, p, run, tail)
     log_unit, threshold = terms.threshold(found.log_value)
     estimate = _amount(terms, found, [(log_unit, threshold)], log_unit + math.log(found.rel_error), sign)
-    return _stopped(estimate, run)
+    return finished(estimate, run)
 
 
 def expected_shortfall(method: Method, terms: Terms, p: float, run: Run, tail: str) -> Estimate:
@@ -82,7 +82,7 @@ def expected_shortfall(method: Method, terms: Terms, p: float, run: Run, tail: s
     found = replace(
         option, n=option.n + q.n, doubts=option.doubts or q.doubts, diagnostics=without_bounds(option)
     )
-    return _stopped(
+    return finished(
         _amount(terms, found, parts(option), np.logaddexp.reduce(2 * np.array(errors)) / 2, sign), run
     )
 
@@ -215,7 +215,3 @@ def _amount(terms: Terms, found: Estimate, parts: Sequence[Part], log_error: flo
         rel_error += max(float(error), rounding_error(log_gross) * float(leverage))
     estimate = replace(found, log_value=log_size, rel_error=rel_error, sign=-1 if sign * own_sign < 0 else 1)
     return annotate(estimate, signed=True) if terms.either_sign else estimate
-
-
-def _stopped(estimate: Estimate, run: Run) -> Estimate:
-    return estimate if run.rtol is None else annotate(estimate, fell_short=estimate.rel_error > run.rtol)

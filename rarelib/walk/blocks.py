@@ -17,9 +17,8 @@ from rarelib.walk.table import Table
 
 _LEFT_OUT = math.log(1e-7)  # the share of the bound that the neglected counts may hold
 _FIRST_ENDS = 4 ** np.arange(1, 8)  # of the runs of counts that are bounded first
-_TIGHT = (
-    1.0  # a run is halved if its leading count's log-bound is this much above what a plan of its own gives
-)
+# A run is halved if its leading count's log-bound is this much above what a plan of its own gives,
+_TIGHT = 1.0
 _SHARED = 2.0  # and a block if its log-bound is this much above the tight one
 _BULK, _LONGEST = 0.99, 2.0  # a block ends after this share of its bound, if the rest would double its walks
 

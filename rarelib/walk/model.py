@@ -9,7 +9,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
@@ -160,9 +159,7 @@ class RandomWalk:
         >>> RandomWalk(stats.norm(), stats.poisson(1)).isf([0.01, 0.5, 0.99]).value.round(2).tolist()
         [2.81, 0.0, -2.81]
         """
-        levels = checks.real_array("p", p)
-        if np.any(outside := (levels < 0) | (levels > 1)):
-            raise ValueError(f"p is a probability and must lie between 0 and 1; got {levels[outside][0]:g}")
+        levels = checks.probabilities(p)
         if not (isinstance(method, str) and method in _FOR_ANY_COUNT):
             raise ValueError(f"quantiles have only method='auto', 'exact' and 'tilted'; got {method!r}")
         run = Run.create(n, rtol, rng, workers)

@@ -17,9 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.diagnostics import rounding_error
+from rarelib.core.diagnostics import rounding_error, without_bounds
 from rarelib.core.estimate import Estimate, annotate, doubt, signed
 from rarelib.core.run import Run
+from rarelib.core.sampling import finished
 from rarelib.walk.compound import Compound, OutOfReach
 from rarelib.walk.count import log_total
 from rarelib.walk.loops import Curve
@@ -33,9 +34,8 @@ _ROUNDS, _GAIN = 8, 10.0  # each round makes the tail at most this many times mo
 _AIM = 0.75  # of rtol, so that a round seldom just misses it
 _HOPELESS = 2**23  # draws; a quantile that would need more, even at an error of 1/n, is not pursued unasked
 _FLANK = 5.0  # errors from the target to a flank
-_UNEVEN = (
-    3.0  # slopes that differ by this factor show a flat stretch, and then only the flanks can be trusted
-)
+# Slopes that differ by this factor show a flat stretch, and then only the flanks can be trusted.
+_UNEVEN = 3.0
 _TIE = 1e-12  # an edge of the atom that is this close to p differs from it by rounding alone
 _VAGUE = 0.1  # a larger relative error is too lopsided for one error bar, unless x is near a change of sign
 _AT_THE_END = 1e-9  # this near a finite end of the support, a quantile needs no tail, which rounding may hide
@@ -99,9 +99,7 @@ def _inner(walk: Compound, method: str, p: float, run: Run, low: float, high: fl
         estimate = replace(estimate, rel_error=estimate.rel_error + _AT_THE_END)
     if estimate.reliable and estimate.rel_error > _VAGUE and not low < 0 < high:
         estimate = doubt(estimate, _FLAT)
-    if run.rtol is None or not estimate.n:
-        return estimate
-    return annotate(estimate, fell_short=estimate.rel_error > run.rtol)
+    return finished(estimate, run) if estimate.n else estimate
 
 
 def _at_the_atom(tail: Tail, log_atom: float, target: float, upper: bool, run: Run) -> Estimate | int:
@@ -173,6 +171,5 @@ def _round(search: Search, axis: Axis, start: float, target: float, last: _Round
 
 def _valued(tail: Estimate, x: float, error: float) -> Estimate:
     """Return the estimate of a quantile, with the draws and the diagnostics of the tail behind it."""
-    found = {name: value for name, value in tail.diagnostics.items() if not name.endswith("_bound")}
     x = float(x) or float(error) * _TIE  # an uncertain 0 needs a size to carry its error
-    return signed(replace(tail, diagnostics=found), x, float(error))
+    return signed(replace(tail, diagnostics=without_bounds(tail)), x, float(error))
