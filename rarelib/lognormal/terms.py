@@ -18,6 +18,10 @@ MIRRORED = {"cdf": "sf", "sf": "cdf", "pdf": "pdf", "put": "call", "call": "put"
 _SAME = 1e-15  # of a variance; two logarithms whose difference has less are one and the same
 _CANCELLED = 1e-15  # of the sizes of such terms; a smaller net position is rounding
 _VANISHED = -2000.0  # if ln S can fall this far, it can fall without end
+_FLAT, _RESTARTS = (
+    1e-7,
+    5,
+)  # a search for the least ln S that stops on a steeper slope has stalled, and starts again
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,8 +117,13 @@ class Terms:
             value = float(np.logaddexp.reduce(y))
             return max(value, _VANISHED), np.exp(y - value) @ basis * (value > _VANISHED)
 
-        least = optimize.minimize(log_sum, np.zeros(self.rank), jac=True, options={"gtol": 1e-14}).fun
-        return float(least + self.mean.max()) if least > _VANISHED else -math.inf
+        z = np.zeros(self.rank)
+        for _ in range(_RESTARTS):
+            found = optimize.minimize(log_sum, z, jac=True, options={"gtol": 1e-14})
+            if found.fun > _VANISHED and np.abs(found.jac).max() < _FLAT:
+                return float(found.fun + self.mean.max())
+            z = found.x
+        return -math.inf
 
     @cached_property
     def _log_scale(self) -> float:
