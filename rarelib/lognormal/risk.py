@@ -24,6 +24,9 @@ _ROUGH = {"n": 2**14, "rtol": _LINEAR}  # the budget and precision of a step in 
 _SLOPE = {"n": 2**18, "rtol": _LINEAR}  # and of the density, which only scales a small step
 _CLOSE = 0.05  # the search ends when the probability is within about this share of its target
 _NOISIEST = 0.3  # or within two errors, counted up to this size
+# Terms that offset each other, with this few factors, can have spikes in their density. Newton's step would then
+# mislead, so the search goes on until only the two errors are left.
+_FEW_FACTORS = 8
 _IMPOSSIBLE = 3.0  # how far the search counts itself from the target, as a probit, where it finds no event
 _AT_THE_END = (
     1e-9  # of a level; a quantile this near the end of the sum's range is bracketed, and not stepped to
@@ -132,6 +135,7 @@ def _search(method: Method, terms: Terms, target: float, tail: str, run: Run) ->
     from scipy import optimize
 
     sign = 1.0 if tail == "cdf" else -1.0
+    spiky = (terms.mixed or terms.singular) and terms.rank <= _FEW_FACTORS
 
     @cache
     def miss(level: float) -> float:
@@ -140,7 +144,7 @@ def _search(method: Method, terms: Terms, target: float, tail: str, run: Run) ->
         if estimate.log_value == -math.inf:
             return -sign * _IMPOSSIBLE
         gap = sign * float(special.ndtri_exp(np.clip(estimate.log_value, -1e12, -1e-300))) - target
-        close = max(_CLOSE, 2 * min(estimate.rel_error, _NOISIEST))
+        close = max(0.0 if spiky else _CLOSE, 2 * min(estimate.rel_error, _NOISIEST))
         return 0.0 if abs(gap) * (1 + abs(target)) < close else gap
 
     z = run.generator(0).standard_normal((terms.dim, _SCOUTS))

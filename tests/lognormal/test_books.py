@@ -152,10 +152,35 @@ def test_a_hedge_whose_losses_lie_in_a_narrow_cone(hedge):
         assert_close(book.cdf(x, rng=seed), 1e-3, math.sqrt(1e-3 / len(totals)))
 
 
+def test_a_narrow_peak_is_found_beside_a_distant_route():
+    """Three bumps u − u² pass 0.749 only near their common top. A tiny position adds a route far out."""
+    loadings = np.vstack([np.kron(np.eye(3), [[0.3], [0.6]]), [0, 4, 0]])
+    book = rl.LognormalSum([0] * 6 + [-27], loadings @ loadings.T, [1, -1] * 3 + [1])
+    # In the coordinates u, the event is a ball about 1/2.
+    radius, rng = math.sqrt(0.001), np.random.default_rng(0)
+    u = 0.5 + radius * rng.uniform(-1, 1, (10**6, 3))
+    weights = 8 * radius**3 * stats.lognorm(0.3).pdf(u).prod(axis=1) * (np.sum(u - u**2, axis=1) > 0.749)
+    assert_close(book.sf(0.749, rng=0), weights.mean(), stats.sem(weights))
+
+
+def test_a_small_position_that_wins_long_after_the_others_have_peaked():
+    loadings = np.array([0.2, 0.4, 0.6])
+    tail = rl.LognormalSum([0, 0, -8], np.outer(loadings, loadings), [1, -1, 1]).sf(0.3, rng=0)
+    u = np.roots([math.exp(-8), -1, 1, -0.3]).real.max()
+    assert tail.reliable and tail.log_value == pytest.approx(special.log_ndtr(-math.log(u) / 0.2), abs=1e-5)
+
+
 def test_a_term_that_is_constant_but_for_rounding():
     book = rl.LognormalSum(0, np.diag([0.04, 1e-30]))
     assert_close(book.sf(2.5, rng=0), special.ndtr(-math.log(1.5) / 0.2))
     assert_close(book.cdf(1.5, rng=0), special.ndtr(math.log(0.5) / 0.2))
+
+
+@pytest.mark.parametrize("x", [-0.0846, -0.02, -1e-3, 0.01])
+def test_a_quantile_beside_a_spike_of_the_density(x):
+    mean, loadings, weights = np.array([0.987, -0.661]), np.array([0.669, 1.405]), np.array([-1, 1])
+    p = books.one_line(mean, loadings, weights, x, "sf").probability
+    assert_close(rl.LognormalSum(mean, np.outer(loadings, loadings), weights).isf(p, rng=0), x, 1e-9)
 
 
 def test_a_march_finds_every_root_of_a_polynomial_in_exp():

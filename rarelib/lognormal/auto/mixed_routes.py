@@ -29,10 +29,11 @@ _SCOUTS, _WIDTHS, _KEPT = (
 )  # normal draws, their scales, and how many at each scale start a ray
 _BENDS = 3  # directions in which the event's side gains fastest at second order; each starts two rays
 _SNAPSHOTS = (0, 1, 3, 7, 15, 31, 63)  # turns after which the rays are kept
-_SETTLED = 0.02  # standard deviations; a ray that is this close to parallel has arrived
+_SETTLED = 0.1  # standard deviations; a ray that is this close to parallel has arrived
 _LEAST_TURN = 1e-7  # of the way to the gradient; a ray that gains nothing by this much is stuck
 _SIGHT = 12.0  # how far past the nearest entry the rays are followed
 _MOST_SPREAD = 1.0  # a term with more variance than this across a ray is seldom near its mean
+_HIDDEN = 4.0  # a ray that enters this much later at the means than at the medians enters another part
 _RADII = 12  # at which a call's payoff is tried along each ray
 _LEAST_GAIN = 1e-12  # of the long side; keeps the height of a ray that barely enters the event finite
 
@@ -121,11 +122,7 @@ def explore_mixed(terms: Terms, call: bool, typical: bool, rng: np.random.Genera
     """Return many candidate routes, the common one first. There are none if no ray reaches the event."""
     search = _Search(terms, typical)
     root, long = search.root, search.long
-    common = _joined(search.improve(search.shares @ root)).take(np.arange(1))
-    sides = [common.shares * side @ root for side in (long, ~long)]
-    starts = [share * root[long] + (1 - share) * sides[0] + sides[1] for share in _BLENDS]
-    rays = _joined([common, *search.improve(np.vstack([*starts, *_hedge_starts(search, rng)]))])
-    rays = rays.take(rays.lack == 0)
+    rays = _entering(search, rng)
     centre, log_mass, shares = rays.distance, -(rays.distance**2) / 2, rays.shares
     log_further, drift = log_mass, np.zeros(len(centre))
     if call and len(centre):
@@ -140,6 +137,24 @@ def explore_mixed(terms: Terms, call: bool, typical: bool, rng: np.random.Genera
     basis, triangle = np.linalg.qr(root)
     normal = rays.direction @ linalg.solve_triangular(triangle, basis.T)
     return Routes(normal, rays.velocity, rays.distance, centre, drift, shares, pull, log_mass, log_further)
+
+
+def _entering(search: _Search, rng: np.random.Generator) -> _Rays:
+    """Return the rays that enter the event, from every kind of start."""
+    root, long = search.root, search.long
+    gradient, blind = search.shares @ root, np.vstack(list(_hedge_starts(search, rng)))
+    common = _joined(search.improve(gradient)).take(np.arange(1))
+    sides = [common.shares * side @ root for side in (long, ~long)]
+    starts = [share * root[long] + (1 - share) * sides[0] + sides[1] for share in _BLENDS]
+    found = [common, *search.improve(np.vstack([*starts, blind]))]
+    if search.typical:  # the terms' means can hide a part of the event that is narrow across its ray
+        narrow = _joined(_Search(search.terms, False).improve(np.vstack([gradient, blind])))
+        seen = search.follow(narrow.direction)
+        found.append(narrow.take((seen.lack > 0) | (seen.distance > narrow.distance + _HIDDEN)))
+    if (rays := _joined(found)).lack.all():  # a small term may still win, long after the others have peaked
+        search.sight = MOST_DISTANT
+        rays = _joined(search.improve(blind))
+    return rays.take(rays.lack == 0)
 
 
 def _hedge_starts(search: _Search, rng: np.random.Generator) -> Iterator[np.ndarray]:

@@ -16,7 +16,7 @@ from rarelib.lognormal.auto.lines import line_strata
 from rarelib.lognormal.auto.mixed_routes import explore_mixed
 from rarelib.lognormal.auto.probes import Extremes, probe
 from rarelib.lognormal.auto.routes import MAX_ROUTES, Routes, explore, select
-from rarelib.lognormal.terms import Terms
+from rarelib.lognormal.terms import MIRRORED, Terms
 from rarelib.numerics.factor import correlate
 
 SIDES = {"cdf": ("cdf", "sf"), "sf": ("cdf", "sf"), "pdf": ("pdf", "pdf")}
@@ -52,9 +52,7 @@ def plans(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
     left, right = SIDES[quantity]
     z = run.generator(0).standard_normal((terms.dim, _SCOUTS))
     above = np.sum(terms.levels(correlate(terms.factor, terms.mean, z)) > 0)
-    if terms.mixed:  # the left tail is the right tail of −S
-        mirrored = (plan._replace(quantity=left) for plan in _right(terms.negated(), right, run))
-    sides = [mirrored if terms.mixed else _left(terms, left), _right(terms, right, run)]
+    sides = [_mirrored(terms, left, run) if terms.mixed else _left(terms, left), _right(terms, right, run)]
     if 2 * above < _SCOUTS:
         sides.reverse()
     yield from sides[0]
@@ -79,6 +77,12 @@ def _left(terms: Terms, quantity: str) -> Iterator[Plan]:
     for build in [line] if terms.singular else builds:  # the damped plan moves each term by itself
         yield build()
     yield _lines("narrow left line", terms, route, quantity)
+
+
+def _mirrored(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
+    """With short terms, the left tail is the right tail of −S."""
+    for plan in _right(terms.negated(), MIRRORED[quantity], run):
+        yield plan._replace(quantity=quantity)
 
 
 def _right(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
