@@ -42,7 +42,7 @@ def most_likely_point(box: Box) -> Mode:
     >>> mode.x.round(9), mode.active
     (array([4., 2.]), array([0]))
     """
-    factor = factorise_any(box.corr)[0]
+    factor = factorise_any(box.corr)
     levels = np.concatenate([box.lower, -box.upper])
     faces = np.flatnonzero(np.isfinite(levels))
     k, sign = faces % box.dim, np.where(faces < box.dim, 1.0, -1.0)

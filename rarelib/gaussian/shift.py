@@ -25,7 +25,7 @@ def mean_shift(box: Box, run: Run) -> Estimate:
 
 def crude(box: Box, run: Run) -> Estimate:
     """Return the share of draws that fall in the box."""
-    kernel = partial(_log_weights, box, factorise_any(box.corr)[0], np.zeros(box.dim))
+    kernel = partial(_log_weights, box, factorise_any(box.corr), np.zeros(box.dim))
     return allow_for_unseen(sample(kernel, box.dim, run), 0.0)
 
 

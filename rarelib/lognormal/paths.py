@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from rarelib.core import checks
 from rarelib.core.draws import Draws
 from rarelib.core.progress import progress
 from rarelib.core.run import Run, stream
@@ -43,6 +44,8 @@ def sample_below(terms: Terms, gamma: float, size: int, run: Run) -> tuple[np.nd
 
     A request that would take too many proposals is refused before sampling starts.
     """
+    size = checks.count("size", size, least=0)
+    checks.fits_in_memory(f"{size:,} draws of {terms.dim} terms", size, terms.dim)
     pilot = run.child(0, n=_PILOT // terms.dim, rtol=0.2, sobol=False)
     accept, log_rate = (_from_half_space if terms.singular else _sequentially)(terms, gamma, pilot)
     rate, limit = min(math.exp(log_rate), 1.0), MAX_WORK / terms.dim

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -36,15 +37,18 @@ class Terms:
     cov: np.ndarray
     sd: np.ndarray
     factor: Factor
-    rank: int
-    signs: np.ndarray
+    signs: Any = None  # all 1 by default
     constant: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.signs is None:
+            object.__setattr__(self, "signs", np.ones(self.dim))
 
     @classmethod
     def of(cls, mean: np.ndarray, cov: np.ndarray) -> Terms:
         """Build long terms from a checked mean and covariance."""
-        factor, rank = factorise_any(cov) if len(mean) else (Factor(cov, mean, mean, False), 0)
-        return cls(mean, cov, np.sqrt(np.diag(cov)), factor, rank, np.ones(len(mean)))
+        factor = factorise_any(cov) if len(mean) else Factor(cov, mean, mean, False)
+        return cls(mean, cov, np.sqrt(np.diag(cov)), factor)
 
     @classmethod
     def weighted(cls, mean: np.ndarray, cov: np.ndarray, weights: np.ndarray, constant: float = 0.0) -> Terms:
@@ -57,6 +61,10 @@ class Terms:
     @property
     def dim(self) -> int:
         return len(self.mean)
+
+    @cached_property
+    def rank(self) -> int:
+        return self.factor.rank
 
     @property
     def singular(self) -> bool:
@@ -164,7 +172,7 @@ class Terms:
             return replace(self, mean=mean)
         mean, signs = np.append(mean, math.log(abs(threshold))), np.append(self.signs, -np.sign(threshold))
         factor = as_factor(np.pad(self.factor.lower, (0, 1)))
-        return Terms(mean, np.pad(self.cov, (0, 1)), np.append(self.sd, 0.0), factor, self.rank, signs)
+        return Terms(mean, np.pad(self.cov, (0, 1)), np.append(self.sd, 0.0), factor, signs)
 
 
 def varying(cov: np.ndarray, weights: np.ndarray) -> np.ndarray:

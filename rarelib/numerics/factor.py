@@ -25,24 +25,28 @@ class Factor(NamedTuple):
     column: np.ndarray
     structured: bool
 
+    @property
+    def rank(self) -> int:
+        return int(np.count_nonzero(self.lower.any(axis=0)))
+
 
 def factorise(cov: np.ndarray) -> Factor:
     """Return the Cholesky factor of a positive definite matrix, with its structure detected."""
     return as_factor(np.linalg.cholesky(cov))
 
 
-def factorise_any(cov: np.ndarray) -> tuple[Factor, int]:
-    """Return a factor of a semi-definite matrix, and its rank. The columns beyond the rank are 0."""
+def factorise_any(cov: np.ndarray) -> Factor:
+    """Return a factor of a semi-definite matrix. The columns beyond its rank are 0."""
     sd = np.sqrt(np.diag(cov))
     lower, failed = linalg.lapack.dpotrf(cov, lower=True)
     if not failed:
         norm = np.abs(cov / np.outer(sd, sd)).sum(axis=0).max()
         if linalg.lapack.dpocon(lower / sd[:, None], norm, uplo="L")[0] > _WELL_POSED:
-            return factorise(cov), len(cov)
+            return factorise(cov)
     root = low_rank_root(cov)
     upper = np.zeros_like(cov)
     upper[: root.shape[1]] = np.linalg.qr(root.T, mode="r")
-    return as_factor(upper.T * np.where(np.diag(upper) < 0, -1, 1)), root.shape[1]
+    return as_factor(upper.T * np.where(np.diag(upper) < 0, -1, 1))
 
 
 def low_rank_root(cov: np.ndarray) -> np.ndarray:

@@ -15,8 +15,8 @@ def sample_cov(assets, months):
 @pytest.mark.parametrize(("assets", "months"), [(2, 2), (10, 10), (50, 36), (200, 12), (5, 50)])
 def test_the_rank_is_that_of_the_data(assets, months):
     cov = sample_cov(assets, months)
-    factor, rank = factorise_any(mean_and_cov(0, cov, 1000)[1])
-    assert rank == min(assets, months - 1) and not factor.lower[:, rank:].any()
+    factor = factorise_any(mean_and_cov(0, cov, 1000)[1])
+    assert factor.rank == min(assets, months - 1) and not factor.lower[:, factor.rank :].any()
     np.testing.assert_allclose(factor.lower @ factor.lower.T, cov, atol=1e-12)
 
 
@@ -24,12 +24,12 @@ def test_the_rank_is_that_of_the_data(assets, months):
 def test_rounding_adds_no_rank_and_keeps_the_variances(rounded):
     cov = rounded(sample_cov(50, 36))
     mended = mean_and_cov(0, cov, 1000)[1]
-    assert factorise_any(mended)[1] == 35
+    assert factorise_any(mended).rank == 35
     np.testing.assert_allclose(np.diag(mended), np.diag(cov), rtol=1e-14)
 
 
 def test_a_small_variance_is_not_mistaken_for_rounding():
-    assert factorise_any(mean_and_cov(0, np.diag([1, 1e-40, 0]), 10)[1])[1] == 2
+    assert factorise_any(mean_and_cov(0, np.diag([1, 1e-40, 0]), 10)[1]).rank == 2
 
 
 @pytest.mark.parametrize(

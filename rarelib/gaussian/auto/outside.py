@@ -39,7 +39,7 @@ def by_complement(box: Box, run: Run) -> Estimate:
         return Estimate(0.0)
     if run.rtol is not None:  # an error of the complement counts only in proportion to its size
         run = replace(run, rtol=min(run.rtol * math.exp(-log_union) / 2, _COARSEST))
-    kernel = partial(_log_weights, box, factorise_any(box.corr)[0], log_faces, log_union)
+    kernel = partial(_log_weights, box, factorise_any(box.corr), log_faces, log_union)
     outside = sample(kernel, box.dim + 2, run, sobol=True)
     return affine(allow_for_unseen(outside, log_union), 1, -1)
 
