@@ -67,4 +67,5 @@ def test_the_readme_quotes_the_recorded_audit_and_its_worst_family(root):
     runs, rates = audit["runs"].sum(), 100 * audit["missed"] / audit["runs"]
     assert f"On {len(audit)} families" in readme and f"{rates.max():.1f} % in the worst family" in readme
     assert f"{100 * audit['missed'].sum() / runs:.1f} % of {runs:,} runs" in readme
+    assert f"worst reliable run was {audit['worst_errors_off'].max():.1f} errors off" in readme
     assert pd.read_csv(root / "figures/audit_families.csv")["missed"].tolist() == audit["missed"].tolist()

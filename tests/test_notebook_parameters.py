@@ -1,5 +1,6 @@
 """Each notebook runs on other valid parameters, negative correlations among them."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -42,3 +43,21 @@ def test_a_notebook_runs_on_another_model(number, parameters, table, command, tm
         trusted = rows.query("reliable and truth_source == 'estimated by auto'")
         errors = (trusted["rel_error"] ** 2 + trusted["truth_rel_error"] ** 2) ** 0.5
         assert len(trusted) and ((trusted["log_estimate"] - trusted["log_truth"]).abs() < 5 * errors).all()
+
+
+def test_notebook_12_takes_prices_with_more_assets_than_dates(command, tmp_path):
+    moves = 0.05 * np.random.default_rng(0).standard_normal((5, 7))
+    prices = pd.DataFrame(
+        np.exp(moves.cumsum(axis=0)), pd.date_range("2020-01-01", periods=5), list("abcdefg")
+    )
+    prices[::-1].to_csv(tmp_path / "prices.csv")
+    held = pd.Series({"f": -30.0, "a": 20, "b": 0, "c": 5, "d": -1, "e": 4})
+    held.to_csv(tmp_path / "held.csv", header=False)
+    settings = {"prices_file": "prices.csv", "weights_file": "held.csv", "horizon": "2", "levels": "[0.01]"}
+    result = command("reproduce", "12", *(word for pair in settings.items() for word in ("-p", *pair)))
+    assert result.code == 0, result.out + result.err
+
+    cov = 2 * np.log(prices[held.index]).diff().cov()
+    y = np.random.default_rng(1).multivariate_normal(-np.diag(cov) / 2, cov, 10**6)
+    [path] = tmp_path.rglob("own_floor.csv")
+    assert np.mean(np.exp(y) @ held < pd.read_csv(path)["estimate"].item()) == pytest.approx(0.01, abs=4e-4)

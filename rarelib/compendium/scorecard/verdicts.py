@@ -92,8 +92,10 @@ def defect(row: Row) -> str:
     """Say what makes a row of a tidy table contradict itself, if anything."""
     if math.isnan(row["log_estimate"]):
         return "The estimate is missing."
+    # An amount may be negative, and then its truth must be too. A probability or a density may not.
+    sign = -1 if row["estimate"] < 0 and row["quantity"] not in ("cdf", "sf", "pdf", "probability") else 1
     for name in ("estimate", "truth"):
-        value, logarithm = row[name], row[f"log_{name}"]
+        value, logarithm = sign * row[name], row[f"log_{name}"]
         beyond_floats = max(log(value), logarithm) < -700 or min(log(value), logarithm) > 700
         absent = math.isnan(value) and math.isnan(logarithm)
         if not (absent or beyond_floats or abs(log(value) - logarithm) <= ROUND_OFF):

@@ -13,6 +13,7 @@ from rarelib.compendium.lab import records, tables
 from rarelib.compendium.scorecard import card as scorecard
 from rarelib.compendium.scorecard import verdicts
 from rarelib.compendium.scorecard.rule import Measured, Rule
+from rarelib.compendium.scorecard.verdicts import defect
 from rarelib.core.estimate import Estimate
 
 RULE = Rule(1000)
@@ -213,3 +214,17 @@ def test_relative_errors_are_scaled_and_widened_only_by_their_noise(ours, expect
 )
 def test_a_doubtful_estimate_may_fall_short_of_the_truth_but_not_exceed_it(value, reliable, expected):
     assert verdicts.judge_truth(RULE, row(value, 0.01, 1.0, reliable=reliable)).verdict == expected
+
+
+@pytest.mark.parametrize(
+    ("quantity", "truth", "sound"),
+    [
+        ("low quantile", None, True),
+        ("low quantile", -2.0, True),
+        ("low quantile", 2.0, False),
+        ("sf", None, False),
+    ],
+)
+def test_only_an_amount_may_be_negative(quantity, truth, sound):
+    [row] = tidy(Estimate(math.log(2), 0.01, sign=-1), quantity, truth=truth).to_dict("records")
+    assert (defect(row) == "") == sound
