@@ -28,6 +28,7 @@ BIASED = ("mcmc_poster",)
 LOST_THETA = ("variance_boosted", "isve")
 
 _Z95 = 1.959964
+_NEVER_NEGATIVE = ("cdf", "sf", "pdf", "probability", "price")
 _ROUGHEST_TRUTH = 1e-3  # the largest relative error of a true value that can be held to a reference value
 _NO_EVIDENCE = "The error bars are too wide to tell a factor of 2."
 
@@ -92,8 +93,8 @@ def defect(row: Row) -> str:
     """Say what makes a row of a tidy table contradict itself, if anything."""
     if math.isnan(row["log_estimate"]):
         return "The estimate is missing."
-    # An amount may be negative, and then its truth must be too. A probability or a density may not.
-    sign = -1 if row["estimate"] < 0 and row["quantity"] not in ("cdf", "sf", "pdf", "probability") else 1
+    # A negative estimate needs a negative truth.
+    sign = -1 if row["estimate"] < 0 and row["quantity"] not in _NEVER_NEGATIVE else 1
     for name in ("estimate", "truth"):
         value, logarithm = sign * row[name], row[f"log_{name}"]
         beyond_floats = max(log(value), logarithm) < -700 or min(log(value), logarithm) > 700
