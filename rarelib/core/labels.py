@@ -78,10 +78,8 @@ def _places(labels: Labels, name: str, order: Labels, lead: str) -> list[int] | 
     if labels == order:
         return list(range(len(order)))
     if set(labels) != set(order) and set(map(str, labels)) == set(map(str, order)):
-        labels, order = (
-            tuple(map(str, labels)),
-            tuple(map(str, order)),
-        )  # a CSV header turns numbers into text
+        # A CSV header turns numbers into text.
+        labels, order = tuple(map(str, labels)), tuple(map(str, order))
     places, wanted = {label: i for i, label in enumerate(labels)}, set(order)
     if places.keys() != wanted:
         if _counts_up(labels):

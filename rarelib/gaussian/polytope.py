@@ -10,9 +10,8 @@ from rarelib.gaussian.box import Box
 from rarelib.gaussian.program import least_distance
 
 NOISE = 1e-11  # rounding may leave this much in an entry of R, so a thinner polytope has no inside
-_NARROWEST = (
-    1e-9  # times its distance; in a narrower interval, the slack of RZ has too few digits to steer by
-)
+# In an interval narrower than this times its distance, the slack of RZ has too few digits to steer by.
+_NARROWEST = 1e-9
 _MARGINS = 0.1 ** np.arange(11)  # standard deviations from the faces, down to just above the noise
 
 

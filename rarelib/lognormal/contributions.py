@@ -19,10 +19,8 @@ from rarelib.core.sampling import finished
 from rarelib.lognormal.terms import Terms
 from rarelib.lognormal.thresholds import Method, at_threshold
 
-_OWN_SHARE, _COMMON_SHARE = (
-    0.9,
-    0.4,
-)  # of rtol, for a term's probability and the event's; their squares fit in 1
+# The shares of rtol for a term's probability and the event's; their squares fit in 1.
+_OWN_SHARE, _COMMON_SHARE = 0.9, 0.4
 _FALSE_ALARM = DISAGREEMENT + 1  # errors; one alarm would doubt every term, so it is made rarer
 
 

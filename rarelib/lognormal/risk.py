@@ -28,9 +28,8 @@ _NOISIEST = 0.3  # or within two errors, counted up to this size
 # mislead, so the search goes on until only the two errors are left.
 _FEW_FACTORS = 8
 _IMPOSSIBLE = 3.0  # how far the search counts itself from the target, as a probit, where it finds no event
-_AT_THE_END = (
-    1e-9  # of a level; a quantile this near the end of the sum's range is bracketed, and not stepped to
-)
+# A quantile whose level is this near the end of the sum's range is bracketed, and not stepped to.
+_AT_THE_END = 1e-9
 _SCOUTS = 512  # plain draws, for a first guess
 _NEWTON_STEPS = 6  # from 5 %, these reach the last digit of an exact probability
 _UNSETTLED = 0.1  # a last step that is this uncertain, in levels, is no longer linear

@@ -19,10 +19,8 @@ MIRRORED = {"cdf": "sf", "sf": "cdf", "pdf": "pdf", "put": "call", "call": "put"
 _SAME = 1e-15  # of a variance; two logarithms whose difference has less are one and the same
 _CANCELLED = 1e-15  # of the sizes of such terms; a smaller net position is rounding
 _VANISHED = -2000.0  # if ln S can fall this far, it can fall without end
-_FLAT, _RESTARTS = (
-    1e-7,
-    5,
-)  # a search for the least ln S that stops on a steeper slope has stalled, and starts again
+# A search for the least ln S that stops on a steeper slope has stalled, and starts again.
+_FLAT, _RESTARTS = 1e-7, 5
 
 
 @dataclass(frozen=True, eq=False)

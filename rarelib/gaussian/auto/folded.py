@@ -24,9 +24,8 @@ from rarelib.numerics.truncated import draw_between
 _TIE = 1e-7  # scores closer than this are taken in order, so that every processor picks the same
 _NO_BETTER = 0.01  # of the log-bound; the second order must gain more, for the same reason
 _NARROW = 1e-6  # the ends of a narrower interval lose its width, so nothing is folded into it
-_REACH = (
-    100.0  # standard deviations beyond a point of the box; a draw there has no weight, and could overflow
-)
+# Standard deviations beyond a point of the box; a draw there has no weight, and could overflow.
+_REACH = 100.0
 _ROWS_PER_DRAW = 16  # folded rows that take as long as drawing one variable
 _CHUNK = 2**17  # coordinates at a time, to fit the cache
 
@@ -163,7 +162,6 @@ def _in_order(box: Box, polytope: Polytope, pivots: list[int], z: np.ndarray) ->
     lower, upper = np.array([polytope.lower, polytope.upper])[:, pivots] / scale[own]
     program = Program(np.tril(rows[own]), lower, upper, normals[other[faces]], levels[other[faces]])
     centre, shift, log_bound = saddle_point(program, z, bounds[:, own])
-    shift[-1] = (
-        0.0  # This integrates the last variable out, which averages the weights and so keeps their bound.
-    )
+    # This integrates the last variable out, which averages the weights and so keeps their bound.
+    shift[-1] = 0.0
     return Folded(root, order, rows, bounds, starts, centre, shift, log_bound)

@@ -37,9 +37,8 @@ class Rays(NamedTuple):
     centre: np.ndarray
     axes: np.ndarray
     rows: np.ndarray  # RB
-    nearness: (
-        np.ndarray
-    )  # one over the distance from c to each lower bound, which is negative, and each upper
+    # One over the distance from c to each lower bound, which is negative, and each upper.
+    nearness: np.ndarray
 
     @classmethod
     def of(cls, box: Box, root: np.ndarray) -> Rays | None:

@@ -23,9 +23,8 @@ _LINEAR = 0.3  # after a smaller relative change in λ, the mean is moved along 
 _SETTLED = 3e-3  # a change in λ or in the variances this small no longer moves the proposal
 # Large variances feed back on the shares, and would oscillate if updated in full.
 _BRAKE, _FEEDBACK = 0.3, 0.1
-_OFFSET = (
-    1e-7  # shares whose terms offset each other as closely as this give no direction, and are unbalanced
-)
+# Shares whose terms offset each other as closely as this give no direction, and are unbalanced.
+_OFFSET = 1e-7
 
 
 def damping_rates(terms: Terms) -> np.ndarray:

@@ -33,9 +33,8 @@ _TIE = 1e-6  # pivots closer than this are taken in order, so that every process
 
 class _Line(NamedTuple):
     route: Routes  # one of them
-    across: (
-        np.ndarray | Factor
-    )  # Y across the route from rank − 1 normals; or the plain factor, to be projected
+    # Y across the route from rank − 1 normals; or the plain factor, to be projected.
+    across: np.ndarray | Factor
     curvature: np.ndarray  # the proposal is the prior times exp(½ Σ curvature·y²), normalised
     log_scale: float
 
