@@ -40,9 +40,9 @@ def probabilities(p: ArrayLike) -> np.ndarray:
     return levels
 
 
-def one_or_each(name: str, values: Any, size: int) -> np.ndarray:
-    """Return `size` finite numbers, from that many or from a single one."""
-    array = real_array(name, values)
+def one_or_each(name: str, values: Any, size: int, *, finite: bool = True) -> np.ndarray:
+    """Return `size` numbers, from that many or from a single one."""
+    array = real_array(name, values, finite=finite)
     if array.shape not in ((), (size,)):
         raise ValueError(
             f"shapes differ: {name} must be one number or {size} of them; got shape {array.shape}"

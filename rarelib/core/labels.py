@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -41,12 +42,12 @@ def align(inputs: dict[str, Any], model: Labels | None = None) -> tuple[Labels |
         if known:  # a table with names on one side only has the same order on the other
             value = np.asarray(value)[np.ix_(*(known[0] if index is None else index for index in places))]
             shuffled += [name for index in known if index != sorted(index)]
-        elif not _exchangeable(value):
+        else:
             plain.append(name)
         values.append(value)
-    if plain and shuffled:
+    if shuffled and (unplaced := [name for name in plain if not _exchangeable(inputs[name])]):
         clash = f"the rows and columns of {lead}" if shuffled[0] == lead else f"{lead} and {shuffled[0]}"
-        raise ValueError(f"{clash} are in different orders, so {plain[0]} needs labels too")
+        raise ValueError(f"{clash} are in different orders, so {unplaced[0]} needs labels too")
     return order, values
 
 
@@ -91,7 +92,8 @@ def _places(labels: Labels, name: str, order: Labels, lead: str) -> list[int] | 
         causes += [f"{_listed(absent)} in {there} but not in {here}"] if absent else []
         raise ValueError(f"the labels differ: {'; '.join(causes)}. Give both the same labels, or none")
     for owner, names in (name, labels), (lead, order):
-        if repeated := [label for label in places if names.count(label) > 1]:
+        counts = Counter(names)
+        if repeated := [label for label in places if counts[label] > 1]:
             raise ValueError(f"{owner} repeats {_listed(repeated)}, so it cannot be matched by name")
     return [places[label] for label in order]
 

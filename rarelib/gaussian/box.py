@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,7 +39,8 @@ class Box:
     @classmethod
     def of(cls, mean: np.ndarray, cov: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> Box:
         """Check the bounds, and standardise them by a checked mean and covariance."""
-        ends = np.array([_bound("lower", lower, len(mean)), _bound("upper", upper, len(mean))])
+        bound = partial(checks.one_or_each, size=len(mean), finite=False)
+        ends = np.array([bound("lower", lower), bound("upper", upper)])
         if np.any(crossed := ends[0] > ends[1]):
             i = crossed.argmax()
             raise ValueError(f"lower[{i}] = {ends[0, i]} is above upper[{i}] = {ends[1, i]}")
@@ -119,12 +120,3 @@ class Box:
         x *= self.sd[index]
         x += self.mean[index]
         return np.clip(x, self.ends[0, index], self.ends[1, index], out=x)
-
-
-def _bound(name: str, values: ArrayLike, dim: int) -> np.ndarray:
-    bound = checks.real_array(name, values, finite=False)
-    if bound.shape not in ((), (dim,)):
-        raise ValueError(
-            f"shapes differ: {name} must be one number or {dim} of them; got shape {bound.shape}"
-        )
-    return np.full(dim, bound)

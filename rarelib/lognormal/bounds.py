@@ -24,7 +24,7 @@ class Bounds:
     """The bounds at a level, as logarithms, in that level's unit."""
 
     def __init__(self, terms: Terms, level: float) -> None:
-        scaled = terms.scaled(level)
+        self.scaled = scaled = terms.scaled(level)
         log_means = scaled.mean + scaled.sd**2 / 2
         self._log_long = float(np.logaddexp.reduce(log_means[scaled.signs > 0]))
         self._log_short = float(np.logaddexp.reduce(log_means[scaled.signs < 0])) if terms.mixed else 0.0

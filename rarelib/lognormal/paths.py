@@ -89,9 +89,8 @@ def _from_half_space(terms: Terms, gamma: float, pilot: Run) -> tuple[_Acceptor,
     if np.logaddexp.reduce(terms.mean) > math.log(gamma) + _INSIDE:
         _, distance, normal = half_space(terms, gamma)
     log_half = float(special.log_ndtr(-distance))
-    return partial(_inside, terms, gamma, normal, log_half), auto(
-        terms, gamma, pilot, "cdf"
-    ).log_value - log_half
+    log_value = auto(terms, gamma, pilot, "cdf").log_value
+    return partial(_inside, terms, gamma, normal, log_half), log_value - log_half
 
 
 def _inside(

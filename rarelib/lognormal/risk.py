@@ -48,10 +48,7 @@ def quantile(method: Method, terms: Terms, p: float, run: Run, tail: str) -> Est
         return _amount(terms, Estimate(0.0), [], -math.inf, sign)
     if p in (0, 1):
         return _end(terms, (tail == "sf") == (p == 0), sign)
-    found = _locate(method, terms, p, run, tail)
-    log_unit, threshold = terms.threshold(found.log_value)
-    estimate = _amount(terms, found, [(log_unit, threshold)], log_unit + math.log(found.rel_error), sign)
-    return finished(estimate, run)
+    return finished(_amount_at(terms, _locate(method, terms, p, run, tail), sign), run)
 
 
 def expected_shortfall(method: Method, terms: Terms, p: float, run: Run, tail: str) -> Estimate:
@@ -67,7 +64,7 @@ def expected_shortfall(method: Method, terms: Terms, p: float, run: Run, tail: s
     q = _locate(method, terms, p, run.child(0), tail)
     level, (log_unit, threshold) = q.log_value, terms.threshold(q.log_value)
     if "log_density" not in q.diagnostics:  # the search failed, or the whole tail is within q's error
-        return _amount(terms, q, [(log_unit, threshold)], log_unit + math.log(q.rel_error), sign)
+        return _amount_at(terms, q, sign)
     quantity, direction = ("call", 1.0) if tail == "sf" else ("put", -1.0)
 
     def parts(option: Estimate) -> list[Part]:
@@ -76,7 +73,7 @@ def expected_shortfall(method: Method, terms: Terms, p: float, run: Run, tail: s
     precise = run.child(2)
     if run.rtol is not None:  # the option's error counts in proportion to its part of the result
         rough = parts(method(terms, level, run.child(1, **_ROUGH), quantity))
-        precise = _leveraged(terms, precise, _total(terms, rough)[0] - rough[1][0])
+        precise = _leveraged(terms, precise, _total(terms.constant, rough)[0] - rough[1][0])
     option = method(terms, level, precise, quantity)
     errors = [log_unit + q.diagnostics["log_density"] - math.log(p) + 2 * math.log(q.rel_error)]
     if option.log_value > -math.inf:
@@ -104,7 +101,9 @@ def _locate(method: Method, terms: Terms, p: float, run: Run, tail: str) -> Esti
         return pinned
     for attempt in range(1, 1 + _NEWTON_STEPS):
         log_unit, threshold = terms.threshold(level)
-        log_size = _total(terms, [(log_unit, threshold)])[0] - log_unit  # rtol is relative to this, in levels
+        log_size = (
+            _total(terms.constant, [(log_unit, threshold)])[0] - log_unit
+        )  # rtol is relative to this, in levels
         density = method(terms, level, run.child(attempt, 0, **_SLOPE), "pdf")
         precise = _leveraged(terms, run.child(attempt, 1), density.log_value - math.log(p) + log_size)
         probability = method(terms, level, precise, tail)
@@ -199,21 +198,27 @@ def _leveraged(terms: Terms, run: Run, log_leverage: float) -> Run:
     return replace(run, n=n, rtol=min(_SAMPLING_SHARE * run.rtol * leverage, _LINEAR))
 
 
-def _total(terms: Terms, parts: Sequence[Part]) -> Part:
-    """Add some amounts to the constant."""
-    logs, factors = np.array([*parts, (0.0, terms.constant)]).T
+def _total(constant: float, parts: Sequence[Part]) -> Part:
+    """Add some amounts to a constant."""
+    logs, factors = np.array([*parts, (0.0, constant)]).T
     with np.errstate(divide="ignore"):
         logs = logs + np.log(np.abs(factors))
     log_size, sign = special.logsumexp(logs, b=np.sign(factors), return_sign=True)
     return (float(log_size), float(sign)) if logs.max() > -math.inf else (-math.inf, 0.0)
 
 
+def _amount_at(terms: Terms, level: Estimate, sign: int) -> Estimate:
+    """Turn a level and its error, as `_locate` gives them, into a value of the sum."""
+    log_unit, threshold = terms.threshold(level.log_value)
+    return _amount(terms, level, [(log_unit, threshold)], log_unit + math.log(level.rel_error), sign)
+
+
 def _amount(terms: Terms, found: Estimate, parts: Sequence[Part], log_error: float, sign: int) -> Estimate:
     """Give an estimate the value sign · (constant + parts), with an absolute error and what rounding adds to it."""
-    log_size, own_sign = _total(terms, parts)
+    log_size, own_sign = _total(terms.constant, parts)
     rel_error = 0.0 if log_error < math.inf else math.inf
     if own_sign:
-        log_gross = _total(replace(terms, constant=abs(terms.constant)), [(a, abs(b)) for a, b in parts])[0]
+        log_gross = _total(abs(terms.constant), [(a, abs(b)) for a, b in parts])[0]
         leverage, error = np.exp(np.minimum([log_gross - log_size, log_error - log_size], _STEEPEST))
         rel_error += max(float(error), rounding_error(log_gross) * float(leverage))
     estimate = replace(found, log_value=log_size, rel_error=rel_error, sign=-1 if sign * own_sign < 0 else 1)

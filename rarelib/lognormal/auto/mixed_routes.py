@@ -22,16 +22,13 @@ from rarelib.lognormal.terms import Terms
 
 # These only steer: the estimate is unbiased for any routes.
 _BLENDS = (0.25, 1.0)  # shares of one long term, in the rays that start towards it
-_SCOUTS, _WIDTHS, _KEPT = (
-    512,
-    (1, 2, 4),
-    8,
-)  # normal draws, their scales, and how many at each scale start a ray
+# Normal draws, their scales, and how many at each scale start a ray.
+_SCOUTS, _WIDTHS, _KEPT = 512, (1, 2, 4), 8
 _BENDS = 3  # directions in which the event's side gains fastest at second order; each starts two rays
 _SNAPSHOTS = (0, 1, 3, 7, 15, 31, 63)  # turns after which the rays are kept
 _SETTLED = 0.1  # standard deviations; a ray that is this close to parallel has arrived
 _LEAST_TURN = 1e-7  # of the way to the gradient; a ray that gains nothing by this much is stuck
-_SIGHT = 12.0  # how far past the nearest entry the rays are followed
+_SIGHT = 12.0  # how far past the nearest possible entry the rays are followed
 _MOST_SPREAD = 1.0  # a term with more variance than this across a ray is seldom near its mean
 _HIDDEN = 4.0  # a ray that enters this much later at the means than at the medians enters another part
 _RADII = 12  # at which a call's payoff is tried along each ray
@@ -93,8 +90,9 @@ class _Search:
             rays, turn, bearing = rays.take(moving), turn[moving], bearing[moving]
             if not moving.any():
                 break
-            if np.all(rays.lack > 0) and rays.distance.max() == self.sight < MOST_DISTANT:
-                self.sight *= 1 if any(np.any(kept.lack == 0) for kept in found) else 2
+            at_the_limit = rays.distance.max() == self.sight < MOST_DISTANT
+            if at_the_limit and all(some.lack.all() for some in (rays, *found)):  # no ray has entered yet
+                self.sight *= 2
             trial = self.follow(rays.direction + turn[:, None] * bearing)
             better = np.where(rays.lack > 0, trial.lack < rays.lack, trial.distance < rays.distance)
             better &= trial.lack <= rays.lack
@@ -161,9 +159,8 @@ def _hedge_starts(search: _Search, rng: np.random.Generator) -> Iterator[np.ndar
     """Yield directions that need no gradient. A hedge has none at z = 0, and its event may be a narrow cone."""
     root = search.root
     axes = np.linalg.eigh((root.T * search.shares) @ root)[1][:, -_BENDS:].T
-    axes *= np.sign(axes @ rng.standard_normal(len(root.T)))[
-        :, None
-    ]  # an eigenvector's own sign is arbitrary
+    # An eigenvector's own sign is arbitrary.
+    axes *= np.sign(axes @ rng.standard_normal(len(root.T)))[:, None]
     yield np.vstack([axes, -axes])
     z = rng.standard_normal((_SCOUTS, len(root.T)))
     moves = z @ root.T

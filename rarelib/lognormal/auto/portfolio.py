@@ -66,7 +66,7 @@ def at_level(terms: Terms, level: float, run: Run, quantity: str) -> Estimate:
         return annotate(_one_sided(bounds, quantity, above=True), plan="bounds", routes=0)
     if known := _out_of_reach(bounds, quantity):
         return annotate(bounds.checked(known, quantity), plan="bounds", routes=0)
-    scaled = terms.scaled(level)
+    scaled = bounds.scaled
     if not (trials := _pilot(scaled, quantity, bounds, run.child(0))):
         known = _one_sided(bounds, quantity, above=bool(scaled.levels(scaled.mean[:, None]) > 0))
         if terms.rank > 1:  # on a single line the search misses nothing
