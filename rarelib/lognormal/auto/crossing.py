@@ -118,6 +118,15 @@ def integrate(
     return np.logaddexp(total, _beyond(y, -v, *ends[1], quantity, u, share and share.reversed(), 0.0))
 
 
+def integrate_shift(log_sums: np.ndarray, b: float, quantity: str, u: np.ndarray) -> np.ndarray:
+    """Integrate along the shift that all terms share, of deviation 1/b. `log_sums` is ln S without it."""
+    where = u if quantity in ("call", "put") else np.full(len(u), 0.5)
+    start = -b * float(log_sums.mean())
+    return integrate(
+        log_sums[None], np.array([1 / b]), start, quantity, where, drift=(quantity == "call") / b
+    )
+
+
 def _beyond(
     y: np.ndarray,
     v: np.ndarray,

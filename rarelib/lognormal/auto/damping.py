@@ -14,6 +14,8 @@ from scipy import linalg
 from rarelib.lognormal.auto.routes import Routes
 from rarelib.lognormal.terms import Terms
 
+MILD = 0.15  # a damping that adds less than this share to every term's precision leaves them nearly normal
+_MILD_STEPS = 25  # an iteration that needs more is barely converging
 _LEAST_DAMPING = 1e-3  # above the mean of S none is needed, but the shares must stay defined
 _MOST_STEPS = 200  # enough for λ to rise by thirty powers of ten
 _ARMIJO, _NOISE, _SHORTEST = 0.25, 1e-9, 1e-8  # a step must gain this share of its promise, up to rounding
@@ -33,6 +35,8 @@ def damping_rates(terms: Terms) -> np.ndarray:
     That approximation has mean ν − Στ and precision Σ⁻¹ + diag τ. Newton's method finds its mean for a given
     λ and given variances; those two are updated whenever it is close.
     """
+    if (rates := _mild_rates(terms)) is not None:
+        return rates
     lower, d = terms.factor.lower, terms.dim
     z, inflation, rate, narrowing = np.zeros(d), np.zeros(d), 1.0, 0.0
 
@@ -74,6 +78,25 @@ def damping_rates(terms: Terms) -> np.ndarray:
             break
         inflation += change / (1 + _BRAKE * (inflation + change) * (rate * shares @ terms.sd**2 > _FEEDBACK))
     return rate * objective(z)[2]
+
+
+def _mild_rates(terms: Terms) -> np.ndarray | None:
+    """Return τ if it narrows every term only a little. Then iterating its equation is enough, at O(d²) a step."""
+    variances, rates, moved = terms.sd**2, np.zeros(terms.dim), np.zeros(terms.dim)
+    for _ in range(_MILD_STEPS):
+        y = terms.mean - moved + variances / (1 + rates * variances) / 2
+        sizes = np.exp(y - y.max())
+        shares = sizes / sizes.sum()
+        velocity = terms.cov @ shares
+        # One Newton step along the new shares, from where the old ones lead.
+        h = y.max() + math.log(sizes.sum()) + shares @ moved
+        rate = max(h / max(shares @ velocity, 1e-300), _LEAST_DAMPING)
+        if not rate * np.max(shares * variances) < MILD:
+            return None
+        if (rate * shares - rates) @ (rate * velocity - moved) < _AT_MINIMUM and rates.any():
+            return rate * shares
+        rates, moved = rate * shares, rate * velocity
+    return None
 
 
 def left_route(terms: Terms, rates: np.ndarray) -> Routes:

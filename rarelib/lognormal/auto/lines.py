@@ -28,6 +28,7 @@ _WORTH_FITTING = 1e-4  # of the heaviest route's mass; a lighter one's error is 
 _LEAST_IMPORTANCE = 1e-3  # shared among the terms, so that even those with no share get an order
 _ROUNDING = 1e-14  # of a variance; less than this is left of a term that the others explain
 _STABLE = 1e-4  # of the largest share of a variance that is left; a smaller pivot would magnify the rounding
+_MANY, _ORDERED = 300, 24  # with more terms than the first, only as many as the second are put in order
 _TIE = 1e-6  # pivots closer than this are taken in order, so that every processor picks the same
 
 
@@ -75,12 +76,10 @@ def _laplace(terms: Terms, route: Routes, pull: float) -> tuple[np.ndarray, np.n
     # be mere rounding, which must never be a pivot.
     floor[np.argmax(np.round(np.log(route.normal**2 * variances + 1e-300), 3))] = math.inf
     importance = np.abs(shares) + _LEAST_IMPORTANCE / terms.dim
-    prior = _pivoted_factor(
-        terms.cov - np.outer(route.velocity, route.velocity), terms.rank - 1, importance, floor
-    )
+    prior = _ordered_factor(terms, route.velocity, importance, floor)
     hessian = pull * (prior.T * shares) @ prior
     damping = 1.0
-    if np.maximum(pull * shares, 0) @ np.sum(prior**2, axis=1) > _WIDEST:
+    if np.any(pull * shares > 0) and linalg.lapack.dpotrf(_WIDEST * np.eye(len(hessian)) - hessian)[1]:
         damping = _WIDEST / max(np.linalg.eigvalsh(hessian)[-1], _WIDEST)
     # An upper triangular root of the precision keeps the directions in their order of importance.
     root = np.linalg.cholesky((np.eye(len(hessian)) - damping * hessian)[::-1, ::-1])[::-1, ::-1]
@@ -88,16 +87,41 @@ def _laplace(terms: Terms, route: Routes, pull: float) -> tuple[np.ndarray, np.n
     return across, damping * pull * shares, -float(np.log(np.diag(root)).sum())
 
 
+def _ordered_factor(
+    terms: Terms, velocity: np.ndarray, importance: np.ndarray, floor: np.ndarray
+) -> np.ndarray:
+    """Factor the covariance across a route. Order matters only at first, so LAPACK does the rest if it can."""
+    cov = terms.cov - np.outer(velocity, velocity)
+    factor, first = np.zeros((terms.dim, terms.rank - 1)), 0
+    if terms.dim > _MANY and not terms.singular:
+        _pivot(cov, importance, floor, factor, 0, first := _ORDERED)
+        rest = np.flatnonzero(floor < math.inf)
+        lower, failed = linalg.lapack.dpotrf(cov[np.ix_(rest, rest)], lower=True)
+        if (
+            not failed
+            and len(rest) == terms.rank - 1 - first
+            and np.all(np.diag(lower) > _STABLE * terms.sd[rest])
+        ):
+            others = np.flatnonzero(floor == math.inf)
+            factor[rest, first:] = lower
+            factor[others, first:] = linalg.solve_triangular(lower, cov[np.ix_(rest, others)], lower=True).T
+            return factor
+    _pivot(cov, importance, floor, factor, first, terms.rank - 1)
+    return factor
+
+
 @compiled
-def _pivoted_factor(cov: np.ndarray, rank: int, importance: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Factor a covariance of this rank, which is used up, taking first the terms that explain the most.
+def _pivot(
+    cov: np.ndarray, importance: np.ndarray, floor: np.ndarray, factor: np.ndarray, first: int, stop: int
+) -> None:
+    """Fill some columns of a factor, taking first the terms that explain the most. They are taken out of `cov`.
 
     Sobol's first coordinates are its best. For a Brownian motion this order is nearly the Brownian bridge.
     A term whose remaining variance is below its `floor` is not taken.
     """
     d = len(importance)
-    factor, explained, column = np.zeros((d, rank)), np.empty(d), np.empty(d)
-    for step in range(rank):
+    explained, column = np.empty(d), np.empty(d)
+    for step in range(first, stop):
         margin = 1.0
         for j in range(d):
             explained[j], margin = 0.0, max(margin, _STABLE * cov[j, j] / floor[j])
@@ -117,7 +141,6 @@ def _pivoted_factor(cov: np.ndarray, rank: int, importance: np.ndarray, floor: n
             for j in range(d):
                 cov[i, j] -= column[i] * column[j]
         floor[pivot] = math.inf
-    return factor
 
 
 def _log_weights(

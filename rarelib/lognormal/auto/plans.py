@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ import numpy as np
 from rarelib.core.run import DEFAULT_RTOL, Run
 from rarelib.core.sampling import REPLICATES, Stratum
 from rarelib.lognormal.auto.damped import damped_stratum
-from rarelib.lognormal.auto.damping import damping_rates, left_route
+from rarelib.lognormal.auto.damping import MILD, damping_rates, left_route
+from rarelib.lognormal.auto.largest import largest_strata, suitability
 from rarelib.lognormal.auto.lines import line_strata
 from rarelib.lognormal.auto.mixed_routes import explore_mixed
 from rarelib.lognormal.auto.probes import Extremes, probe
@@ -26,6 +28,7 @@ SIDES |= {"put": ("put", "call"), "call": ("put", "call")}
 _SCOUTS = 256  # plain draws that tell the tails from the body
 _BODY = 2  # if at least this many scouts fall on each side of the threshold, both sides are tried
 _SKEWED = 1.5  # more fully skewed terms than this, besides the line's own, and a normal proposal fits badly
+_SLIGHTLY_SKEWED, _MANY = 0.05, 16  # with less skew, or fewer terms, lines are hard to beat in the right tail
 _WIDE = 0.5  # of the Laplace curvature: the target keeps the prior's width on the side where a term vanishes
 
 _NEGLECT = 1e-3  # routes may go unsampled up to this share of rtol; their mass joins the error bar
@@ -33,7 +36,7 @@ _FINEST = 1e-5  # stands in for rtol when only n is given
 
 # The cost of a draw in coordinates, fitted once to timings, so that no choice depends on a clock.
 _DRAW_COST, _ROUTE_COST, _PRODUCT_COST = 5.0, 0.3, 1 / 250  # of a draw, each route, and a multiplication
-_DAMPED_FACTOR, _DAMPED_COST = 1.5, 10.0  # for its table look-ups, and its quadrature
+_SKEWED_FACTOR, _SKEWED_COST = 1.5, 10.0  # for table look-ups, and for integrating the tilt along a line
 
 
 class Plan(NamedTuple):
@@ -63,20 +66,20 @@ def plans(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
 def _left(terms: Terms, quantity: str) -> Iterator[Plan]:
     rates = damping_rates(terms)
     route = left_route(terms, rates)
-    skews = (rates * terms.sd**2 / (1 + rates * terms.sd**2)) ** 2
-
-    def line() -> Plan:
-        return _lines("left line", terms, route, quantity, _WIDE)
+    narrowing = rates * terms.sd**2
+    skews = (narrowing / (1 + narrowing)) ** 2
 
     def damped() -> Plan:
         stratum, reach = damped_stratum(terms, rates, quantity)
-        cost = _DAMPED_FACTOR * _cost(terms, 1) + _DAMPED_COST
-        return Plan("damped", quantity, [stratum], probe([stratum], [reach]), cost)
+        return Plan("damped", quantity, [stratum], probe([stratum], [reach]), _skewed_cost(terms))
 
-    builds = (damped, line) if skews.sum() - skews.max() > _SKEWED else (line, damped)
-    for build in [line] if terms.singular else builds:  # the damped plan moves each term by itself
+    wide = partial(_lines, "left line", terms, route, quantity, _WIDE)
+    narrow = partial(_lines, "narrow left line", terms, route, quantity)
+    builds: list[Callable[[], Plan]] = [narrow, wide] if narrowing.max() < MILD else [wide, narrow]
+    if not terms.singular:  # the damped plan moves each term by itself
+        builds.insert(0 if skews.sum() - skews.max() > _SKEWED else 1, damped)
+    for build in builds:
         yield build()
-    yield _lines("narrow left line", terms, route, quantity)
 
 
 def _mirrored(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
@@ -94,11 +97,23 @@ def _right(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
             found = explore_mixed(terms, call, typical, run.generator(3))
         else:
             found = explore(terms.mean, terms.cov, call, typical)
-        if len(found.distance):
-            routes, neglected = select(found, call, neglect, most)
-            yield _lines(name, terms, routes, quantity)._replace(neglected=neglected)
-            if terms.mixed:  # short terms narrow the fit, as in a left tail
-                yield _lines(f"wide {name}", terms, routes, quantity, _WIDE)._replace(neglected=neglected)
+        if not len(found.distance):
+            continue
+        routes, neglected = select(found, call, neglect, most)
+        skew = suitability(terms, routes) if typical else 0.0
+        if first := skew > _SKEWED and terms.dim >= _MANY:
+            yield from _largest(terms, quantity, neglect)
+        yield _lines(name, terms, routes, quantity)._replace(neglected=neglected)
+        if terms.mixed:  # short terms narrow the fit, as in a left tail
+            yield _lines(f"wide {name}", terms, routes, quantity, _WIDE)._replace(neglected=neglected)
+        if skew > _SLIGHTLY_SKEWED and not first:
+            yield from _largest(terms, quantity, neglect)
+
+
+def _largest(terms: Terms, quantity: str, neglect: float) -> Iterator[Plan]:
+    strata, reaches, neglected = largest_strata(terms, quantity, neglect)
+    if strata:
+        yield Plan("largest term", quantity, strata, probe(strata, reaches), _skewed_cost(terms), neglected)
 
 
 def _lines(name: str, terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0) -> Plan:
@@ -108,3 +123,7 @@ def _lines(name: str, terms: Terms, routes: Routes, quantity: str, fitting: floa
 
 def _cost(terms: Terms, routes: int) -> float:
     return _DRAW_COST + terms.dim + _ROUTE_COST * routes + _PRODUCT_COST * terms.dim * (terms.dim + routes)
+
+
+def _skewed_cost(terms: Terms) -> float:
+    return _SKEWED_FACTOR * _cost(terms, 1) + _SKEWED_COST

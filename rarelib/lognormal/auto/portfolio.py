@@ -12,18 +12,27 @@ import numpy as np
 from rarelib.core.diagnostics import MIN_ESS, MOST_DISTANT, UNDERFLOW, rounding_error, summarise
 from rarelib.core.estimate import ADVICE, Estimate, affine, annotate, doubt
 from rarelib.core.run import DEFAULT_RTOL, Run
-from rarelib.core.sampling import allocate, default_budget, extend, sample_strata
+from rarelib.core.sampling import (
+    FIRST_ROUND,
+    REPLICATES,
+    allocate,
+    default_budget,
+    extend,
+    finished,
+    sample_strata,
+)
 from rarelib.core.tally import Tally
 from rarelib.lognormal.auto.plans import SIDES, Plan, plans
 from rarelib.lognormal.auto.probes import unseen_error
 from rarelib.lognormal.bounds import Bounds, rescaled
 from rarelib.lognormal.terms import Terms
 
-PILOT = 2048  # draws: half of the first round, so that choosing costs less than estimating
+# Draws in the first round are halved while they cost more than this, in coordinates, down to the least.
+_FIRST_WORK, _LEAST_FIRST = 2**20, 1024
 _PILOT_REPLICATES = 8  # fewer and longer than the estimate's, to show what Sobol points will gain
 _CHEAP = 2**16  # a plan that promises to finish within this many draws is taken without trying the others
 _RETRIAL = 64  # a long run first spends one part in this many on trying each plan again,
-_RETRIAL_SIZES = 4 * PILOT, 32 * PILOT  # unless that would say little more than the pilot, and up to a limit
+_RETRIAL_SIZES = 2**13, 2**16  # unless that would say little more than the pilot, and up to a limit
 
 # The draws are divided by the spread that the pilot saw, by the routes' masses, and evenly. The last two are
 # defensive, since a pilot is most wrong about the routes that it sampled least.
@@ -73,12 +82,31 @@ def at_level(terms: Terms, level: float, run: Run, quantity: str) -> Estimate:
             known = doubt(replace(known, rel_error=math.inf), _UNREACHED)
         return annotate(known, plan="bounds", routes=0)
     best = min(trials, key=lambda trial: _rank(trial, trials))
-    strata = [
-        stratum._replace(share=share) for stratum, share in zip(best.plan.strata, best.shares, strict=True)
-    ]
-    conclude = partial(_conclude, bounds, quantity, best.plan, trials)
-    estimate = sample_strata(strata, run.child(1), sobol=True, conclude=conclude)
-    return annotate(bounds.checked(estimate, quantity), plan=best.plan.name, routes=len(strata))
+    estimate = _estimate(bounds, quantity, best, trials, run.child(1))
+    return annotate(bounds.checked(estimate, quantity), plan=best.plan.name, routes=len(best.shares))
+
+
+def _estimate(bounds: Bounds, quantity: str, best: _Trial, trials: list[_Trial], run: Run) -> Estimate:
+    """Run the best plan on fresh points, unless it had no rival and its trial was a first round that sufficed."""
+    plan, first = best.plan, _first_round(best.plan)
+    if len(trials) == 1 and _starts_at_once(plan, run):
+        estimate = _convert(bounds, quantity, plan, best.estimate)
+        if estimate.reliable and estimate.rel_error <= (run.rtol or 0):
+            return finished(estimate, run)
+        first *= 2
+    strata = [stratum._replace(share=share) for stratum, share in zip(plan.strata, best.shares, strict=True)]
+    conclude = partial(_conclude, bounds, quantity, plan, trials)
+    return sample_strata(strata, run, sobol=True, conclude=conclude, first=first)
+
+
+def _first_round(plan: Plan) -> int:
+    return min(max(2 ** int(math.log2(_FIRST_WORK / plan.cost)), _LEAST_FIRST), FIRST_ROUND)
+
+
+def _starts_at_once(plan: Plan, run: Run) -> bool:
+    """Return whether a plan's trial can be a first round. With one stratum, it has no draws to divide."""
+    affordable = (run.n or math.inf) >= _first_round(plan)
+    return len(plan.strata) == 1 and run.rtol is not None and run.sobol is not False and affordable
 
 
 def _one_sided(bounds: Bounds, quantity: str, above: bool) -> Estimate:
@@ -108,7 +136,10 @@ def _pilot(terms: Terms, quantity: str, bounds: Bounds, run: Run) -> list[_Trial
     needed = math.inf
     for plan in plans(terms, quantity, run):
         masses = np.array([stratum.share for stratum in plan.strata]) ** _SOBOL_POWER
-        trials.append(trial := _try(plan, masses, PILOT, run.child(1, len(trials))))
+        size, replicates = _first_round(plan), REPLICATES
+        if trials or not _starts_at_once(plan, run):  # choosing should cost less than estimating
+            size, replicates = size // 2, _PILOT_REPLICATES
+        trials.append(trial := _try(plan, masses, size, run.child(1, len(trials)), replicates))
         found = trial.estimate.diagnostics
         if found["ess"] > MIN_ESS and found["tail_index"] < _SOUND_TAIL:
             log_wanted = _convert(bounds, quantity, plan, trial.estimate).log_value
@@ -122,10 +153,10 @@ def _pilot(terms: Terms, quantity: str, bounds: Bounds, run: Run) -> list[_Trial
     return [_try(t.plan, t.shares, min(size, most), run.child(2, i)) for i, t in enumerate(trials)]
 
 
-def _try(plan: Plan, shares: np.ndarray, n: int, run: Run) -> _Trial:
+def _try(plan: Plan, shares: np.ndarray, n: int, run: Run, replicates: int = _PILOT_REPLICATES) -> _Trial:
     found: dict[int, Tally] = {}
-    sizes = np.maximum(allocate(shares, n, _PILOT_REPLICATES), 2)
-    extend(found, plan.strata, sizes, _PILOT_REPLICATES, run)
+    sizes = np.maximum(allocate(shares, n, replicates), 2)
+    extend(found, plan.strata, sizes, replicates, run)
     tallies = list(found.values())
     estimate = _summary(plan, tallies)
     if not math.isfinite(estimate.log_value):
@@ -133,7 +164,7 @@ def _try(plan: Plan, shares: np.ndarray, n: int, run: Run) -> _Trial:
     units = np.exp(np.array([t.scale for t in tallies]) - estimate.log_value)
     means = units * np.array([t.mean for t in tallies])
     variances = units**2 * np.array([t.central[0] / t.n for t in tallies])
-    plain_error = max(math.sqrt(variances @ (1 / sizes) / _PILOT_REPLICATES), estimate.rel_error)
+    plain_error = max(math.sqrt(variances @ (1 / sizes) / replicates), estimate.rel_error)
     log_variance = math.log(plain_error * estimate.rel_error * estimate.n) + 2 * estimate.log_value
     seen = np.sqrt(variances + (_LEAST_SPREAD * means) ** 2) ** _SOBOL_POWER
     shares = _BY_SPREAD * seen / seen.sum() + _BY_MASS * shares / shares.sum() + _EVENLY / len(shares)

@@ -8,16 +8,18 @@ routes; blocks and changes of regime give others. The threshold is 1 throughout.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import exp
 
-_BLENDS = (0.1, 0.2, 0.35, 0.55)  # shares of one term on the ridge between its own route and the common one
 _SNAPSHOTS = (0, 1, 3, 7, 15)  # iterations whose routes are kept; they move less and less, so the gaps double
-_COVERED = 2.0  # a route needs no sampler of its own while another's log-weights rise by less than this there
+_MERGED, _STOPPED = 0.5, 0.01  # standard deviations from the common route, and of a route's last move
+COVERED = 2.0  # a route needs no sampler of its own while another's log-weights rise by less than this there
 # Standard deviations past its peak, within which a call's route holds nearly all its mass.
 PAYOFF_REACH = 2.0
 _FAINTEST = 40.0  # routes this far below the heaviest, in logarithms, are lost in its rounding
@@ -67,31 +69,67 @@ class Routes(NamedTuple):
 def explore(mean: np.ndarray, cov: np.ndarray, call: bool, typical: bool) -> Routes:
     """Return many candidate routes, the common one first, by iterating w ← the shares where w's route arrives.
 
-    With `typical`, each term counts at its mean over the other directions rather than at its median, which is
-    where the mass lies when there are many terms.
+    It starts from equal shares, from each term alone, and from groups of terms. With `typical`, each term counts at its
+    mean over the other directions rather than at its median, which is where the mass lies when there are many terms.
     """
     d = len(mean)
-    start = np.vstack([np.full(d, 1 / d), np.eye(d)])
+    start = np.full((1, d), 1 / d)
     found = []
     for iteration in range(_SNAPSHOTS[-1] + 1):
-        routes, start = _follow(mean, cov, start, typical)
+        common, start = _follow(mean, cov, start, start @ cov, typical)
         if iteration in _SNAPSHOTS:
-            found.append(routes)
-    common = routes[0][0]
-    start = np.vstack([share * np.eye(d) + (1 - share) * common for share in _BLENDS])
-    for _ in range(2):
-        routes, start = _follow(mean, cov, start, typical)
-        found.append(routes)
-    found.insert(0, found.pop(len(_SNAPSHOTS) - 1))
+            found.insert(0, common)
+    groups = _groups(mean, cov)
+    start, velocity = np.vstack([np.eye(d), groups]), np.vstack([cov, groups @ cov])
+    for iteration in range(_SNAPSHOTS[-1] + 1):
+        routes, start = _follow(mean, cov, start, velocity, typical)
+        velocity = start @ cov
+        # A step costs d² for each route, so those that have stopped or joined the common one go no further.
+        going = _apart(routes, start, velocity) > _STOPPED
+        found.append(routes if iteration in _SNAPSHOTS else [column[~going] for column in routes])
+        going &= _apart(common, start, velocity) > _MERGED
+        if not going.any():
+            break
+        start, velocity = start[going], velocity[going]
     shares, velocity, slope, distance = (np.concatenate(column) for column in zip(*found, strict=True))
     return Routes.of(shares, velocity, slope, distance, call)
 
 
+def _groups(mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    """Return the shares of some groups that may grow together: a term, and those most closely tied to it.
+
+    A group's route can be the shortest although each of its terms, started alone, stays alone.
+    """
+    sd = np.sqrt(np.diag(cov))
+    links = cov / np.outer(sd, sd)
+    np.fill_diagonal(links, 0.0)
+    closest, usual = links.max(axis=1), links.sum(axis=1) / max(len(mean) - 1, 1)
+    members = links > np.maximum((closest + usual) / 2, 0)[:, None] + _OFFSET
+    groups, covered = [], ~members.any(axis=1)
+    for k in np.argsort(-np.round(mean + sd, 6), kind="stable"):
+        if not covered[k]:
+            members[k, k] = True
+            covered |= members[k]
+            groups.append(special.softmax(np.where(members[k], mean, -math.inf)))
+    return np.reshape(groups, (-1, len(mean)))
+
+
+def _apart(routes: Sequence[np.ndarray], shares: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    """Return how far the ends of some routes are from the lines of other shares, in standard deviations."""
+    variance = np.einsum("ij,ij->i", shares, velocity)
+    along = np.einsum("ij,ij->i", shares, np.broadcast_to(routes[1], shares.shape))
+    cosine = along / np.sqrt(np.maximum(variance, 1e-300))
+    return np.maximum(routes[3], 1.0) * np.sqrt(np.maximum(2 - 2 * cosine, 0.0))
+
+
 def _follow(
-    mean: np.ndarray, cov: np.ndarray, shares: np.ndarray, typical: bool
-) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """Return the shares, velocity, slope and distance of some routes, and the shares where they arrive."""
-    velocity, sd = shares @ cov, np.sqrt(np.diag(cov))
+    mean: np.ndarray, cov: np.ndarray, shares: np.ndarray, velocity: np.ndarray, typical: bool
+) -> tuple[Sequence[np.ndarray], np.ndarray]:
+    """Return the shares, velocity, slope and distance of some routes, and the shares where they arrive.
+
+    `velocity` comes in as Σw, and is scaled in place.
+    """
+    sd = np.sqrt(np.diag(cov))
     for k in np.flatnonzero(np.einsum("ij,ij->i", shares, velocity) < (_OFFSET * shares @ sd) ** 2):
         shares[k, np.argmax(shares[k] * sd)] *= 2
         velocity[k] = shares[k] @ cov
@@ -162,6 +200,6 @@ def select(routes: Routes, call: bool, neglect: float, most: int) -> tuple[Route
         along = radii[:, order] * np.maximum(routes.velocity[order] @ routes.normal[best], 0)
         short = np.maximum(routes.drift[best] - along, 0)  # of where a call's draws on the line fall
         rise = heights[:, order] + (radii[:, order] ** 2 - along**2 + short**2) / 2 - log_mass[best]
-        order = order[rise.max(axis=0) > _COVERED]
+        order = order[rise.max(axis=0) > COVERED]
     neglected = np.exp(log_mass[order]).sum() / np.exp(log_mass[chosen]).sum()
     return routes.take(np.array(chosen)), float(neglected)
