@@ -15,7 +15,7 @@ from scipy import linalg, special
 
 import rarelib as rl
 from audit.family import Problem, family, log_uniform
-from audit.truths.sums import LogSum, brownian, covariance, few_terms, random_correlation
+from audit.truths.sums import LogSum, brownian, covariance, few_terms, random_correlation, scaled_copies
 
 GROUP = "log-normal sums"
 DECIBEL = math.log(10) / 10
@@ -56,7 +56,7 @@ def convolved(mean: np.ndarray, cov: np.ndarray) -> Truth:
 
 
 def ask(model: Model, call: str, x: float, truth: Truth, **options: Any) -> Problem:
-    """Return a call at the threshold x, or at the probability that leads to x."""
+    """Return a call at the threshold x, or at the probability that leads to x. By default, `auto` must sample."""
     log_truth, error = truth(TAILS.get(call, call), x)
     argument = x if call in ("cdf", "sf", "pdf") else math.exp(log_truth)
     if call in ("ppf", "isf"):
@@ -66,6 +66,7 @@ def ask(model: Model, call: str, x: float, truth: Truth, **options: Any) -> Prob
         log_truth, error = log_beyond - log_truth, error + more
     mean, sd = model[0], np.sqrt(np.diag(model[1]))
     label = f"{call}({argument:.6g}) {options or ''} of {len(mean)}: means {mean[:4].round(2)}, sd {sd[:4].round(3)}"
+    options = options if "method" in options else {"points": "sobol"} | options
     return Problem(
         label, partial(getattr(rl.LognormalSum(*model), call), argument, **options), log_truth, error
     )
@@ -112,6 +113,16 @@ def mixed_terms(rng: Generator, most: int) -> Model:
     sd = log_uniform(rng, 0.1, log_uniform(rng, 0.5, 6), d := int(log_uniform(rng, 3, most + 1)))
     mean = rng.normal(0, 2, d) - rng.uniform(0, 5) * sd
     return mean, np.diag(sd**2) + rng.choice([0, 0.3, 3]) * sd.min() ** 2
+
+
+def change_over(rng: Generator, mean: np.ndarray, cov: np.ndarray) -> float:
+    """Draw a threshold near where a common rise and one large term are about equally likely, within 12 deviations."""
+    sd, z = np.sqrt(np.diag(cov)), np.linspace(12, 2, 101)
+    sizes = np.exp(mean + sd**2 / 2)
+    together = sizes.sum() * np.exp(z * math.sqrt(sizes @ cov @ sizes) / sizes.sum())
+    alone = sizes.sum() + np.exp(mean + z[:, None] * sd).max(axis=1)
+    i = np.argmin(np.abs(np.log(together / alone)))
+    return float(sizes.sum() + (max(together[i], alone[i]) - sizes.sum()) * log_uniform(rng, 0.6, 2))
 
 
 @family(GROUP, models=100)
@@ -216,6 +227,51 @@ def hidden_sectors(rng: Generator) -> Problem:
     mean, cov = np.concatenate([s[0] for s in sectors]), linalg.block_diag(*[s[1] for s in sectors])
     order = rng.permutation(len(mean))
     return ask_many(rng, (mean[order], cov[np.ix_(order, order)]), "cdf sf sf pdf", truth)
+
+
+@family(GROUP)
+def many_weak(rng: Generator) -> Problem:
+    """Up to 80 unlike terms with little or no correlation, where the right tail changes from all terms to one."""
+    d = int(log_uniform(rng, 8, 81))
+    sd = log_uniform(rng, 0.2, 1.5) * np.exp(rng.normal(0, rng.choice([0, 0.05, 0.3]), d))
+    mean = rng.normal(0, rng.choice([0, 0.2, 0.7]), d)
+    model = mean, np.diag(sd**2) + rng.choice([0, 0.02, 0.1]) * sd.min() ** 2
+    call = str(rng.choice(["sf", "sf", "pdf", "isf"]))
+    return ask(model, call, change_over(rng, *model), convolved(*model), rtol=0.003)
+
+
+@family(GROUP)
+def weak_sectors(rng: Generator) -> Problem:
+    """Up to ten independent sectors, shuffled together, where the event changes from all terms to a sector or one."""
+    count, size = int(rng.choice([2, 4, 10])), int(rng.integers(3, 11))
+    sector = (
+        np.zeros(size),
+        covariance(np.full(size, log_uniform(rng, 0.25, 1.2)), log_uniform(rng, 0.03, 0.5)),
+    )
+    levels, order = np.linspace(-1, 1, count) * rng.choice([0, 0.3]), rng.permutation(count * size)
+    mean, cov = np.repeat(levels, size)[order], np.kron(np.eye(count), sector[1])[np.ix_(order, order)]
+    law = rl.LognormalSum(*sector)
+
+    def truth(quantity: str, x: float) -> tuple[float, float]:
+        coarse, fine = (
+            scaled_copies(
+                lambda call, y: getattr(law, call)(y, method="exact").value, levels, quantity, x, cells
+            )
+            for cells in (1000, 1500)
+        )
+        return fine, abs(fine - coarse) + 1e-7
+
+    return ask(
+        (mean, cov), str(rng.choice(["sf", "sf", "pdf"])), change_over(rng, mean, cov), truth, rtol=0.003
+    )
+
+
+@family(GROUP, models=100)
+def default_calls(rng: Generator) -> Problem:
+    """Every call with no options, so that `auto` may integrate, on two or three terms."""
+    triple = rng.normal(0, 2, 3), np.diag(log_uniform(rng, 0.1, 3, 3) ** 2) + rng.choice([0, 0.3])
+    model = [any_pair(rng), volatile_pair(rng, 0.0), triple][rng.integers(3)]
+    return ask_few(rng, model, "cdf sf pdf ppf isf expected_shortfall", points=None)
 
 
 @family(GROUP, models=100)

@@ -39,6 +39,7 @@ def basket(rng: Generator, weights: np.ndarray, volatilities: np.ndarray, correl
         correlation,
         weights=weights,
         kind=kind,
+        points="sobol",
     )
     label = (
         f"{kind} at {strike:.5g} in {maturity:.2f}: weights {weights.round(4)}, vols {volatilities.round(2)}"
@@ -68,7 +69,16 @@ def large_baskets(rng: Generator) -> Problem:
     strike = 100 * math.exp(rng.uniform(-1, 4) * volatility * math.sqrt(rho))
     (log_tail, error), (log_moved, more) = (convolved(m, cov)("sf", strike) for m in (mean, mean + cov[0]))
     gain, cost = 100 * math.exp(log_moved), strike * math.exp(log_tail)
-    call = partial(finance.basket_price, [100] * d, strike, 0.0, volatility, 1.0, rho)
+    call = partial(
+        finance.basket_price,
+        [100] * d,
+        strike,
+        0.0,
+        volatility,
+        1.0,
+        rho,
+        points=rng.choice([None, "sobol", "sobol"]),
+    )
     label = f"{d} stocks at {strike:.5g}, volatility {volatility:.3g}, correlation {rho:.2f}"
     return Problem(label, call, math.log(gain - cost), (error + more) * gain / (gain - cost))
 

@@ -5,6 +5,7 @@ each quantity is an average of closed forms. The integrands are analytic, so the
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +83,27 @@ def brownian(log_first: float, drift: float, sd: float, dates: int, fineness: fl
         log_masses = np.log(kernel @ np.exp(log_masses) + 1e-300)
         centres, middle = drift + np.logaddexp(0, grid), drift + np.logaddexp(0, middle)
     return LogSum(log_masses, log_first + centres, sd)
+
+
+def scaled_copies(
+    law: Callable[[str, np.ndarray], np.ndarray], levels: np.ndarray, quantity: str, x: float, cells: int
+) -> float:
+    """Return ln of the "sf" or "pdf" at x of independent copies of a law, each times exp(level).
+
+    `law` gives either quantity of one copy. Its density must fade smoothly at 0, on the scale of x / cells.
+    """
+    grid, step = np.linspace(0, x, cells + 1, retstep=True)
+    known = {
+        level: (law("pdf", grid / math.exp(level)) / math.exp(level), law("sf", grid / math.exp(level)))
+        for level in set(levels.tolist())
+    }
+    density, tail = known[levels[0]]
+    for level in levels[1:]:
+        own_density, own_tail = known[level]
+        # The sum passes x if the new copy does, or else if the others pass what it leaves.
+        tail = own_tail + step * (np.convolve(own_density, tail)[: cells + 1] - own_density * tail[0] / 2)
+        density = step * np.convolve(own_density, density)[: cells + 1]
+    return math.log({"pdf": density, "sf": tail}[quantity][-1])
 
 
 def covariance(sd: np.ndarray, correlation: float | np.ndarray) -> np.ndarray:

@@ -155,6 +155,12 @@ def check_bounds(estimate: Estimate, log_lower: float, log_upper: float) -> Esti
     return estimate
 
 
+def unsampled(estimate: Estimate) -> Estimate:
+    """Give a quadrature that stands in for a sampler the diagnostics that its caller may look up."""
+    blank = dict.fromkeys(["ess", "variance_ess", "tail_index", "largest_share", "unseen_share"], math.nan)
+    return annotate(estimate, hits=0, fell_short=False, **blank)
+
+
 def without_bounds(estimate: Estimate) -> dict[str, Any]:
     """Return an estimate's diagnostics less its bounds, which do not hold for a quantity derived from it."""
     return {name: value for name, value in estimate.diagnostics.items() if not name.endswith(BOUND)}

@@ -38,6 +38,7 @@ class Run:
     workers: int | Executor
     sobol: bool | None = None
     remote_seconds: list[float] = field(default_factory=lambda: [0.0])
+    may_integrate: bool = False  # the caller gave neither `n` nor `points`, so "auto" need not sample
 
     @classmethod
     def create(
@@ -58,7 +59,14 @@ class Run:
         except (TypeError, ValueError):
             raise ValueError(f"rng must be None, an integer from 0 or a Generator; got {rng!r}") from None
         rtol = DEFAULT_RTOL if size is None and rtol is None else rtol
-        return cls(size, rtol, tuple(key.tolist()), _workers(workers), sobol)
+        return cls(
+            size,
+            rtol,
+            tuple(key.tolist()),
+            _workers(workers),
+            sobol,
+            may_integrate=n is None and points is None,
+        )
 
     def child(self, *key: int, **changes: Any) -> Run:
         """Return a run with random streams of its own, and any other fields changed."""

@@ -11,6 +11,7 @@ from scipy import linalg, special
 from rarelib.core.diagnostics import BOUND, check_bounds
 from rarelib.core.estimate import Estimate
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import LOG_SQRT_2PI
 
 POWERS = {"cdf": 0, "sf": 0, "pdf": -1, "put": 1, "call": 1}  # of the threshold, in each quantity's unit
@@ -126,10 +127,29 @@ def _jensen_distance(mean: np.ndarray, terms: Terms) -> float:
     shares[0], shares[1, np.argmax(mean / terms.sd)] = special.softmax(mean), 1.0
     least = math.inf
     for _ in range(_JENSEN_STEPS):
-        velocity = shares @ terms.cov
-        slope = np.sqrt(np.maximum((shares * velocity).sum(axis=1), _EPS * (shares @ terms.sd) ** 2))
-        distance = -(shares @ mean + special.entr(shares).sum(axis=1)) / slope
-        least = min(least, float(distance.min()))
-        arrived = special.softmax(mean + (distance / slope)[:, None] * velocity, axis=1)
-        shares = arrived if least > 0 else shares + _LEFT_STEP * (arrived - shares)
+        least = _jensen_step(mean, terms.sd, shares, shares @ terms.cov, least)
+    return least
+
+
+@compiled
+def _jensen_step(
+    mean: np.ndarray, sd: np.ndarray, shares: np.ndarray, velocity: np.ndarray, least: float
+) -> float:
+    """Return the least distance so far, and move each row of shares towards those where its line arrives."""
+    arrived = np.empty(mean.size)
+    for k in range(shares.shape[0]):
+        w, variance, gross, lead = shares[k], 0.0, 0.0, 0.0
+        for j in range(w.size):
+            variance, gross = variance + w[j] * velocity[k, j], gross + w[j] * sd[j]
+            lead += w[j] * (mean[j] - math.log(w[j])) if w[j] > 0.0 else 0.0
+        slope = math.sqrt(max(variance, _EPS * gross * gross))
+        least, top, total = min(least, -lead / slope), -math.inf, 0.0
+        for j in range(w.size):
+            arrived[j] = mean[j] - lead / slope * (velocity[k, j] / slope)
+            top = max(top, arrived[j])
+        for j in range(w.size):
+            arrived[j] = math.exp(arrived[j] - top)
+            total += arrived[j]
+        for j in range(w.size):
+            w[j] = arrived[j] / total if least > 0 else w[j] + _LEFT_STEP * (arrived[j] / total - w[j])
     return least

@@ -25,7 +25,7 @@ from rarelib.core.sampling import Stratum
 from rarelib.lognormal.auto.crossing import integrate_shift
 from rarelib.lognormal.auto.ladder import Prior, Rung, ladder, typical_sizes
 from rarelib.lognormal.auto.probes import Reach
-from rarelib.lognormal.auto.routes import COVERED, Routes
+from rarelib.lognormal.auto.routes import Routes
 from rarelib.lognormal.auto.skewed import Skewed, draw, fitted_factor, skewed
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.jit import compiled
@@ -33,6 +33,7 @@ from rarelib.numerics.special import exp, log, log_ndtr, log_sum_exp
 from rarelib.numerics.truncated import draw_between
 
 _MOST_EXPLAINED = 20.0  # a term's variance over what the others leave of it; beyond this nothing is weak
+_MOST_RISE = 4.0  # of the log-weights at the end of a route, by a rough reckoning that errs upwards
 _FLATTEST = 0.7  # the most precision that the tilt may take from the common shift; at 1 there is no integral
 
 
@@ -103,7 +104,7 @@ def suitability(terms: Terms, routes: Routes) -> float:
     np.fill_diagonal(links, 0.0)
     # How far the other terms raise each other on a route, squared and in standard deviations.
     apart = routes.pull**2 * np.abs(np.sum(extra @ links * extra, axis=1))
-    if np.max(routes.log_mass + apart / 2) > routes.log_mass.max() + COVERED:
+    if np.max(routes.log_mass + apart / 2) > routes.log_mass.max() + _MOST_RISE:
         return 0.0
     skews = (routes.pull[:, None] * shares * terms.sd**2) ** 2
     return float(special.softmax(routes.log_mass) @ (skews.sum(axis=1) - skews.max(axis=1)))

@@ -11,6 +11,7 @@ import numpy as np
 
 from rarelib.core.run import DEFAULT_RTOL, Run
 from rarelib.core.sampling import REPLICATES, Stratum
+from rarelib.lognormal.auto.conditional import conditional_stratum
 from rarelib.lognormal.auto.damped import damped_stratum
 from rarelib.lognormal.auto.damping import MILD, damping_rates, left_route
 from rarelib.lognormal.auto.largest import largest_strata, suitability
@@ -29,6 +30,7 @@ _SCOUTS = 256  # plain draws that tell the tails from the body
 _BODY = 2  # if at least this many scouts fall on each side of the threshold, both sides are tried
 _SKEWED = 1.5  # more fully skewed terms than this, besides the line's own, and a normal proposal fits badly
 _SLIGHTLY_SKEWED, _MANY = 0.05, 16  # with less skew, or fewer terms, lines are hard to beat in the right tail
+_UPPER, _VOLATILE, _NEAR = 0.75, 1.0, 2.5  # a share of the scouts, a deviation, and a number of deviations
 _WIDE = 0.5  # of the Laplace curvature: the target keeps the prior's width on the side where a term vanishes
 
 _NEGLECT = 1e-3  # routes may go unsampled up to this share of rtol; their mass joins the error bar
@@ -58,9 +60,18 @@ def plans(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
     sides = [_mirrored(terms, left, run) if terms.mixed else _left(terms, left), _right(terms, right, run)]
     if 2 * above < _SCOUTS:
         sides.reverse()
+    if quantity == "pdf" and above < _UPPER * _SCOUTS and _fills_gaps(terms):
+        stratum, reach = conditional_stratum(terms)
+        yield Plan("each term", quantity, [stratum], probe([stratum], [reach]), draw_cost(terms, terms.dim))
     yield from sides[0]
     if _BODY <= above <= _SCOUTS - _BODY:
         yield from sides[1]
+
+
+def _fills_gaps(terms: Terms) -> bool:
+    """Return whether some volatile term often reaches the threshold alone, so that plain draws find the event."""
+    near = (terms.sd > _VOLATILE) & (terms.mean > -_NEAR * terms.sd)
+    return bool(near.any()) and not (terms.mixed or terms.singular)
 
 
 def _left(terms: Terms, quantity: str) -> Iterator[Plan]:
@@ -118,12 +129,13 @@ def _largest(terms: Terms, quantity: str, neglect: float) -> Iterator[Plan]:
 
 def _lines(name: str, terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0) -> Plan:
     strata, reaches = line_strata(terms, routes, quantity, fitting)
-    return Plan(name, quantity, strata, probe(strata, reaches), _cost(terms, len(strata)))
+    return Plan(name, quantity, strata, probe(strata, reaches), draw_cost(terms, len(strata)))
 
 
-def _cost(terms: Terms, routes: int) -> float:
+def draw_cost(terms: Terms, routes: int) -> float:
+    """Return the cost of a draw along one of so many routes, in coordinates."""
     return _DRAW_COST + terms.dim + _ROUTE_COST * routes + _PRODUCT_COST * terms.dim * (terms.dim + routes)
 
 
 def _skewed_cost(terms: Terms) -> float:
-    return _SKEWED_FACTOR * _cost(terms, 1) + _SKEWED_COST
+    return _SKEWED_FACTOR * draw_cost(terms, 1) + _SKEWED_COST

@@ -24,6 +24,7 @@ from rarelib.core.sampling import (
 from rarelib.core.tally import Tally
 from rarelib.lognormal.auto.plans import SIDES, Plan, plans
 from rarelib.lognormal.auto.probes import unseen_error
+from rarelib.lognormal.auto.shortcut import exact_if_cheaper
 from rarelib.lognormal.bounds import Bounds, rescaled
 from rarelib.lognormal.terms import Terms
 
@@ -75,6 +76,8 @@ def at_level(terms: Terms, level: float, run: Run, quantity: str) -> Estimate:
         return annotate(_one_sided(bounds, quantity, above=True), plan="bounds", routes=0)
     if known := _out_of_reach(bounds, quantity):
         return annotate(bounds.checked(known, quantity), plan="bounds", routes=0)
+    if known := exact_if_cheaper(terms, level, bounds, run, quantity):
+        return annotate(bounds.checked(known, quantity), plan="exact", routes=0)
     scaled = bounds.scaled
     if not (trials := _pilot(scaled, quantity, bounds, run.child(0))):
         known = _one_sided(bounds, quantity, above=bool(scaled.levels(scaled.mean[:, None]) > 0))

@@ -69,8 +69,8 @@ def probe(strata: list[Stratum], reaches: list[Reach]) -> list[Extremes]:
 
 def _probe(stratum: Stratum, reach: Reach) -> Extremes:
     axes, counts = _axes(stratum.dim, reach)
-    scores = np.multiply.outer(axes.T, _LEVELS).reshape(stratum.dim, -1)
-    scores = np.pad(scores, ((0, 0), (1, 0)))  # the centre comes first
+    centre = np.zeros((stratum.dim, 1))
+    scores = np.hstack([centre, np.multiply.outer(axes.T, _LEVELS).reshape(stratum.dim, -1)])
     log_weights = np.asarray(stratum.kernel(cast(Draws, _Fixed(scores))))
     log_unit = max(float(log_weights.max()), -1e300)
     weights = np.exp(log_weights - log_unit)
@@ -86,9 +86,8 @@ def _axes(dim: int, reach: Reach) -> tuple[np.ndarray, np.ndarray]:
     moving = np.flatnonzero(sd > 0)
     chosen = moving[np.argsort(np.round(-reach.centre[moving] / sd[moving], 6), kind="stable")[:_TERMS]]
     own = dim - reach.loadings.shape[1]  # a first coordinate may pick a point along the line
-    axes = np.vstack(
-        [np.eye(own, dim), np.pad(reach.loadings[chosen] / sd[chosen, None], ((0, 0), (own, 0)))]
-    )
+    axes = np.zeros((own + len(chosen), dim))
+    axes[:own, :own], axes[own:, own:] = np.eye(own), reach.loadings[chosen] / sd[chosen, None]
     counts = np.ones(len(axes))
     counts[-1] += len(moving) - len(chosen)
     return axes, counts

@@ -19,7 +19,8 @@ from rarelib.numerics.special import exp
 
 _SNAPSHOTS = (0, 1, 3, 7, 15)  # iterations whose routes are kept; they move less and less, so the gaps double
 _MERGED, _STOPPED = 0.5, 0.01  # standard deviations from the common route, and of a route's last move
-COVERED = 2.0  # a route needs no sampler of its own while another's log-weights rise by less than this there
+_FAR_ALONG, _TAME = 4.0, 0.25  # standard deviations past the threshold, and a share of a term's precision
+_COVERED = 2.0  # a route needs no sampler of its own while another's log-weights rise by less than this there
 # Standard deviations past its peak, within which a call's route holds nearly all its mass.
 PAYOFF_REACH = 2.0
 _FAINTEST = 40.0  # routes this far below the heaviest, in logarithms, are lost in its rounding
@@ -85,10 +86,15 @@ def explore(mean: np.ndarray, cov: np.ndarray, call: bool, typical: bool) -> Rou
         routes, start = _follow(mean, cov, start, velocity, typical)
         velocity = start @ cov
         # A step costs d² for each route, so those that have stopped or joined the common one go no further.
-        going = _apart(routes, start, velocity) > _STOPPED
-        found.append(routes if iteration in _SNAPSHOTS else [column[~going] for column in routes])
-        going &= _apart(common, start, velocity) > _MERGED
-        if not going.any():
+        stopped, joined = (
+            _apart(routes, start, velocity) < _STOPPED,
+            _apart(common, start, velocity) < _MERGED,
+        )
+        kept = stopped | joined | (iteration in _SNAPSHOTS)
+        if iteration == 0:
+            kept &= ~(joined & _tame(mean, cov, routes, common))
+        found.append([column[kept] for column in routes])
+        if not (going := ~(stopped | joined)).any():
             break
         start, velocity = start[going], velocity[going]
     shares, velocity, slope, distance = (np.concatenate(column) for column in zip(*found, strict=True))
@@ -112,6 +118,15 @@ def _groups(mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
             covered |= members[k]
             groups.append(special.softmax(np.where(members[k], mean, -math.inf)))
     return np.reshape(groups, (-1, len(mean)))
+
+
+def _tame(
+    mean: np.ndarray, cov: np.ndarray, routes: Sequence[np.ndarray], common: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Return where no term stands out even far along a route, so that the common route's normal fit holds there."""
+    variances, pull = np.diag(cov), max(common[3][0], 1.0) / common[2][0]
+    shares = special.softmax(mean + (routes[3][:, None] + _FAR_ALONG) * routes[1], axis=1)
+    return pull * np.max(shares * variances, axis=1) < _TAME
 
 
 def _apart(routes: Sequence[np.ndarray], shares: np.ndarray, velocity: np.ndarray) -> np.ndarray:
@@ -200,6 +215,6 @@ def select(routes: Routes, call: bool, neglect: float, most: int) -> tuple[Route
         along = radii[:, order] * np.maximum(routes.velocity[order] @ routes.normal[best], 0)
         short = np.maximum(routes.drift[best] - along, 0)  # of where a call's draws on the line fall
         rise = heights[:, order] + (radii[:, order] ** 2 - along**2 + short**2) / 2 - log_mass[best]
-        order = order[rise.max(axis=0) > COVERED]
+        order = order[rise.max(axis=0) > _COVERED]
     neglected = np.exp(log_mass[order]).sum() / np.exp(log_mass[chosen]).sum()
     return routes.take(np.array(chosen)), float(neglected)
