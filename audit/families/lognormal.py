@@ -244,26 +244,22 @@ def many_weak(rng: Generator) -> Problem:
 def weak_sectors(rng: Generator) -> Problem:
     """Up to ten independent sectors, shuffled together, where the event changes from all terms to a sector or one."""
     count, size = int(rng.choice([2, 4, 10])), int(rng.integers(3, 11))
-    sector = (
-        np.zeros(size),
-        covariance(np.full(size, log_uniform(rng, 0.25, 1.2)), log_uniform(rng, 0.03, 0.5)),
-    )
+    sd, rho = log_uniform(rng, 0.25, 1.2), log_uniform(rng, 0.03, 0.5)
     levels, order = np.linspace(-1, 1, count) * rng.choice([0, 0.3]), rng.permutation(count * size)
-    mean, cov = np.repeat(levels, size)[order], np.kron(np.eye(count), sector[1])[np.ix_(order, order)]
-    law = rl.LognormalSum(*sector)
+    cov = np.kron(np.eye(count), covariance(np.full(size, sd), rho))
+    model = np.repeat(levels, size)[order], cov[np.ix_(order, order)]
+    own, shared = sd * math.sqrt(1 - rho), sd * math.sqrt(rho)
 
     def truth(quantity: str, x: float) -> tuple[float, float]:
-        coarse, fine = (
-            scaled_copies(
-                lambda call, y: getattr(law, call)(y, method="exact").value, levels, quantity, x, cells
-            )
-            for cells in (1000, 1500)
-        )
+        """A sector is a common shift times a sum of independent terms."""
+        step = min(shared, own / math.sqrt(size)) / 2
+        t = np.arange(math.log(size) - 8 * own / math.sqrt(size), math.log(x) + 6 * own, step)
+        log_densities = rl.LognormalSum(0, own**2 * np.eye(size)).pdf(np.exp(t), method="exact").log_value
+        sector = LogSum(log_densities + t + math.log(step), t, shared)
+        coarse, fine = (scaled_copies(sector, levels, quantity, x, cells) for cells in (3000, 4500))
         return fine, abs(fine - coarse) + 1e-7
 
-    return ask(
-        (mean, cov), str(rng.choice(["sf", "sf", "pdf"])), change_over(rng, mean, cov), truth, rtol=0.003
-    )
+    return ask(model, str(rng.choice(["sf", "sf", "pdf"])), change_over(rng, *model), truth, rtol=0.003)
 
 
 @family(GROUP, models=100)

@@ -5,7 +5,7 @@ each quantity is an average of closed forms. The integrands are analytic, so the
 """
 
 import math
-from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -85,21 +85,20 @@ def brownian(log_first: float, drift: float, sd: float, dates: int, fineness: fl
     return LogSum(log_masses, log_first + centres, sd)
 
 
-def scaled_copies(
-    law: Callable[[str, np.ndarray], np.ndarray], levels: np.ndarray, quantity: str, x: float, cells: int
-) -> float:
-    """Return ln of the "sf" or "pdf" at x of independent copies of a law, each times exp(level).
-
-    `law` gives either quantity of one copy. Its density must fade smoothly at 0, on the scale of x / cells.
-    """
+def scaled_copies(law: LogSum, levels: np.ndarray, quantity: str, x: float, cells: int) -> float:
+    """Return ln of the "sf" or "pdf" at x of the sum of independent copies of a law, each times exp(level)."""
     grid, step = np.linspace(0, x, cells + 1, retstep=True)
-    known = {
-        level: (law("pdf", grid / math.exp(level)) / math.exp(level), law("sf", grid / math.exp(level)))
-        for level in set(levels.tolist())
-    }
-    density, tail = known[levels[0]]
-    for level in levels[1:]:
-        own_density, own_tail = known[level]
+    grid[0], masses = 1e-300, np.exp(law.log_masses)
+
+    @cache
+    def copy(level: float) -> tuple[np.ndarray, np.ndarray]:
+        z = (law.centres + level - np.log(grid)[:, None]) / law.sd
+        return np.exp(-(z**2) / 2) @ masses / (math.sqrt(2 * math.pi) * law.sd * grid), special.ndtr(
+            z
+        ) @ masses
+
+    density, tail = copy(levels[0])
+    for own_density, own_tail in map(copy, levels[1:]):
         # The sum passes x if the new copy does, or else if the others pass what it leaves.
         tail = own_tail + step * (np.convolve(own_density, tail)[: cells + 1] - own_density * tail[0] / 2)
         density = step * np.convolve(own_density, density)[: cells + 1]

@@ -8,7 +8,7 @@ routes; blocks and changes of regime give others. The threshold is 1 throughout.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from scipy import special
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import exp
 
+_BLENDS = (0.1, 0.2, 0.35, 0.55)  # shares of one term on the ridge between its own route and the common one
 _SNAPSHOTS = (0, 1, 3, 7, 15)  # iterations whose routes are kept; they move less and less, so the gaps double
 _MERGED, _STOPPED = 0.5, 0.01  # standard deviations from the common route, and of a route's last move
 _FAR_ALONG, _TAME = 4.0, 0.25  # standard deviations past the threshold, and a share of a term's precision
@@ -67,36 +68,51 @@ class Routes(NamedTuple):
         return Routes(*(column[index] for column in self))
 
 
+class _Ends(NamedTuple):
+    """Where some routes reach the threshold."""
+
+    shares: np.ndarray
+    velocity: np.ndarray
+    slope: np.ndarray
+    distance: np.ndarray
+
+
 def explore(mean: np.ndarray, cov: np.ndarray, call: bool, typical: bool) -> Routes:
     """Return many candidate routes, the common one first, by iterating w ← the shares where w's route arrives.
 
-    It starts from equal shares, from each term alone, and from groups of terms. With `typical`, each term counts at its
-    mean over the other directions rather than at its median, which is where the mass lies when there are many terms.
+    It starts from equal shares, from each term alone, from groups of terms, and from the ridge between one term and
+    all. With `typical`, each term counts at its mean over the other directions rather than at its median, which is
+    where the mass lies when there are many terms.
     """
-    d = len(mean)
+    d, follow = len(mean), partial(_follow, mean, cov, typical)
+    found: list[_Ends] = []
     start = np.full((1, d), 1 / d)
-    found = []
     for iteration in range(_SNAPSHOTS[-1] + 1):
-        common, start = _follow(mean, cov, start, start @ cov, typical)
+        common, start = follow(start, start @ cov)
         if iteration in _SNAPSHOTS:
             found.insert(0, common)
+
     groups = _groups(mean, cov)
     start, velocity = np.vstack([np.eye(d), groups]), np.vstack([cov, groups @ cov])
     for iteration in range(_SNAPSHOTS[-1] + 1):
-        routes, start = _follow(mean, cov, start, velocity, typical)
+        ends, start = follow(start, velocity)
         velocity = start @ cov
         # A step costs d² for each route, so those that have stopped or joined the common one go no further.
-        stopped, joined = (
-            _apart(routes, start, velocity) < _STOPPED,
-            _apart(common, start, velocity) < _MERGED,
-        )
-        kept = stopped | joined | (iteration in _SNAPSHOTS)
+        joined = _apart(common, start, velocity) < _MERGED
+        done = joined | (_apart(ends, start, velocity) < _STOPPED)
         if iteration == 0:
-            kept &= ~(joined & _tame(mean, cov, routes, common))
-        found.append([column[kept] for column in routes])
-        if not (going := ~(stopped | joined)).any():
+            kept = distinct = ~(joined & _tame(mean, cov, ends, common))
+        else:
+            kept = done | (iteration in _SNAPSHOTS)
+        found.append(_Ends(*(column[kept] for column in ends)))
+        if done.all():
             break
-        start, velocity = start[going], velocity[going]
+        start, velocity = start[~done], velocity[~done]
+
+    start = np.vstack([share * np.eye(d)[distinct[:d]] + (1 - share) * common.shares for share in _BLENDS])
+    for _ in range(2):
+        ends, start = follow(start, start @ cov)
+        found.append(ends)
     shares, velocity, slope, distance = (np.concatenate(column) for column in zip(*found, strict=True))
     return Routes.of(shares, velocity, slope, distance, call)
 
@@ -120,30 +136,25 @@ def _groups(mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return np.reshape(groups, (-1, len(mean)))
 
 
-def _tame(
-    mean: np.ndarray, cov: np.ndarray, routes: Sequence[np.ndarray], common: Sequence[np.ndarray]
-) -> np.ndarray:
+def _tame(mean: np.ndarray, cov: np.ndarray, ends: _Ends, common: _Ends) -> np.ndarray:
     """Return where no term stands out even far along a route, so that the common route's normal fit holds there."""
-    variances, pull = np.diag(cov), max(common[3][0], 1.0) / common[2][0]
-    shares = special.softmax(mean + (routes[3][:, None] + _FAR_ALONG) * routes[1], axis=1)
-    return pull * np.max(shares * variances, axis=1) < _TAME
+    shares = special.softmax(mean + (ends.distance[:, None] + _FAR_ALONG) * ends.velocity, axis=1)
+    pull = max(common.distance[0], 1.0) / common.slope[0]
+    return pull * np.max(shares * np.diag(cov), axis=1) < _TAME
 
 
-def _apart(routes: Sequence[np.ndarray], shares: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+def _apart(ends: _Ends, shares: np.ndarray, velocity: np.ndarray) -> np.ndarray:
     """Return how far the ends of some routes are from the lines of other shares, in standard deviations."""
     variance = np.einsum("ij,ij->i", shares, velocity)
-    along = np.einsum("ij,ij->i", shares, np.broadcast_to(routes[1], shares.shape))
+    along = np.einsum("ij,ij->i", shares, np.broadcast_to(ends.velocity, shares.shape))
     cosine = along / np.sqrt(np.maximum(variance, 1e-300))
-    return np.maximum(routes[3], 1.0) * np.sqrt(np.maximum(2 - 2 * cosine, 0.0))
+    return np.maximum(ends.distance, 1.0) * np.sqrt(np.maximum(2 - 2 * cosine, 0.0))
 
 
 def _follow(
-    mean: np.ndarray, cov: np.ndarray, shares: np.ndarray, velocity: np.ndarray, typical: bool
-) -> tuple[Sequence[np.ndarray], np.ndarray]:
-    """Return the shares, velocity, slope and distance of some routes, and the shares where they arrive.
-
-    `velocity` comes in as Σw, and is scaled in place.
-    """
+    mean: np.ndarray, cov: np.ndarray, typical: bool, shares: np.ndarray, velocity: np.ndarray
+) -> tuple[_Ends, np.ndarray]:
+    """Return the ends of the routes of some shares w, and the shares there. `velocity` is Σw, and is used up."""
     sd = np.sqrt(np.diag(cov))
     for k in np.flatnonzero(np.einsum("ij,ij->i", shares, velocity) < (_OFFSET * shares @ sd) ** 2):
         shares[k, np.argmax(shares[k] * sd)] *= 2
@@ -152,7 +163,7 @@ def _follow(
     velocity /= slope[:, None]
     distance, arrived = np.empty(len(shares)), np.empty_like(shares)
     _arrive(mean, np.diag(cov) * typical, velocity, distance, arrived)
-    return (shares, velocity, slope, distance), arrived
+    return _Ends(shares, velocity, slope, distance), arrived
 
 
 @compiled
