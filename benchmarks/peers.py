@@ -105,7 +105,7 @@ def openturns(repeats: int) -> Iterator[Result]:
         return subset.getResult().getProbabilityEstimate()
 
     def ours(seed):
-        return rl.LognormalSum(np.zeros(d), cov).sf(gamma, rng=seed, workers=1).value
+        return rl.LognormalSum(np.zeros(d), cov).sf(gamma, rng=seed, workers=1, points="sobol").value
 
     truth, count = rl.LognormalSum(np.zeros(d), cov).sf(gamma, method="exact").value, max(repeats, 20)
     wnrv, texts = [], []

@@ -14,6 +14,7 @@ from pathlib import Path
 import commands
 import peers
 import samplers
+import sums
 from threadpoolctl import threadpool_limits
 
 import rarelib as rl
@@ -25,6 +26,9 @@ PARTS = {
     "scaling": samplers.scaling,
     "auto": samplers.auto,
     "books": samplers.books,
+    "weak": sums.weak_terms,
+    "large": sums.large,
+    "tables": sums.small_tables,
     "scipy": peers.scipy_boxes,
     "pymbar": peers.pymbar,
     "openturns": peers.openturns,

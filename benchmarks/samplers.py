@@ -9,6 +9,7 @@ from statistics import median
 import numpy as np
 import plain
 from measuring import Result, check_agreement, peak_megabytes, race
+from sums import five_factors
 
 import rarelib as rl
 from rarelib.compendium.problems import table_problems
@@ -100,27 +101,30 @@ def scaling(repeats: int) -> Iterator[Result]:
 
 
 def auto(repeats: int) -> Iterator[Result]:
-    """One run of each row of the tables. The median over the rows needs no repeats."""
+    """One run of each row of the tables, by sampling. The median over the rows needs no repeats."""
     seconds = []
     for problem in table_problems():
         if problem.method != "sequential":  # the same rows as another problem
             estimate = getattr(problem.model, problem.quantity)
             estimate(problem.gammas[0], n=4096, rng=0)
             for gamma, truth in zip(problem.gammas, problem.truth(problem.gammas), strict=True):
-                ((time, (found,)),) = race(1, partial(_seeded, partial(estimate, gamma, workers=1)))
+                ((time, (found,)),) = race(
+                    1, partial(_seeded, partial(estimate, gamma, workers=1, points="sobol"))
+                )
                 check_agreement(
                     problem.table, found.value, truth.value, 6 * found.rel_error + truth.rel_error
                 )
                 seconds.append(time)
     spread = f"nine in ten within {np.quantile(seconds, 0.9):.2f} s, the slowest {max(seconds):.0f} s"
-    yield Result(f"`auto`, median of {len(seconds)} rows", spread, "", median(seconds), "s", most=0.1)
+    yield Result(
+        f"`auto` by sampling, median of {len(seconds)} rows", spread, "", median(seconds), "s", most=0.1
+    )
 
 
 def books(repeats: int) -> Iterator[Result]:
     """The 1e-4 quantiles of 100 assets with five factors and yearly volatilities of 15 to 45 %."""
     rng, d = np.random.default_rng(0), 100
-    loadings = np.hstack([rng.normal([0.7, 0, 0, 0, 0], 0.3, (d, 5)), 0.6 * np.eye(d)])
-    loadings *= (rng.uniform(0.15, 0.45, d) / np.linalg.norm(loadings, axis=1))[:, None]
+    loadings = five_factors(rng, d)
     full, sampled = loadings @ loadings.T, np.cov(loadings @ rng.standard_normal((d + 5, 36)))
     long = rng.uniform(0.5, 1.5, d)
     hedged = long * np.resize([1, -1], d)

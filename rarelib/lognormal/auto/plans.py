@@ -33,6 +33,8 @@ _SLIGHTLY_SKEWED, _MANY = 0.05, 16  # with less skew, or fewer terms, lines are 
 _UPPER, _VOLATILE, _NEAR = 0.75, 1.0, 2.5  # a share of the scouts, a deviation, and a number of deviations
 _WIDE = 0.5  # of the Laplace curvature: the target keeps the prior's width on the side where a term vanishes
 
+_CHEAP, _UNRIVALLED = 2**16, 2**20  # draws; the second is for a plan whose rivals are known to fit badly
+
 _NEGLECT = 1e-3  # routes may go unsampled up to this share of rtol; their mass joins the error bar
 _FINEST = 1e-5  # stands in for rtol when only n is given
 
@@ -50,6 +52,7 @@ class Plan(NamedTuple):
     extremes: list[Extremes]
     cost: float
     neglected: float = 0.0  # the relative mass of routes too slight for samplers of their own
+    enough: int = _CHEAP  # if it promises to finish within this many draws, no other plan is tried
 
 
 def plans(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
@@ -113,18 +116,19 @@ def _right(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
         routes, neglected = select(found, call, neglect, most)
         skew = suitability(terms, routes) if typical else 0.0
         if first := skew > _SKEWED and terms.dim >= _MANY:
-            yield from _largest(terms, quantity, neglect)
+            yield from _largest(terms, quantity, neglect, _UNRIVALLED)
         yield _lines(name, terms, routes, quantity)._replace(neglected=neglected)
         if terms.mixed:  # short terms narrow the fit, as in a left tail
             yield _lines(f"wide {name}", terms, routes, quantity, _WIDE)._replace(neglected=neglected)
         if skew > _SLIGHTLY_SKEWED and not first:
-            yield from _largest(terms, quantity, neglect)
+            yield from _largest(terms, quantity, neglect, _CHEAP)
 
 
-def _largest(terms: Terms, quantity: str, neglect: float) -> Iterator[Plan]:
+def _largest(terms: Terms, quantity: str, neglect: float, enough: int) -> Iterator[Plan]:
     strata, reaches, neglected = largest_strata(terms, quantity, neglect)
     if strata:
-        yield Plan("largest term", quantity, strata, probe(strata, reaches), _skewed_cost(terms), neglected)
+        extremes = probe(strata, reaches)
+        yield Plan("largest term", quantity, strata, extremes, _skewed_cost(terms), neglected, enough)
 
 
 def _lines(name: str, terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0) -> Plan:
