@@ -71,7 +71,7 @@ def _agree(work: str, ours: Runs, theirs: Runs) -> None:
 
 
 def weak_terms(repeats: int) -> Iterator[Result]:
-    """The right tail by sampling, at the default `rtol`. WNRV is the reported error squared, times the seconds."""
+    """The right tail by sampling, for its WNRV at 2²⁰ draws, and for its time to the default `rtol`."""
     lags = np.abs(np.arange(48)[:, None] - np.arange(48))
     sectors = np.linspace(-0.3, 0.3, 100), 0.64 * np.kron(np.eye(10), 0.1 + 0.9 * np.eye(10))
     cases = [
@@ -84,14 +84,14 @@ def weak_terms(repeats: int) -> Iterator[Result]:
         _warm(old)
         for name, model, gammas, least in cases:
             for gamma in gammas:
-                work = f"WNRV of `sf`, {name}, γ = {gamma}"
-                ours, theirs = (
-                    _runs(timer, count, model, "sf", gamma, points="sobol")
-                    for timer, count in [(timed, repeats), (old, min(repeats, 2))]
-                )
+                work, call = f"`sf`, {name}, γ = {gamma}", (model, "sf", gamma)
+                ours, theirs = (_runs(timer, min(repeats, 3), *call, n=2**20) for timer in (timed, old))
                 _agree(work, ours, theirs)
                 gain = theirs.error**2 * theirs.seconds / (ours.error**2 * ours.seconds)
-                yield Result(work, str(ours), f"{RELEASE} {theirs}", gain, least=least)
+                yield Result(f"{work}, WNRV", str(ours), f"{RELEASE} {theirs}", gain, least=least)
+                ours, theirs = _runs(timed, repeats, *call, points="sobol"), _runs(old, 1, *call)
+                _agree(work, ours, theirs)
+                yield Result(f"{work}, time", str(ours), f"{RELEASE} {theirs}", ours.seconds, "s", most=1)
 
 
 def large(repeats: int) -> Iterator[Result]:

@@ -1,4 +1,4 @@
-"""Fixtures for running the command line on tiny notebooks, in this process or in one that can be killed."""
+"""Fixtures that steer `auto`, and that run the command line on tiny notebooks, here or in another process."""
 
 import contextlib
 import os
@@ -58,6 +58,19 @@ Path(out, "table.csv").write_text(f"value\\n{scale * x + random.Random(seed).ran
 def root():
     """The checkout."""
     return ROOT
+
+
+@pytest.fixture
+def sampled(monkeypatch):
+    """Keep `auto` from integrating a log-normal sum, so that a default call tests its samplers."""
+    monkeypatch.setattr("rarelib.lognormal.auto.portfolio.exact_if_cheaper", lambda *arguments: None)
+
+
+@pytest.fixture(params=["as it comes", "sampled"])
+def both_ways(request):
+    """Run a test once with `auto` free to integrate, and once by its samplers."""
+    if request.param == "sampled":
+        request.getfixturevalue("sampled")
 
 
 @pytest.fixture

@@ -6,6 +6,8 @@ from scipy import special, stats
 
 from rarelib import finance
 
+pytestmark = pytest.mark.usefixtures("both_ways")
+
 
 def assert_close(estimate, truth, rounding=0.0):
     assert estimate.reliable
@@ -57,7 +59,8 @@ def black_scholes(forward, strike, sd):
 
 
 def test_a_basket_of_perfectly_correlated_stocks():
-    assert_close(finance.basket_price([100] * 4, 100, 0, 0.4, 5, 1, rng=0), 34.527915)
+    black_scholes = 100 * (2 * stats.norm.cdf(0.2 * math.sqrt(5)) - 1)
+    assert_close(finance.basket_price([100] * 4, 100, 0, 0.4, 5, 1, rng=0), black_scholes)
 
 
 def test_a_spread_of_futures():

@@ -63,8 +63,8 @@ def test_weights_shift_the_mean_and_arrays_keep_their_shape():
 
 def test_a_generator_moves_on_and_a_seed_repeats():
     rng = np.random.default_rng(0)
-    assert S.sf(9, rng=rng).value != S.sf(9, rng=rng).value
-    assert S.sf(9, rng=3).value == S.sf(9, rng=3).value
+    assert S.sf(9, n=4096, rng=rng).value != S.sf(9, n=4096, rng=rng).value
+    assert S.sf(9, n=4096, rng=3).value == S.sf(9, n=4096, rng=3).value
 
 
 def test_no_hits_warns_at_the_callers_line():

@@ -7,6 +7,8 @@ from scipy import optimize, special
 import rarelib as rl
 from audit.truths.sums import covariance, few_terms
 
+pytestmark = pytest.mark.usefixtures("both_ways")
+
 MEAN, COV = np.array([0.0, -1.0, 0.5]), np.diag([0.3, 2.0, 0.004]) + np.outer(*[[0.5, -0.7, 0.05]] * 2)
 S = rl.LognormalSum(MEAN, COV)
 

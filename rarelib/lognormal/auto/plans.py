@@ -29,6 +29,7 @@ SIDES |= {"put": ("put", "call"), "call": ("put", "call")}
 _SCOUTS = 256  # plain draws that tell the tails from the body
 _BODY = 2  # if at least this many scouts fall on each side of the threshold, both sides are tried
 _SKEWED = 1.5  # more fully skewed terms than this, besides the line's own, and a normal proposal fits badly
+_SKEWED_APART = 0.3  # the same, where the terms have routes of their own
 _SLIGHTLY_SKEWED, _MANY = 0.05, 16  # with less skew, or fewer terms, lines are hard to beat in the right tail
 _UPPER, _VOLATILE, _NEAR = 0.75, 1.0, 2.5  # a share of the scouts, a deviation, and a number of deviations
 _WIDE = 0.5  # of the Laplace curvature: the target keeps the prior's width on the side where a term vanishes
@@ -115,7 +116,9 @@ def _right(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
             continue
         routes, neglected = select(found, call, neglect, most)
         skew = suitability(terms, routes) if typical else 0.0
-        if first := skew > _SKEWED and terms.dim >= _MANY:
+        # With a route for most terms, lines are costly to set up, so less skew tips the balance.
+        limit = _SKEWED_APART if 2 * len(routes.distance) > terms.dim else _SKEWED
+        if first := skew > limit and terms.dim >= _MANY:
             yield from _largest(terms, quantity, neglect, _UNRIVALLED)
         yield _lines(name, terms, routes, quantity)._replace(neglected=neglected)
         if terms.mixed:  # short terms narrow the fit, as in a left tail

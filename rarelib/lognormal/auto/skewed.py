@@ -25,6 +25,7 @@ _NODES, _FEW_NODES = 256, 48  # of the quadrature behind one row, and of one tha
 _LEAST_PRECISION = 1e-6  # of a term's own, once its factor is taken out; rounding could leave it negative
 _WIDTH = 8.0  # standard deviations of a density that are integrated, where it has fallen to 1e-14
 _FALL = _WIDTH**2 / 2  # the same fall, as a logarithm
+_MULTIPLIED = 8  # densities that share one logarithm; so few cannot underflow
 _VANISHED = -300.0  # smaller logarithms are cut off, since subnormal numbers are slow
 
 
@@ -191,6 +192,7 @@ def _draw(
 ) -> None:
     m, rows, lower = log_ratio.size, proposal.tables.shape[1], proposal.factor.lower
     running, mean, aim, stretch, link = np.empty(m), np.empty(m), np.empty(m), np.empty(m), np.empty(m)
+    stretched = np.ones(m)
     # What the terms so far leave unexplained of the given term's value, and of its variance.
     gap, spread, variances = np.empty(given.size), np.empty(given.size), np.zeros(z.shape[0])
     for j in range(z.shape[0] if given.size else 0):
@@ -224,10 +226,11 @@ def _draw(
                 move[i], scores[i], stretch[i] = values[i], 0.0, 1.0
         slope, bend = proposal.slopes[j], proposal.bends[j]
         for i in range(m):
-            x, e = (move[i] - mean[i]) / sd, move[i]
-            log_ratio[i] += (
-                0.5 * (scores[i] * scores[i] - x * x) + log(stretch[i]) + e * (0.5 * bend * e - slope)
-            )
-            scores[i] = x
+            x, e = (move[i] - mean[i]) * (1.0 / sd), move[i]
+            log_ratio[i] += 0.5 * (scores[i] * scores[i] - x * x) + e * (0.5 * bend * e - slope)
+            scores[i], stretched[i] = x, stretched[i] * stretch[i]
+        if j % _MULTIPLIED == 0 or j == z.shape[0] - 1:
+            for i in range(m):
+                log_ratio[i], stretched[i] = log_ratio[i] + log(stretched[i]), 1.0
         for i in range(given.size):
             gap[i], spread[i] = gap[i] - link[i] * scores[i], spread[i] - link[i] * link[i]

@@ -15,6 +15,8 @@ from rarelib.lognormal.auto.crossing import crossing
 from rarelib.lognormal.auto.plans import plans
 from rarelib.lognormal.terms import Terms
 
+pytestmark = pytest.mark.usefixtures("sampled")
+
 
 def assert_agree(estimate, log_truth, truth_error=0.0):
     assert estimate.reliable

@@ -8,7 +8,10 @@ from scipy import linalg
 
 import rarelib as rl
 
-pytestmark = pytest.mark.filterwarnings("ignore::rarelib.ReliabilityWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::rarelib.ReliabilityWarning"),
+    pytest.mark.usefixtures("sampled"),
+]
 
 WITNESSES = {"cdf": ["tilted"], "sf": ["modified_asmussen_kroese", "m_estimator_line", "tilted"]}
 
