@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from rarelib.core import checks
+
 Labels = tuple[Hashable, ...]
 
 _LISTED = 10  # labels that a message shows
@@ -49,6 +51,40 @@ def align(inputs: dict[str, Any], model: Labels | None = None) -> tuple[Labels |
         clash = f"the rows and columns of {lead}" if shuffled[0] == lead else f"{lead} and {shuffled[0]}"
         raise ValueError(f"{clash} are in different orders, so {unplaced[0]} needs labels too")
     return order, values
+
+
+def align_rows(inputs: dict[str, Any], model: Labels | None, size: int) -> list[np.ndarray]:
+    """Return checked arrays whose last axis is in the order of `align`, for vectors or tables with one in each row.
+
+    A DataFrame is matched by its columns, unless it is a single column of `size` entries. Rows go by position.
+    """
+    pandas = sys.modules.get("pandas")
+    arrays, indices = {}, []
+    headings: dict[str, Any] = {}  # for each input, the positions along its last axis, with their labels
+    for name, value in inputs.items():
+        if isinstance(value, Mapping):  # of numbers, or of columns
+            arrays[name] = np.moveaxis(checks.real_array(name, list(value.values()), finite=False), 0, -1)
+            headings[name] = {label: i for i, label in enumerate(value)}
+            continue
+        arrays[name] = array = checks.real_array(name, value, finite=False)
+        if pandas and isinstance(value, pandas.Series | pandas.DataFrame):
+            if array.shape == (size, 1) and size > 1:
+                value, arrays[name] = value.iloc[:, 0], array[:, 0]
+            if value.ndim == 2 and model and set(value.index) == set(model) != set(value.columns):
+                raise ValueError(f"{name} has the model's labels on its rows, not its columns; transpose it")
+            headings[name] = pandas.Series(range(value.shape[-1]), value.axes[-1])
+            indices += [axis.tolist() for axis in value.axes[:-1]]
+        elif array.ndim and np.any(array != array[..., :1]):  # its order matters
+            headings[name] = np.arange(array.shape[-1])
+    if any(rows != indices[0] and set(rows) == set(indices[0]) for rows in indices[1:]):
+        raise ValueError(
+            f"the rows of {' and '.join(inputs)} are in different orders; give both the same index"
+        )
+    orders = dict(zip(headings, align(headings, model)[1], strict=True))
+    return [
+        array[..., np.asarray(orders[name], int)] if name in orders else array
+        for name, array in arrays.items()
+    ]
 
 
 def _axes(value: Any) -> list[Labels]:

@@ -149,11 +149,16 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def estimate_each(
-    function: Callable[[Any, Run], Estimate], inputs: Any, method: str, run: Run, stacklevel: int = 3
+    function: Callable[[Any, Run], Estimate],
+    inputs: Any,
+    method: str,
+    run: Run,
+    stacklevel: int = 3,
+    place: str = "at {:g}",
 ) -> Estimate:
     """Finish a public call: estimate at each input with streams of its own, name and time it, and warn.
 
-    `inputs` is a checked array of thresholds, or None for a call that has none.
+    `inputs` is a checked array of thresholds, or None for a call that has none. A warning names one by `place`.
     """
     values = [None] if inputs is None else inputs.ravel().tolist()
     estimates = []
@@ -163,7 +168,7 @@ def estimate_each(
             estimate = function(value, run.child(index))
         doubts = _advised(estimate.doubts, method)
         estimates.append(replace(estimate, method=method, seconds=run.cpu_seconds() - start, doubts=doubts))
-    _warn(estimates, values, run.rtol, stacklevel + 1)
+    _warn(estimates, values, run.rtol, stacklevel + 1, place)
     return estimates[0] if np.ndim(inputs) == 0 else stack(estimates, inputs.shape)
 
 
@@ -174,10 +179,12 @@ def _advised(doubts: str, method: str) -> str:
     return doubts.replace(ADVICE, "Raise n, or use method='auto'.")
 
 
-def _warn(estimates: list[Estimate], values: list[Any], rtol: float | None, stacklevel: int) -> None:
+def _warn(
+    estimates: list[Estimate], values: list[Any], rtol: float | None, stacklevel: int, place: str
+) -> None:
     troubles = []
     for estimate, value in zip(estimates, values, strict=True):
-        name = f"The {estimate.method} estimate" + ("" if value is None else f" at {value:g}")
+        name = f"The {estimate.method} estimate" + ("" if value is None else f" {place.format(value)}")
         if np.isnan(estimate.rel_error):  # an asymptotic formula: the caller asked for no error bar
             continue
         if not estimate.reliable:

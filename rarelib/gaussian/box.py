@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 from scipy.linalg import lapack
 
 from rarelib.core import checks
 from rarelib.numerics.factor import low_rank_root
 from rarelib.numerics.interval import log_probability
 
+NEARLY_CERTAIN = 0.1  # a union bound on the outside below which the outside is the easier event
 _NEVER = 1e100  # standard deviations; a bound this far behind the mean is no bound
 _CANCELLED = 1e-3  # a smaller difference from 1 has lost too many digits to serve as a bound
 _REGULAR = 1e-9  # about the least eigenvalue of `corr` at which a Cholesky factor keeps six digits
@@ -25,11 +28,13 @@ class Box:
 
     `width` is upper − lower, taken before the mean is subtracted, which could round it away.
     `ends` holds the bounds on Y, as given. A constant has sd = 0, and stands as an independent X that has
-    no bounds if the constant is within its own, and no width otherwise.
+    no bounds if the constant is within its own, and no width otherwise. `cov` is `corr` in any units, before
+    rounding. The bounds may have a leading axis, with a row for each of many boxes; the samplers take one box.
     """
 
     mean: np.ndarray
     sd: np.ndarray
+    cov: np.ndarray
     corr: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
@@ -40,10 +45,14 @@ class Box:
     def of(cls, mean: np.ndarray, cov: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> Box:
         """Check the bounds, and standardise them by a checked mean and covariance."""
         bound = partial(checks.one_or_each, size=len(mean), finite=False)
-        ends = np.array([bound("lower", lower), bound("upper", upper)])
+        return cls.between(mean, cov, np.array([bound("lower", lower), bound("upper", upper)]))
+
+    @classmethod
+    def between(cls, mean: np.ndarray, cov: np.ndarray, ends: np.ndarray) -> Box:
+        """Standardise lower and upper bounds, stacked in an array of shape (2, ..., d)."""
         if np.any(crossed := ends[0] > ends[1]):
-            i = crossed.argmax()
-            raise ValueError(f"lower[{i}] = {ends[0, i]} is above upper[{i}] = {ends[1, i]}")
+            at, (low, high) = np.argwhere(crossed)[0].tolist(), ends[:, crossed][:, 0]
+            raise ValueError(f"lower{at} = {low} is above upper{at} = {high}")
         sd = np.sqrt(np.diag(cov))
         unit = np.where(constant := sd == 0, 1.0, sd)
         corr = cov / np.outer(unit, unit)
@@ -52,20 +61,25 @@ class Box:
             low, high = (ends - mean) / unit
             width = np.where(ends[0] == ends[1], 0.0, (ends[1] - ends[0]) / unit)
         holds = constant & (ends[0] <= mean) & (mean <= ends[1])
-        low[holds], high[holds], width[constant], width[holds] = -math.inf, math.inf, 0.0, math.inf
+        low[holds], high[holds], width[..., constant], width[holds] = -math.inf, math.inf, 0.0, math.inf
         low[low < -_NEVER], high[high > _NEVER] = -math.inf, math.inf
         width[(low > _NEVER) | (high < -_NEVER)] = 0.0
         width[(width > 0) & (np.isinf(low) | np.isinf(high))] = math.inf
-        return cls(mean, sd, corr, low, high, width, ends)
+        return cls(mean, sd, cov, corr, low, high, width, ends)
 
     @property
     def dim(self) -> int:
         return len(self.mean)
 
     @property
-    def empty(self) -> bool:
+    def bounds(self) -> np.ndarray:
+        """`lower`, `upper` and `width` for each of m boxes, with shape (m, 3, d)."""
+        return np.stack([self.lower, self.upper, self.width], axis=-2).reshape(-1, 3, self.dim)
+
+    @property
+    def empty(self) -> Any:
         """Whether some interval has probability 0."""
-        return bool(np.any(self.width == 0))
+        return np.any(self.width == 0, axis=-1)
 
     @property
     def bounded(self) -> np.ndarray:
@@ -73,9 +87,9 @@ class Box:
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     @property
-    def distance(self) -> float:
+    def distance(self) -> Any:
         """The most standard deviations between a coordinate's mean and its interval."""
-        return float(np.max(np.maximum(self.lower, -self.upper), initial=0.0))
+        return np.max(np.maximum(self.lower, -self.upper), axis=-1, initial=0.0)
 
     @cached_property
     def regular(self) -> bool:
@@ -90,26 +104,36 @@ class Box:
         """A (d, rank) matrix R such that X = RZ for a standard normal Z."""
         return np.linalg.cholesky(self.corr) if self.regular else low_rank_root(self.corr)
 
+    @property
+    def rank(self) -> int:
+        return (self.dim if self.regular else self.root.shape[1]) - int(np.count_nonzero(self.sd == 0))
+
     def require_full_rank(self, what: str, cure: str = "use method='auto'") -> None:
         """Refuse a singular covariance."""
-        rank = self.dim if self.regular else self.root.shape[1]
-        if (rank := rank - np.count_nonzero(self.sd == 0)) < self.dim:
+        if self.rank < self.dim:
             raise ValueError(
                 f"{what} needs a covariance of full rank, but that of {self.dim} coordinates is singular, with "
-                f"rank {rank}; {cure}"
+                f"rank {self.rank}; {cure}"
             )
 
-    def log_bounds(self) -> tuple[float, float]:
+    def log_bounds(self) -> tuple[Any, Any]:
         """Return bounds on the log-probability for any correlations: Bonferroni's, and the least likely interval."""
         logs = log_probability(self.lower, self.upper, self.width)
-        rest = 1 + np.expm1(logs).sum()
-        return math.log(rest) if rest > _CANCELLED else -math.inf, float(logs.min())
+        rest = 1 + np.expm1(logs).sum(axis=-1)
+        return np.log(rest, where=rest > _CANCELLED, out=np.full_like(rest, -math.inf)), logs.min(axis=-1)
 
     def take(self, index: np.ndarray) -> Box:
         """Return the box of some coordinates alone."""
-        corr = self.corr[np.ix_(index, index)]
-        bounds = self.lower[index], self.upper[index], self.width[index], self.ends[:, index]
-        return Box(self.mean[index], self.sd[index], corr, *bounds)
+        if np.array_equal(index, np.arange(self.dim)):
+            return self
+        matrices = (matrix[np.ix_(index, index)] for matrix in (self.cov, self.corr))
+        bounds = (array[..., index] for array in (self.lower, self.upper, self.width, self.ends))
+        return Box(self.mean[index], self.sd[index], *matrices, *bounds)
+
+    def rows(self, index: Any) -> Box:
+        """Return one or some of many boxes."""
+        lower, upper, width = self.lower[index], self.upper[index], self.width[index]
+        return replace(self, lower=lower, upper=upper, width=width, ends=self.ends[:, index])
 
     def contains(self, x: np.ndarray) -> np.ndarray:
         """Return which columns of a (d, m) array, in standard units, are in the box."""
@@ -120,3 +144,8 @@ class Box:
         x *= self.sd[index]
         x += self.mean[index]
         return np.clip(x, self.ends[0, index], self.ends[1, index], out=x)
+
+
+def crossings(bounds: np.ndarray) -> np.ndarray:
+    """Return the probability of crossing each lower and each upper face of `Box.bounds`, with shape (m, 2, d)."""
+    return special.ndtr(bounds[:, :2] * [[1], [-1]])

@@ -3,36 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
 from rarelib.core.covariance import mean_and_cov
-from rarelib.core.diagnostics import MOST_DISTANT, check_bounds
-from rarelib.core.estimate import Estimate, doubt
-from rarelib.core.labels import align
+from rarelib.core.estimate import Estimate
+from rarelib.core.labels import align, align_rows
 from rarelib.core.run import Run, Seed, Workers, estimate_each, one_blas_thread
-from rarelib.gaussian.asymptotics import asymptotic, savage
-from rarelib.gaussian.auto.choice import auto
 from rarelib.gaussian.auto.tilted import exact_draws
+from rarelib.gaussian.batch import many_boxes, stacked_ends
 from rarelib.gaussian.box import Box
-from rarelib.gaussian.exact.groups import exact
-from rarelib.gaussian.polytope import contradictory
+from rarelib.gaussian.methods import METHODS, one_box
 from rarelib.gaussian.reduction import given_equalities, without_copies
-from rarelib.gaussian.shift import crude, mean_shift
 
 MAX_DIM = 2000
-
-METHODS: dict[str, Callable[[Box, Run], Estimate]] = {
-    "auto": auto,
-    "mean_shift": mean_shift,
-    "crude": crude,
-    "exact": exact,
-    "asymptotic": asymptotic,
-    "savage": savage,
-}
 
 
 class Gaussian:
@@ -81,10 +67,6 @@ class Gaussian:
     def __repr__(self) -> str:
         return f"Gaussian(dim={len(self.mean)})"
 
-    def _box(self, lower: ArrayLike, upper: ArrayLike) -> Box:
-        _, bounds = align({"lower": lower, "upper": upper}, self.labels)
-        return Box.of(self.mean, self.cov, *bounds)
-
     def probability(
         self,
         lower: ArrayLike = -math.inf,
@@ -97,22 +79,26 @@ class Gaussian:
         workers: Workers = None,
         points: str | None = None,
     ) -> Estimate:
-        """Estimate P(lower ≤ Y ≤ upper).
+        """Estimate P(lower ≤ Y ≤ upper), for one box or for many.
 
         Parameters
         ----------
         lower, upper
             One bound for all coordinates, or one for each. They may be infinite. Bounds that contradict each
-            other through a singular covariance give exactly 0.
+            other through a singular covariance give exactly 0. If either has shape (m, d), or more leading axes,
+            each row is a box and the result holds arrays. A DataFrame's columns are matched by name.
         method
-            ``"auto"``: minimax tilting with reordering and Sobol points, for any box. For a nearly certain
-            box it samples the outside, so that ``-expm1(log_value)`` is an accurate complement.
+            ``"auto"``: ``"exact"`` where that applies and takes fewer operations, unless `n` or `points` is given.
+            Otherwise minimax tilting with reordering and Sobol points, for any box. For a nearly certain
+            box it finds the outside, so that ``-expm1(log_value)`` is an accurate complement.
+            ``diagnostics["plan"]`` says which: ``"exact"``, ``"tilted"`` or ``"outside"``.
             ``"mean_shift"``: importance sampling about the most likely point. ``"crude"``: counting.
-            ``"exact"``: quadrature, for independent groups with one common factor or Markov dependence.
+            ``"exact"``: quadrature, if the bounded coordinates fall into independent groups, each with at most
+            three coordinates, one common factor or Markov dependence.
             ``"asymptotic"`` and ``"savage"``: tail formulas with no error bar; Savage's needs every
             constraint to be active. These last three need full rank, once constants and copies are set aside.
         n
-            The number of draws, or with `rtol` the most to spend. Sobol points round it down to a power of 2.
+            The number of draws for a box, or with `rtol` the most to spend. Sobol points round it down to a power of 2.
         rtol
             The relative standard error to stop at; 0.001 if `n` is not given either.
         rng
@@ -127,26 +113,17 @@ class Gaussian:
         >>> y = Gaussian(np.zeros(9), 0.5 + 0.5 * np.eye(9))
         >>> round(y.probability(lower=0, method="exact").value, 10)
         0.1
+        >>> pair = Gaussian([0, 0], [[1, 0.5], [0.5, 1]])
+        >>> pair.probability([[0, 0], [1, -np.inf], [40, 40]]).log_value.round(6).tolist()
+        [-1.098612, -1.841022, -1074.930332]
         """
-        estimator = METHODS[checks.choice("method", method, METHODS)]
+        checks.choice("method", method, METHODS)
         run = Run.create(n, rtol, rng, workers, points)
-        box = self._box(lower, upper)
-
-        def estimate(_: None, run: Run) -> Estimate:
-            if box.empty or not box.bounded.any():
-                return Estimate(-math.inf if box.empty else 0.0)
-            if box.distance > MOST_DISTANT:
-                reason = (
-                    f"The box is {box.distance:.2g} standard deviations out; this is only an upper bound."
-                )
-                return doubt(Estimate(-(box.distance**2) / 2, math.inf), reason)
-            part = box if box.bounded.all() else box.take(np.flatnonzero(box.bounded))
-            part = part if part.regular else without_copies(part)[0]
-            if part.empty or contradictory(part):
-                return Estimate(-math.inf)
-            return check_bounds(estimator(part, run), *part.log_bounds())
-
-        return estimate_each(estimate, None, method, run)
+        low, high = align_rows({"lower": lower, "upper": upper}, self.labels, len(self.mean))
+        box = Box.between(self.mean, self.cov, stacked_ends(low, high, len(self.mean)))
+        if box.lower.ndim > 1:
+            return many_boxes(method, box, run)
+        return estimate_each(lambda _, run: one_box(method, box, run), None, method, run)
 
     def sample(
         self,
@@ -159,7 +136,7 @@ class Gaussian:
     ) -> np.ndarray:
         """Return exact, independent draws of Y given lower ≤ Y ≤ upper, with shape (size, d).
 
-        The arguments are those of `probability`. The draws come by rejection from the minimax sampler.
+        The arguments are those of `probability`, for one box. The draws come by rejection from the minimax sampler.
         Where lower == upper, they are conditioned on that value. Columns are in the order of `labels`.
 
         Raises
@@ -175,7 +152,7 @@ class Gaussian:
         array([[3., 3.]])
         """
         run, count = Run.create(rng=rng, workers=workers), checks.count("size", size, least=0)
-        box = self._box(lower, upper)
+        box = Box.of(self.mean, self.cov, *align({"lower": lower, "upper": upper}, self.labels)[1])
         checks.fits_in_memory("the draws", count, box.dim)
         with one_blas_thread():
             box = given_equalities(box)

@@ -30,8 +30,9 @@ def without_copies(box: Box) -> tuple[Box, np.ndarray, np.ndarray]:
     lower, upper = lows[i], highs[j]
     terms = np.abs(box.mean) / np.where(box.sd > 0, box.sd, 1.0) + box.distance
     gap = np.where(upper - lower > _ROUNDING * (terms[i] + terms[j]), upper - lower, 0.0)
-    width, corr = np.where(i == j, box.width[i], gap), box.corr[np.ix_(kept, kept)]
-    merged = Box(np.zeros(len(kept)), np.ones(len(kept)), corr, lower, upper, width, np.array([lower, upper]))
+    width, ends = np.where(i == j, box.width[i], gap), np.array([lower, upper])
+    part = box.take(kept)
+    merged = Box(np.zeros(part.dim), np.ones(part.dim), part.cov, part.corr, lower, upper, width, ends)
     return merged, source, sign
 
 

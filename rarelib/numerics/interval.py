@@ -23,7 +23,8 @@ def moments(lower: float, upper: float, width: float) -> tuple[float, float, flo
     peak = min(max(0.0, lower), upper)
     reach = 2 * _DROP / (abs(peak) + math.sqrt(peak * peak + 2 * _DROP))
     left = min(width if peak == upper else peak - lower, reach)
-    right = min(width if peak == lower else upper - peak, reach)
+    # Both ends may have rounded to the peak, and the width then counts once.
+    right = min(width if peak == lower < upper else upper - peak, reach)
     half = 0.5 * (left + right)
     density = np.empty(_NODES.size)
     for i in range(_NODES.size):

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from rarelib.core import checks
 from rarelib.core.diagnostics import MIN_ESS, cross_check, rounding_error
-from rarelib.core.estimate import Estimate, doubt
+from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each
 from rarelib.walk import exact, mcmc, rivals
 from rarelib.walk.bounds import checked
@@ -97,7 +97,8 @@ class RandomWalk:
             A threshold, or an array of them.
         method
             ``"auto"``
-                ``"exact"`` where it applies, and otherwise ``"tilted"``.
+                ``"exact"`` where it applies, unless `n` is given, and otherwise ``"tilted"``.
+                ``diagnostics["plan"]`` says which.
             ``"tilted"``
                 Integrates the largest step out and tilts the others, with Sobol points. For any tail.
             ``"mcmc"``
@@ -129,13 +130,13 @@ class RandomWalk:
         checks.choice("method", method, ["auto", "tilted", *_SAMPLERS, "exact"])
         run = Run.create(n, rtol, rng, workers)
         if self._count.fixed:
-            return estimate_each(partial(self._sf, method), thresholds, method, run)
+            return estimate_each(partial(_planned, self._sf, method), thresholds, method, run)
         if method not in (*_FOR_ANY_COUNT, "crude"):
             raise ValueError(
                 f"method={method!r} needs a fixed number of steps, but n_steps is {self._count.name}; use "
                 "method='auto', or give n_steps a whole number"
             )
-        return estimate_each(partial(self._compound.tail, method), thresholds, method, run)
+        return estimate_each(partial(_planned, self._compound.tail, method), thresholds, method, run)
 
     def isf(
         self,
@@ -163,7 +164,9 @@ class RandomWalk:
         if not (isinstance(method, str) and method in _FOR_ANY_COUNT):
             raise ValueError(f"quantiles have only method='auto', 'exact' and 'tilted'; got {method!r}")
         run = Run.create(n, rtol, rng, workers)
-        return estimate_each(partial(quantile, self._compound, method), levels, method, run)
+        return estimate_each(
+            partial(_planned, partial(quantile, self._compound), method), levels, method, run
+        )
 
     def _sf(self, method: str, x: float, run: Run) -> Estimate:
         step, m = self._step, self._m
@@ -228,6 +231,18 @@ class RandomWalk:
     def _beyond_the_table(self, b: float) -> ValueError:
         x = self._m * self._step.loc + self._step.scale * b
         return ValueError(beyond_the_table(self._step, self._table, x))
+
+
+def _planned(estimator: Callable[[str, float, Run], Estimate], method: str, x: float, run: Run) -> Estimate:
+    """Call an estimator. Given `n`, the default method samples, unless only the exact one can reach x."""
+    if method != "auto":
+        return estimator(method, x, run)
+    estimate = None
+    if run.n is not None:
+        with suppress(ValueError):
+            estimate = estimator("tilted", x, run)
+    estimate = estimate or estimator(method, x, run)
+    return annotate(estimate, plan="tilted" if estimate.n else "exact")
 
 
 def _settled(support: Step | Curve, m: int, b: float) -> Estimate | None:

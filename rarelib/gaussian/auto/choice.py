@@ -1,25 +1,48 @@
-"""The default estimator of a box's probability."""
+"""The default estimator of a box's probability: quadrature where it is the cheaper, and otherwise sampling."""
 
 from __future__ import annotations
 
+import math
+from contextlib import suppress
+
 import numpy as np
 
-from rarelib.core.diagnostics import rounding_error
-from rarelib.core.estimate import Estimate
-from rarelib.core.run import Run
-from rarelib.gaussian.auto.outside import by_complement, log_crossings
-from rarelib.gaussian.auto.tilted import tilted
-from rarelib.gaussian.box import Box
-from rarelib.numerics.interval import log_probability
+from rarelib.core.estimate import Estimate, annotate
+from rarelib.core.run import DEFAULT_RTOL, Run
+from rarelib.gaussian.auto.outside import by_complement
+from rarelib.gaussian.auto.tilted import FIRST_DRAWS, tilted
+from rarelib.gaussian.box import NEARLY_CERTAIN, Box, crossings
+from rarelib.gaussian.exact.groups import exact, integrate, rules
 
-NEARLY_CERTAIN = 0.1  # a union bound on the outside below which the outside is the easier event
+_SET_UP = 100_000  # operations that the sampler's tilt and checks are worth
+_LEAST_OUTSIDE = (
+    1e-6  # a smaller one would lose its digits in the quadrature of a large group, so it is sampled
+)
 
 
 def auto(box: Box, run: Run) -> Estimate:
     """Multiply independent coordinates out, sample the outside of a nearly certain box, and else tilt."""
     if np.count_nonzero(box.corr) == box.dim:
-        log_value = float(log_probability(box.lower, box.upper, box.width).sum())
-        return Estimate(log_value, rounding_error(log_value))
-    if np.exp(log_crossings(box)).sum() < NEARLY_CERTAIN:
-        return by_complement(box, run)
-    return tilted(box, run)
+        return annotate(exact(box, run), plan="exact")
+    if crossings(box.bounds).sum() < NEARLY_CERTAIN:
+        return annotate(by_complement(box, run), plan="outside")
+    return annotate(tilted(box, run), plan="tilted")
+
+
+def exact_where_cheaper(box: Box, run: Run) -> np.ndarray:
+    """Return what `groups.integrate` does for one or many boxes, with NaN for those that are to be sampled.
+
+    A coordinate of a draw counts as one operation. The sampler's error is taken as d / 2n, which flatters it, so
+    that a slow quadrature does not replace a quick sample.
+    """
+    bounds = box.bounds
+    out = np.full((2, len(bounds)), math.nan)
+    if run.n is None and run.sobol is None:
+        with suppress(ValueError):  # There is no exact rule, or its grids would be too large.
+            parts, outside = rules(box), crossings(bounds).sum(axis=(1, 2))
+            draws = box.dim / 2 / (run.rtol or DEFAULT_RTOL) * np.where(outside < NEARLY_CERTAIN, outside, 1)
+            rows = sum(rule.operations for rule in parts) < _SET_UP + box.dim * np.maximum(draws, FIRST_DRAWS)
+            if not all(rule.keeps_complement for rule in parts):
+                rows &= outside > _LEAST_OUTSIDE
+            out[:, rows] = integrate(parts, bounds[rows])
+    return out

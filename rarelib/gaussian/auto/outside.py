@@ -26,14 +26,9 @@ _LEAST_LOG = -700.0  # a smaller outside is subnormal, and the box is certain to
 _COARSEST = 0.01  # the outside is always estimated this well, since it is what the caller may be after
 
 
-def log_crossings(box: Box) -> np.ndarray:
-    """Return the log-probability of crossing each face: the lower ones, then the upper ones."""
-    return special.log_ndtr(np.concatenate([box.lower, -box.upper]))
-
-
 def by_complement(box: Box, run: Run) -> Estimate:
     """Estimate the probability of a box as one minus that of its outside."""
-    log_faces = log_crossings(box)
+    log_faces = special.log_ndtr(np.concatenate([box.lower, -box.upper]))
     log_union = float(special.logsumexp(log_faces))
     if log_union < _LEAST_LOG:
         return Estimate(0.0)

@@ -24,7 +24,7 @@ from rarelib.numerics.truncated import draw_below, draw_between
 
 MAX_WORK = 2**30  # coordinates of rejected proposals that one call to `exact_draws` may expect to make
 _TRIAL = 2**22  # coordinates proposed before the acceptance rate is judged
-_FIRST = 2048  # draws; the weights are bounded, so half the usual first round is safe
+FIRST_DRAWS = 2048  # the weights are bounded, so half the usual first round is safe
 # Coordinates in a block of proposals, to fit the cache; its least and most rows.
 _BLOCK, _ROWS = 2**16, (256, 4096)
 _WAVE, _SPARE = 32, 1.1  # the most blocks at a time, and a margin that usually saves a last, tiny wave
@@ -50,7 +50,7 @@ def tilted(box: Box, run: Run) -> Estimate:
         estimate = allow_for_unseen(estimate, tilt.log_bound)
         return replace(estimate, rel_error=max(estimate.rel_error, tilt.rounding))
 
-    return until_precise(attempt, run, first=_FIRST, budget=default_budget(box.dim))
+    return until_precise(attempt, run, first=FIRST_DRAWS, budget=default_budget(box.dim))
 
 
 def _log_weights(tilt: Tilt, draws: Draws) -> np.ndarray:

@@ -1,1 +1,4 @@
-"""`method="exact"` for a box: `groups` splits it into independent parts, and `markov` does those that are chains."""
+"""`method="exact"` for a box. Read `groups` first: it splits a box into independent parts.
+
+`small` does the parts with two or three coordinates, and `markov` those that are chains.
+"""

@@ -1,17 +1,20 @@
 """The probability that a Gaussian Markov chain, such as a Brownian path, stays in a box.
 
 In standard units X[k+1] = r[k] X[k] + √(1 − r[k]²) Z. The density of the paths that are still in the box is
-carried from date to date on Gauss–Legendre nodes, as a logarithm.
+carried from date to date on Gauss–Legendre nodes, as a logarithm. The grids are refined until the result
+settles, and its last change is its error.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
+from rarelib.core.diagnostics import rounding_error
 from rarelib.gaussian.auto.saddle import minimax_tilt
 from rarelib.gaussian.box import Box
 from rarelib.numerics.jit import compiled
@@ -20,6 +23,9 @@ from rarelib.numerics.special import LOG_SQRT_2PI, exp
 MAX_NODES = 2 * 10**7  # over all dates, on the coarsest grid
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _DROP = 45.0  # terms this far below the largest, in the logarithm, are left out
+_LEVELS = 3  # of refinement; the second nearly always agrees with the first
+# Operations, as `groups` counts them: for the Python around a date, and for a node with its window on two grids.
+_DATE, _NODE = 8000, 50
 
 
 def is_markov(corr: np.ndarray) -> bool:
@@ -29,12 +35,38 @@ def is_markov(corr: np.ndarray) -> bool:
     return bool(np.all(np.abs(misfit) <= 2e-15 + 1e-13 * (1 - steps**2)))
 
 
-def propagator(box: Box) -> Callable[[int], float]:
-    """Return the log-probability as a function of the level, which makes the grids both finer and wider."""
+def operations(box: Box) -> np.ndarray:
+    """Return about what each box costs."""
+    return _DATE * box.dim + _NODE * _grids(box)[-1]
+
+
+def integrate(box: Box, bounds: np.ndarray) -> np.ndarray:
+    """Return a row of log-probabilities over a row of relative errors, for bounds with the covariance of `box`."""
+    out, spare = np.empty((2, len(bounds))), 1 - np.max(np.diag(box.corr, 1) ** 2)
+    for row, (lower, upper, width) in enumerate(bounds):
+        integral = _propagator(replace(box, lower=lower, upper=upper, width=width))
+        value = integral(0)
+        for level in range(1, _LEVELS):
+            previous, value = value, integral(level)
+            if abs(value - previous) < 1e-10 + rounding_error(value):
+                break
+        # Rounding in the correlations is magnified by the inverse of the smallest conditional variance.
+        out[:, row] = value, abs(value - previous) + 1e-15 * (1 + abs(value)) / spare
+    return out
+
+
+def _grids(box: Box) -> tuple[np.ndarray, ...]:
+    """Return r, √(1 − r²) and the finest feature of the integrand at each date, and the nodes of the first grids."""
     r = np.append(0.0, np.diag(box.corr, 1))
     sd = np.sqrt((1 - r) * (1 + r))
-    detail = np.minimum(sd, np.append(sd[1:], 1.0))  # the finest feature of the integrand at each date
-    if np.sum(12 * np.minimum(box.width, 18.0) / (4 * detail)) > MAX_NODES:
+    detail = np.minimum(sd, np.append(sd[1:], 1.0))
+    return r, sd, detail, np.sum(12 * np.minimum(box.width, 18.0) / (4 * detail), axis=-1)
+
+
+def _propagator(box: Box) -> Callable[[int], float]:
+    """Return the log-probability as a function of the level, which makes the grids both finer and wider."""
+    r, sd, detail, nodes = _grids(box)
+    if nodes > MAX_NODES:
         raise ValueError("neighbours are too strongly correlated for method='exact'; use method='auto'")
     # The saddle point says where the paths in the box run, and how steeply their density leaves each bound.
     tilt = minimax_tilt(box, reorder=False)

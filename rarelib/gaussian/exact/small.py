@@ -1,0 +1,105 @@
+"""Boxes in two or three dimensions, with any covariance of full rank.
+
+Given its first coordinate, the rest of a box is a smaller box, whose probability is log-concave in that coordinate. So
+one rule serves at both levels. Boxes come as arrays of shape (m, 3, d), as `Box.bounds` gives them, and results as two
+rows: log-probabilities and relative errors.
+"""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from rarelib.gaussian.box import NEARLY_CERTAIN, crossings
+from rarelib.numerics.log_concave import DROP, NODES, POINTS, ROUNDING, advance, begin, over_factor
+
+_NO_SPARE = 1e-32  # stands for a variance that rounding has left at 0 or below; the error then passes 1
+
+
+class Small(NamedTuple):
+    """The correlations with the first coordinate, then that of the other two given it; and each √(1 − r²)."""
+
+    r: np.ndarray
+    sd: np.ndarray
+
+    @classmethod
+    def of(cls, cov: np.ndarray) -> Small:
+        """Work in exact fractions, since near ±1 a rounded correlation has lost the digits of 1 − r²."""
+        c = [[Fraction(entry) for entry in row] for row in cov.tolist()]
+        pairs = [(c[0][0], c[0][j], c[j][j]) for j in range(1, len(c))]
+        if len(c) == 3:
+            given = (c[i][j] - c[0][i] * c[0][j] / c[0][0] for i, j in ((1, 1), (1, 2), (2, 2)))
+            pairs.append((next(given), next(given), next(given)))
+        squares = [between**2 / (one * other) for one, between, other in pairs]
+        signs = [-1 if between < 0 else 1 for _, between, _ in pairs]
+        spare = np.maximum([float(1 - square) for square in squares], _NO_SPARE)
+        return cls(np.sqrt([float(square) for square in squares]) * signs, np.sqrt(spare))
+
+    @property
+    def thinnest(self) -> float:
+        """About the least standard deviation of a coordinate given the others, by which rounding is divided."""
+        return float(self.sd[0] if len(self.sd) == 1 else self.sd[:2].min() * self.sd[2])
+
+    def evaluations(self) -> float:
+        """Return about how many intervals a box takes. Each halving of the thinnest edge adds a panel."""
+        levels = [self.sd[0]] if len(self.sd) == 1 else [self.thinnest, self.sd[2]]
+        return math.prod(POINTS * (2 - math.log2(sd)) for sd in levels)
+
+    def integrate(self, bounds: np.ndarray) -> np.ndarray:
+        """Integrate each box or, if it is nearly certain, its outside, so that the complement keeps its digits."""
+        faces = crossings(bounds)
+        sure = faces.sum(axis=(1, 2)) < NEARLY_CERTAIN
+        out = np.empty((2, len(bounds)))
+        out[:, ~sure] = self._inside(bounds[~sure])
+        if sure.any():
+            outside, error = self._outside(bounds[sure], faces[sure])
+            out[:, sure] = np.log1p(-outside), error / (1 - outside)
+        return out
+
+    def _inside(self, bounds: np.ndarray) -> np.ndarray:
+        if bounds.shape[2] == 2:
+            out, ends = over_factor(bounds, self.r[:1], self.sd[:1]), np.abs(bounds[:, :2])
+            size, thinnest = ends.max(axis=(1, 2), where=np.isfinite(ends), initial=0.0), self.sd[0]
+        else:
+            out = np.reshape([self._triple(box) for box in bounds], (-1, 2)).T
+            size, thinnest = math.inf, self.thinnest
+        # Rounding moves a coordinate in proportion to its size, and ln P has a slope of up to depth / thinnest.
+        depth = np.sqrt(2 * np.abs(out[0]))
+        out[1] += ROUNDING * (1 + np.minimum(size, depth)) * (1 + depth) / thinnest
+        return out
+
+    def _outside(self, bounds: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Add up the boxes in which coordinate k is the first to be out. Return the sums and their absolute errors."""
+        outside, error = faces[:, :, 0].sum(axis=1), np.zeros(len(bounds))
+        for k in range(1, bounds.shape[2]):
+            for side, beyond in enumerate([-math.inf, math.inf]):
+                rows = faces[:, side, k] > 0
+                part = bounds[rows, :, : k + 1].copy()
+                part[:, 1 - side, k] = part[:, side, k]
+                part[:, side, k], part[:, 2, k] = beyond, math.inf
+                log_value, rel_error = self._inside(part)
+                outside[rows] += (value := np.exp(log_value))
+                error[rows] += value * rel_error
+        return outside, error
+
+    def _triple(self, box: np.ndarray) -> tuple[float, float]:
+        lower, upper, width = box[:, 0].tolist()
+        origin, pull = min(max(0.0, lower), upper), np.outer([1, 1, 0], self.r[:2])
+        rest = box[:, 1:] - origin * pull
+
+        def given(offsets: np.ndarray) -> np.ndarray:
+            out = over_factor((rest - offsets[:, None, None] * pull) / self.sd[:2], self.r[2:], self.sd[2:])
+            out[0] -= (origin + offsets) ** 2 / 2
+            return out
+
+        panels, sums = begin(lower, upper, width, given(np.zeros(1))[0, 0])
+        count, seen = 1, []
+        while count:
+            start, stop = panels[count - 1]
+            seen.append(given(start + (stop - start) * NODES))
+            count = advance(panels, count, seen[-1][0].copy(), sums, ROUNDING / self.thinnest)
+        values, errors = np.hstack(seen)
+        return sums[0], sums[1] + errors.max(where=values >= values.max() - DROP, initial=0.0)

@@ -1,0 +1,55 @@
+"""The methods for one box, and the cases that are settled before any of them is called."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rarelib.core.diagnostics import MOST_DISTANT, check_bounds
+from rarelib.core.estimate import Estimate, annotate, doubt
+from rarelib.core.run import Run
+from rarelib.gaussian.asymptotics import asymptotic, savage
+from rarelib.gaussian.auto.choice import auto, exact_where_cheaper
+from rarelib.gaussian.box import Box
+from rarelib.gaussian.exact.groups import UNSETTLED, exact
+from rarelib.gaussian.polytope import contradictory
+from rarelib.gaussian.reduction import without_copies
+from rarelib.gaussian.shift import crude, mean_shift
+
+METHODS: dict[str, Callable[[Box, Run], Estimate]] = {
+    "auto": auto,
+    "mean_shift": mean_shift,
+    "crude": crude,
+    "exact": exact,
+    "asymptotic": asymptotic,
+    "savage": savage,
+}
+
+
+def one_box(method: str, box: Box, run: Run) -> Estimate:
+    """Estimate the probability of a box, without its free and its repeated coordinates."""
+    if box.empty or not box.bounded.any():
+        return planned(method, Estimate(-math.inf if box.empty else 0.0))
+    if (distance := float(box.distance)) > MOST_DISTANT:
+        reason = f"The box is {distance:.2g} standard deviations out; this is only an upper bound."
+        return planned(method, doubt(Estimate(-(distance**2) / 2, math.inf), reason), "bounds")
+    part = box.take(np.flatnonzero(box.bounded))
+    part = part if part.regular else without_copies(part)[0]
+    if part.empty:
+        return planned(method, Estimate(-math.inf))
+    log_bounds = [float(bound) for bound in part.log_bounds()]
+    if method == "auto":
+        found = Estimate(*exact_where_cheaper(part, run)[:, 0].tolist())
+        if found.rel_error < UNSETTLED and (found := check_bounds(found, *log_bounds)).reliable:
+            return planned(method, found)
+    # The samplers need a point that is clear of the faces, which rounding can hide even at full rank.
+    if (method != "exact" or part.rank < part.dim) and contradictory(part):
+        return planned(method, Estimate(-math.inf))
+    return check_bounds(METHODS[method](part, run), *log_bounds)
+
+
+def planned(method: str, estimate: Estimate, plan: str = "exact") -> Estimate:
+    """Note how the default method came by an estimate."""
+    return annotate(estimate, plan=plan) if method == "auto" else estimate

@@ -1,0 +1,149 @@
+"""Integrals of φ(t) p(t) over an interval, for a log-concave probability p, however sharp or far the peak.
+
+A panel is sampled at Chebyshev points. The integrand has a single peak, so its logarithms there show where the mass
+is, and since both ends are among the points no edge can hide. A panel that is mostly empty is cut down to the rest.
+One whose highest Chebyshev coefficients vanish is summed by the Clenshaw–Curtis rule, whose weights are positive. Any
+other is halved.
+
+The caller owns the loop, since compiled code that takes a function cannot be cached: after `begin`, it evaluates the
+last open panel and calls `advance`, until none is open. Panels are measured from the point of the interval that is
+nearest to 0, so that no width is rounded away.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from rarelib.numerics.jit import compiled, inlined
+from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, scaled_tail
+
+DROP = 36.0  # the integrand is followed until its logarithm has fallen by this much, to a float's last digit
+POINTS = 64  # in a panel; enough for a whole normal density, and a multiple of every vector length
+ROUNDING = 1e-15  # of a logarithm, relative to its size
+_TOLERANCE = 2e-12  # of a panel, relative to the integral; dozens of panels stay within 1e-10
+_MOST_OPEN = 60  # panels; each is half the one before, so more would pass the resolution of a float
+_MOST_PANELS = 1000  # ten times what the sharpest integrand takes; the error shows what is then left
+_NARROW = 0.03  # below it, a difference of two tails loses two digits, and the series is good to 1e-13
+
+_ANGLES = np.linspace(0, math.pi, POINTS)
+NODES = np.sin(_ANGLES / 2) ** 2
+_TO_SERIES = np.linalg.inv(np.cos(np.outer(_ANGLES, np.arange(POINTS))))
+_WEIGHTS = 1 / (1 - np.arange(0, POINTS, 2) ** 2) @ _TO_SERIES[::2]
+_HIGHEST = _TO_SERIES[-4:].copy()  # two even and two odd, lest one vanish by symmetry or by chance
+
+
+@compiled
+def begin(lower: float, upper: float, width: float, log_height: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return a stack with one open panel, and the sums: ln(integral), its relative error, and the panels seen.
+
+    `log_height` is ln p(t) − t²/2 at the origin of the panels. As p ≤ 1, it limits how far out the mass can be.
+    """
+    origin, reach = min(max(0.0, lower), upper), math.sqrt(2 * (DROP - log_height))
+    panels, sums = np.empty((_MOST_OPEN, 2)), np.zeros(3)
+    left = min(origin - lower, reach + origin)
+    panels[0, 0], panels[0, 1] = -left, width - left if width < 1 else min(upper, reach) - origin
+    sums[0] = -math.inf
+    return panels, sums
+
+
+@compiled
+def advance(panels: np.ndarray, count: int, values: np.ndarray, sums: np.ndarray, noise: float) -> int:
+    """Sum or replace the last of `count` open panels, and return how many are then open.
+
+    `values` holds ln p(t) − t²/2 at its `NODES`, with the relative error `noise`, and is used up.
+    """
+    start, stop = panels[count - 1, 0], panels[count - 1, 1]
+    length, best, peak = stop - start, 0, values[0]
+    for i in range(POINTS):
+        if values[i] > peak:
+            best, peak = i, values[i]
+    first, last = 0, POINTS - 1
+    while first + 1 < best and values[first + 1] < peak - DROP:
+        first += 1
+    while last - 1 > best and values[last - 1] < peak - DROP:
+        last -= 1
+    left, right = start + length * NODES[first], stop - length * NODES[POINTS - 1 - last]
+    sums[2] += 1
+    spent = sums[2] > _MOST_PANELS or count == _MOST_OPEN
+    if 0 < right - left < length / 2 and not spent:
+        panels[count - 1, 0], panels[count - 1, 1] = left, right
+        return count
+
+    for i in range(POINTS):
+        values[i] = exp(values[i] - peak)
+    mass = a = b = c = d = 0.0
+    for i in range(POINTS):
+        mass += _WEIGHTS[i] * values[i]
+        a, b = a + _HIGHEST[0, i] * values[i], b + _HIGHEST[1, i] * values[i]
+        c, d = c + _HIGHEST[2, i] * values[i], d + _HIGHEST[3, i] * values[i]
+    log_part = peak + (math.log(mass) + math.log(length) - LOG_SQRT_2PI)
+    log_total = max(sums[0], log_part) + math.log1p(math.exp(-abs(sums[0] - log_part)))
+    error = (abs(a) + abs(b) + abs(c) + abs(d)) / mass * math.exp(log_part - log_total)
+    middle = (left + right) / 2
+    if error > _TOLERANCE + noise * (1 + abs(peak)) and left < middle < right and not spent:
+        # The half with the peak goes on top, so that the other is judged beside it.
+        lower, upper = (count, count - 1) if start + length * NODES[best] < middle else (count - 1, count)
+        panels[lower, 0], panels[lower, 1], panels[upper, 0], panels[upper, 1] = left, middle, middle, right
+        return count + 1
+    sums[0], sums[1] = log_total, sums[1] * math.exp(sums[0] - log_total) + error
+    return count - 1
+
+
+@compiled
+def over_factor(bounds: np.ndarray, loadings: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Return two rows: the log-probability of each of m boxes, and the relative error of its quadrature.
+
+    `bounds` has shape (m, 3, 1 + k): lower ends, upper ends and widths, first for a standard normal T, and then for
+    k coordinates ``loadings * T + sd * Z`` with independent Z.
+    """
+    out, values = np.empty((2, len(bounds))), np.empty(POINTS)
+    for row in range(len(bounds)):
+        box = bounds[row]
+        origin = min(max(0.0, box[0, 0]), box[1, 0])
+        _fill(values[:1], box, loadings, sd, origin, 0.0, 0.0)
+        panels, sums = begin(box[0, 0], box[1, 0], box[2, 0], values[0])
+        count = np.int64(1)
+        while count:
+            _fill(values, box, loadings, sd, origin, panels[count - 1, 0], panels[count - 1, 1])
+            count = advance(panels, count, values, sums, ROUNDING)
+        out[0, row], out[1, row] = sums[0], sums[1]
+    return out
+
+
+@compiled
+def _fill(
+    values: np.ndarray,
+    box: np.ndarray,
+    loadings: np.ndarray,
+    sd: np.ndarray,
+    origin: float,
+    start: float,
+    stop: float,
+) -> None:
+    """Fill in the logarithms of the integrand of `over_factor` on a panel."""
+    for i in range(values.size):
+        values[i] = -0.5 * (origin + start + (stop - start) * NODES[i]) ** 2
+    for k in range(loadings.size):
+        # Large terms cancel once for the whole panel, so that rounding leaves the values smooth.
+        lower = (box[0, k + 1] - loadings[k] * origin - loadings[k] * start) / sd[k]
+        upper = (box[1, k + 1] - loadings[k] * origin - loadings[k] * start) / sd[k]
+        width, sweep = box[2, k + 1] / sd[k], loadings[k] * (stop - start) / sd[k]
+        for i in range(values.size):
+            values[i] += _log_between(lower - sweep * NODES[i], upper - sweep * NODES[i], width)
+
+
+@inlined
+def _log_between(lower: float, upper: float, width: float) -> float:
+    """Return ln P(lower < Z < upper), without a branch."""
+    near, far = (lower, upper) if lower > -upper else (-upper, -lower)
+    inner, outer = scaled_tail(abs(near)), scaled_tail(abs(far))
+    middle = near + 0.5 * width
+    outer *= exp(-width * middle if near > 0.0 else -0.5 * far * far)
+    mass = (inner if near > 0.0 else 1.0 - exp(-0.5 * near * near) * inner) - outer
+    h2, m2 = 0.25 * width * width, middle * middle
+    series = 1.0 + (m2 - 1.0) * h2 / 6.0 + (m2 * m2 - 6.0 * m2 + 3.0) * h2 * h2 / 120.0
+    narrow = (width < _NARROW) & (width * middle < _NARROW)
+    exponent = 0.5 * m2 + LOG_SQRT_2PI if narrow else (0.5 * near * near if near > 0.0 else 0.0)
+    return log(width * series if narrow else mass) - exponent
