@@ -32,15 +32,17 @@ def auto(box: Box, run: Run) -> Estimate:
 def exact_where_cheaper(box: Box, run: Run) -> np.ndarray:
     """Return what `groups.integrate` does for one or many boxes, with NaN for those that are to be sampled.
 
-    A coordinate of a draw counts as one operation. The sampler's error is taken as d / 2n, which flatters it, so
-    that a slow quadrature does not replace a quick sample.
+    A coordinate of a draw counts as one operation. The sampler's error is taken as 1 / n for every two coordinates
+    that are strongly correlated with another. That flatters it, so a slow quadrature does not replace a quick sample.
     """
     bounds = box.bounds
     out = np.full((2, len(bounds)), math.nan)
     if run.n is None and run.sobol is None:
         with suppress(ValueError):  # There is no exact rule, or its grids would be too large.
             parts, outside = rules(box), crossings(bounds).sum(axis=(1, 2))
-            draws = box.dim / 2 / (run.rtol or DEFAULT_RTOL) * np.where(outside < NEARLY_CERTAIN, outside, 1)
+            dependence = np.square(box.corr - np.eye(box.dim)).max(axis=0).sum()
+            rtol = (run.rtol or DEFAULT_RTOL) / np.where(outside < NEARLY_CERTAIN, outside + _LEAST_OUTSIDE, 1)
+            draws = max(dependence / 2, 1) / rtol
             rows = sum(rule.operations for rule in parts) < _SET_UP + box.dim * np.maximum(draws, FIRST_DRAWS)
             if not all(rule.keeps_complement for rule in parts):
                 rows &= outside > _LEAST_OUTSIDE

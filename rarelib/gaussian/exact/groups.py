@@ -20,7 +20,7 @@ from rarelib.gaussian.box import NEARLY_CERTAIN, Box, crossings
 from rarelib.gaussian.exact import markov
 from rarelib.gaussian.exact.small import Small
 from rarelib.numerics.interval import log_probability
-from rarelib.numerics.log_concave import POINTS, ROUNDING, over_factor
+from rarelib.numerics.log_concave import ROUNDING, evaluations, over_factor
 
 _SMALL = 3  # coordinates in a group of any covariance; each one more would take a hundred times as long
 UNSETTLED = 1e-3  # a larger relative error is doubted
@@ -70,8 +70,8 @@ def _rule(box: Box, index: np.ndarray) -> Rule:
         small = Small.of(group.cov)
         return Rule(index, small.integrate, _CALL + small.evaluations())
     if (loadings := _loadings(group.corr)) is not None:
-        panels = 2 - math.log2(1 - np.max(loadings**2))
-        return Rule(index, partial(_one_factor, loadings), _CALL + POINTS * panels * group.dim, False)
+        each = evaluations(math.sqrt(1 - np.max(loadings**2)))
+        return Rule(index, partial(_one_factor, loadings), _CALL + each * group.dim, False)
     if markov.is_markov(group.corr):
         return Rule(index, partial(markov.integrate, group), markov.operations(group), False)
     raise ValueError(

@@ -24,8 +24,8 @@ MAX_NODES = 2 * 10**7  # over all dates, on the coarsest grid
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _DROP = 45.0  # terms this far below the largest, in the logarithm, are left out
 _LEVELS = 3  # of refinement; the second nearly always agrees with the first
-# Operations, as `groups` counts them: for the Python around a date, and for a node with its window on two grids.
-_DATE, _NODE = 8000, 50
+# Operations, as `groups` counts them: of the saddle point, the Python around a date, and a node on two grids.
+_SADDLE, _DATE, _NODE = 70_000, 8000, 50
 
 
 def is_markov(corr: np.ndarray) -> bool:
@@ -37,7 +37,7 @@ def is_markov(corr: np.ndarray) -> bool:
 
 def operations(box: Box) -> np.ndarray:
     """Return about what each box costs."""
-    return _DATE * box.dim + _NODE * _grids(box)[-1]
+    return _SADDLE + _DATE * box.dim + _NODE * _grids(box)[-1]
 
 
 def integrate(box: Box, bounds: np.ndarray) -> np.ndarray:

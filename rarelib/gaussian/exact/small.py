@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rarelib.gaussian.box import NEARLY_CERTAIN, crossings
-from rarelib.numerics.log_concave import DROP, NODES, POINTS, ROUNDING, advance, begin, over_factor
+from rarelib.numerics.log_concave import DROP, NODES, ROUNDING, advance, begin, evaluations, over_factor
 
 _NO_SPARE = 1e-32  # stands for a variance that rounding has left at 0 or below; the error then passes 1
 
@@ -44,9 +44,9 @@ class Small(NamedTuple):
         return float(self.sd[0] if len(self.sd) == 1 else self.sd[:2].min() * self.sd[2])
 
     def evaluations(self) -> float:
-        """Return about how many intervals a box takes. Each halving of the thinnest edge adds a panel."""
+        """Return about how many intervals a box takes."""
         levels = [self.sd[0]] if len(self.sd) == 1 else [self.thinnest, self.sd[2]]
-        return math.prod(POINTS * (2 - math.log2(sd)) for sd in levels)
+        return math.prod(evaluations(sd) for sd in levels)
 
     def integrate(self, bounds: np.ndarray) -> np.ndarray:
         """Integrate each box or, if it is nearly certain, its outside, so that the complement keeps its digits."""
