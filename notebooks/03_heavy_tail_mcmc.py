@@ -460,7 +460,7 @@ wide(longer, ["growth", "m", "b"])
 # the largest step. The other steps are then below $c$. A law that is cut off at $c$ *can* be multiplied by
 # $e^{\theta y}$ and normalised, whatever its tail, and $\theta$ is chosen to bring the sum up to $b$. A large $c$
 # gives the one big jump, and a small $c$ gives the many small ones. This is what `method="auto"` uses where there is
-# no exact answer.
+# no exact answer, or if it is given a number of draws `n`.
 
 # %%
 laws |= {"Weibull(0.7)": stats.weibull_min(0.7), "normal": stats.norm()}

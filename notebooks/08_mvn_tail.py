@@ -213,10 +213,11 @@ lab.save_figure("mvn_multipliers", fig, caption, data=shifted, assumed=True)
 # The formulas close in on the truth, but slowly when all the bounds are active. There estimator (7) suffers too, as
 # the paper warns. The slope of its variance reaches 1 only far out.
 #
-# The column `auto` is the library's default, which is Botev's *minimax tilting*. It draws the coordinates one at a
-# time, each already within its bound, much as the sampler of [notebook 04](04_sln_cdf.ipynb) does. No draw is wasted,
-# and it also uses Sobol points, which (7) here does not. In this table its error does not grow as the event gets
-# rarer. The paper notes that the proof of that does not cover every set of bounds, whereas theorem 2 does.
+# The column `auto` is the library's default sampler, which is Botev's *minimax tilting*. It draws the coordinates one
+# at a time, each already within its bound, much as the sampler of [notebook 04](04_sln_cdf.ipynb) does. No draw is
+# wasted, and it also uses Sobol points, which (7) here does not. In this table its error does not grow as the event
+# gets rarer. The paper notes that the proof of that does not cover every set of bounds, whereas theorem 2 does. We ask
+# for `n` draws, since `auto` would otherwise integrate so simple a covariance exactly.
 #
 # ## Table 1: a barrier option
 #

@@ -36,8 +36,8 @@ def test_a_tail_and_its_mirror_image(d, truth, method):
 def test_a_correlated_tail_and_its_mirror_image():
     y = standard(4, 0.6)
     truth = y.probability(lower=9, method="exact").log_value
-    assert_close(y.probability(lower=9, rng=0), truth, 1e-9)
-    assert_close(y.probability(upper=-9, rng=1), truth, 1e-9)
+    assert_close(y.probability(lower=9, points="sobol", rng=0), truth, 1e-9)
+    assert_close(y.probability(upper=-9, points="sobol", rng=1), truth, 1e-9)
 
 
 def test_a_very_narrow_interval():
@@ -58,14 +58,16 @@ def test_narrow_intervals_anywhere(lower, width):
 def test_a_narrow_interval_of_a_correlated_coordinate():
     """The first coordinate is pinned at 0, which leaves the second normal with variance 1 − ρ²."""
     truth = -46.970640393 + special.log_ndtr(-5 / 0.6)
-    assert_close(standard(2, 0.8).probability([0, 5], [1e-20, INF], rng=0), truth, 1e-9)
+    assert_close(standard(2, 0.8).probability([0, 5], [1e-20, INF], points="sobol", rng=0), truth, 1e-9)
 
 
 def test_narrow_and_far_at_once():
     box = [-1.281552, 7.089083, 0.5193308], [-1.200552, INF, INF]
     assert_close(standard(3).probability(*box, rng=0), math.log(3.0478311968e-15), 1e-9)
     y = standard(3, 0.4)
-    assert_close(y.probability(*box, rng=0), y.probability(*box, method="exact").log_value, 1e-9)
+    assert_close(
+        y.probability(*box, points="sobol", rng=0), y.probability(*box, method="exact").log_value, 1e-9
+    )
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -80,7 +82,7 @@ def test_badly_scaled_and_nearly_singular():
     links = [-0.03, -0.03, -1336226.98]
     cov = np.diag([0.05, 0.06, 1336227.01, 1336227.07]) + np.diag(links, 1) + np.diag(links, -1)
     y = rl.Gaussian([-0.08, -0.51, -17.52, 16.37], cov)
-    assert_close(y.probability(lower=0, rng=0), math.log(1.331405e-15), 1e-6)
+    assert_close(y.probability(lower=0, points="sobol", rng=0), math.log(1.331405e-15), 1e-6)
     try:
         assert y.sample(lower=0, size=20, rng=0).min() >= 0
     except ValueError as error:
@@ -89,19 +91,19 @@ def test_badly_scaled_and_nearly_singular():
 
 def test_the_units_of_the_coordinates_do_not_matter():
     sd = np.array([1e-8, 1.0, 1e9])
-    scaled = rl.Gaussian(3 * sd, equicorrelated(0.7, sd)).probability(lower=8 * sd, rng=0)
+    scaled = rl.Gaussian(3 * sd, equicorrelated(0.7, sd)).probability(lower=8 * sd, points="sobol", rng=0)
     assert_close(scaled, standard(3, 0.7).probability(lower=5, method="exact").log_value, 1e-9)
 
 
 def test_high_dimension():
     y = standard(1000, 0.5)
     assert_close(y.probability(lower=0, method="exact"), -math.log(1001), 1e-9)
-    assert_close(y.probability(lower=0, rtol=0.01, rng=0), -math.log(1001), 0)
+    assert_close(y.probability(lower=0, rtol=0.01, points="sobol", rng=0), -math.log(1001), 0)
 
 
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_below_the_smallest_float(method):
-    estimate = standard(30, 0.3).probability(lower=40, method=method, rng=0)
+    estimate = standard(30, 0.3).probability(lower=40, method=method, points="sobol", rng=0)
     assert_close(estimate, -2541.411064, 1e-6)
     assert estimate.value == 0 and "e-1104" in str(estimate)
 

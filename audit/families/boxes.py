@@ -40,13 +40,14 @@ def one_factor(rng: Generator, most: int) -> Part:
 
 
 def ask(rng: Generator, parts: list[Part], **options: Any) -> Problem:
-    """Join independent parts into one box."""
+    """Join independent parts into one box. It is sampled, unless a method is named."""
+    points = None if "method" in options else "sobol"
     corr, bounds = linalg.block_diag(*[part[0] for part in parts]), np.hstack([part[1] for part in parts])
     coarse, fine = np.sum([part[2] for part in parts], axis=0)
     order = rng.permutation(d := len(corr))
     units = rng.choice([-1, 1], d) * 2.0 ** rng.integers(-20, 20, d)
     model = rl.Gaussian(np.zeros(d), covariance(units, corr[np.ix_(order, order)]))
-    call = partial(model.probability, *np.sort(bounds[:, order] * units, axis=0), **options)
+    call = partial(model.probability, *np.sort(bounds[:, order] * units, axis=0), points=points, **options)
     label = f"{d} coordinates {options or ''}, from {bounds[0, :4].round(2)}, correlations {corr[0, 1:4].round(3)}"
     return Problem(label, call, fine, abs(fine - coarse) + 1e-11 * (d + abs(fine)))
 
@@ -102,6 +103,40 @@ def chain_boxes(rng: Generator) -> Problem:
 def exact_boxes(rng: Generator) -> Problem:
     """Independent groups with method="exact"."""
     return ask(rng, [one_factor(rng, 20) for _ in range(rng.integers(1, 4))], method="exact")
+
+
+@family(GROUP)
+def default_boxes(rng: Generator) -> Problem:
+    """Independent groups, where the default method chooses between quadrature and sampling."""
+    return ask(rng, [one_factor(rng, 12) for _ in range(rng.integers(1, 4))], method="auto")
+
+
+@family(GROUP)
+def exact_pairs(rng: Generator) -> Problem:
+    """Two coordinates with correlations up to ±0.9999995, out to 50 standard deviations, as a row among others."""
+    rows = unit_rows(
+        rng.uniform(0, 7) + np.array([0, log_uniform(rng, 1e-3, 1.6) + math.pi * rng.integers(2)])
+    )
+    middles = unit_rows(rng.uniform(0, 7, 20)) @ rows.T * log_uniform(rng, 0.3, 50)
+    room = log_uniform(rng, 0.01, 5, (2, 20, 2))
+    room[1, rng.random((20, 2)) < 0.5] = np.inf
+    lower, upper = middles - room[0], middles + room[1]
+    cov, _, (coarse, fine) = polygon_part(rows, np.array([lower[7], upper[7]]))
+
+    def call(**options: Any) -> rl.Estimate:
+        return rl.Gaussian(0, cov).probability(lower, upper, **options)[7]
+
+    # The truth knows the rows, and the library only their rounded correlation.
+    rounding = (1e-12 + 1e-15 / (1 - cov[0, 1] ** 2)) * (1 + abs(fine))
+    label = f"correlation {cov[0, 1]:.7f}, from {lower[7].round(2)}"
+    return Problem(label, call, fine, abs(fine - coarse) + rounding)
+
+
+@family(GROUP)
+def exact_triples(rng: Generator) -> Problem:
+    """Three coordinates with two common factors, out to 15 standard deviations, with method="exact"."""
+    loadings = rng.uniform(0.3, 0.95, (3, 1)) * unit_rows(rng.normal(0, rng.uniform(0.3, 2), 3))
+    return ask(rng, [factor_part(loadings, random_bounds(rng, 3, rng.uniform(-2, 15)))], method="exact")
 
 
 def unit_rows(angles: np.ndarray) -> np.ndarray:
@@ -176,7 +211,10 @@ def repeated_boxes(rng: Generator) -> Problem:
     model = rl.Gaussian(means, cov.loc[rng.permutation(names), rng.permutation(names)])
     label = f"{len(source)} coordinates that repeat {d}, from {lower[:4].round(2)}"
     return Problem(
-        label, partial(model.probability, *ends), fine, abs(fine - coarse) + 1e-10 * (d + abs(fine))
+        label,
+        partial(model.probability, *ends, points="sobol"),
+        fine,
+        abs(fine - coarse) + 1e-10 * (d + abs(fine)),
     )
 
 

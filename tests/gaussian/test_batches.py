@@ -90,7 +90,13 @@ def test_sampled_rows(method):
 
 @pytest.mark.parametrize(
     ("lower", "upper", "shape"),
-    [((5, 2), (), (5,)), ((2,), (5, 2), (5,)), ((1, 2), (), (1,)), ((0, 2), (2,), (0,)), ((3, 1, 2), (4, 2), (3, 4))],
+    [
+        ((5, 2), (), (5,)),
+        ((2,), (5, 2), (5,)),
+        ((1, 2), (), (1,)),
+        ((0, 2), (2,), (0,)),
+        ((3, 1, 2), (4, 2), (3, 4)),
+    ],
 )
 def test_bounds_broadcast(lower, upper, shape):
     rng = np.random.default_rng(0)

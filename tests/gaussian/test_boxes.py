@@ -49,7 +49,9 @@ def test_exact_matches_sheppards_orthant(rho):
 @pytest.mark.parametrize("method", ["exact", "auto"])
 def test_a_random_walk_stays_positive_as_sparre_andersen_says(method):
     times = np.arange(1.0, 61)
-    estimate = rl.Gaussian(0 * times, np.minimum.outer(times, times)).probability(0, method=method, rng=0)
+    estimate = rl.Gaussian(0 * times, np.minimum.outer(times, times)).probability(
+        0, method=method, points="sobol", rng=0
+    )
     assert_agree(estimate, math.comb(120, 60) / 4**60, 1e-9)
 
 
@@ -60,7 +62,7 @@ def test_equicorrelated_tails_match_an_integral_over_the_factor(d, gamma):
     truth = integrate.trapezoid(np.exp(log_integrand), z)
     y = rl.Gaussian(np.zeros(d), equicorrelated(0.5, np.ones(d)))
     assert y.probability(gamma, method="exact").value == pytest.approx(truth, rel=1e-8)
-    assert_agree(estimate := y.probability(gamma, rng=0), truth)
+    assert_agree(estimate := y.probability(gamma, points="sobol", rng=0), truth)
     assert estimate.rel_error <= 1e-3
 
 
@@ -68,7 +70,7 @@ def test_a_nearly_certain_box_keeps_the_digits_of_its_complement():
     z = np.linspace(-10, 20, 30_001)
     outside = -np.expm1(6 * special.log_ndtr(7 * math.sqrt(2) - z))
     y = rl.Gaussian(np.zeros(6), equicorrelated(0.5, np.ones(6)))
-    found = -math.expm1(y.probability(upper=7, rng=0).log_value)
+    found = -math.expm1(y.probability(upper=7, points="sobol", rng=0).log_value)
     assert found == pytest.approx(integrate.trapezoid(stats.norm.pdf(z) * outside, z), rel=5e-3)
 
 
@@ -81,6 +83,15 @@ def test_the_formulas_close_in_on_the_truth(method, others):
         assert not formula.reliable and math.isnan(formula.rel_error)
         misses.append(abs(formula.log_value - y.probability(lower, method="exact").log_value))
     assert misses[1] < misses[0] / 8 and misses[1] < 0.01
+
+
+def test_the_formula_does_not_depend_on_the_order_of_the_coordinates():
+    cov, lower = np.array([[1, 0.5, 0.8], [0.5, 1, 0.3], [0.8, 0.3, 1]]), np.array([9, 4, 7])
+    orders = [0, 1, 2], [2, 1, 0]
+    found = [
+        rl.Gaussian(0, cov[np.ix_(i, i)]).probability(lower[i], method="asymptotic", rng=0) for i in orders
+    ]
+    assert found[0].log_value == pytest.approx(found[1].log_value, abs=0.01)
 
 
 def test_workers_do_not_matter():

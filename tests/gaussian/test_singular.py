@@ -159,8 +159,10 @@ def test_a_very_narrow_interval_is_a_density():
 def test_a_correlation_just_short_of_one():
     rho = 1 - 1e-12
     y = rl.Gaussian(0, [[1, rho], [rho, 1]])
-    assert_agree(y.probability(12, rng=0), special.log_ndtr(-12), 1e-5)
-    assert_agree(y.probability([0, -INF], [INF, 0], rng=0), math.log(math.acos(rho) / (2 * math.pi)))
+    assert_agree(y.probability(12, points="sobol", rng=0), special.log_ndtr(-12), 1e-5)
+    assert_agree(
+        y.probability([0, -INF], [INF, 0], points="sobol", rng=0), math.log(math.acos(rho) / (2 * math.pi))
+    )
     with pytest.warns(rl.ReliabilityWarning, match="last digits"):
         y.probability([1, -INF], [INF, 0], n=4096, rng=0)
 

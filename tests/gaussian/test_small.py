@@ -28,7 +28,10 @@ def between(a, b):
 
 def standardised(cov, lower, upper):
     sd = [mp.sqrt(variance) for variance in np.diag(cov)]
-    corr = [[entry / a / b for entry, b in zip(row, sd, strict=True)] for row, a in zip(cov.tolist(), sd, strict=True)]
+    corr = [
+        [entry / a / b for entry, b in zip(row, sd, strict=True)]
+        for row, a in zip(cov.tolist(), sd, strict=True)
+    ]
     return corr, [(a / s, b / s) for a, b, s in zip(lower.tolist(), upper.tolist(), sd, strict=True)]
 
 
@@ -40,7 +43,9 @@ def by_factor(cov, lower, upper):
     terms = [(*term, *pair) for term, pair in zip(terms, ends, strict=True)]
 
     def height(t):
-        return mp.npdf(t) * mp.fprod(between((low - a * t) / s, (high - a * t) / s) for a, s, low, high in terms)
+        return mp.npdf(t) * mp.fprod(
+            between((low - a * t) / s, (high - a * t) / s) for a, s, low, high in terms
+        )
 
     left, right = mp.mpf(-1e5), mp.mpf(1e5)
     while right - left > min(s for _, s, *_ in terms) / 100:
@@ -97,7 +102,9 @@ def around(rng, cov, depth, narrowest):
 
 def factor_case(seed, d, thinnest=1e-8, depths=(0.5, 60)):
     rng = np.random.default_rng([d, seed])
-    spare = np.where(rng.random(d) < 0.3, rng.uniform(0, 1, d), log_uniform(rng, thinnest, 1) * rng.uniform(0.3, 1, d))
+    spare = np.where(
+        rng.random(d) < 0.3, rng.uniform(0, 1, d), log_uniform(rng, thinnest, 1) * rng.uniform(0.3, 1, d)
+    )
     loadings = np.sqrt(1 - spare) * rng.choice([-1, 1], d)
     return around(rng, np.outer(loadings, loadings) + np.diag(spare), log_uniform(rng, *depths), 1e-12)
 

@@ -195,3 +195,21 @@ def test_workers_do_not_matter():
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("count", [5, stats.poisson(3)])
+@pytest.mark.parametrize(("call", "x"), [("sf", 40), ("isf", 0.01)])
+def test_the_default_samples_if_it_is_given_n(count, call, x):
+    estimate = getattr(RandomWalk(stats.lomax(2), count), call)
+    exact, sampled = estimate(x), estimate(x, n=4096, rng=0)
+    assert (exact.method, exact.diagnostics["plan"], exact.n) == ("auto", "exact", 0)
+    assert (sampled.method, sampled.diagnostics["plan"]) == ("auto", "tilted") and sampled.n > 0
+    assert abs(sampled.log_value - exact.log_value) < 4.5 * sampled.rel_error
+
+
+def test_given_n_the_default_still_answers_beyond_the_reach_of_the_sampler():
+    with pytest.raises(ValueError):
+        NORMAL.sf(1e4, method="tilted", n=4096)
+    estimate = NORMAL.sf(1e4, n=4096)
+    assert estimate.diagnostics["plan"] == "exact"
+    assert estimate.log_value == pytest.approx(stats.norm.logsf(1e4, scale=5**0.5))

@@ -14,7 +14,7 @@ from rarelib.gaussian.auto.tilted import FIRST_DRAWS, tilted
 from rarelib.gaussian.box import NEARLY_CERTAIN, Box, crossings
 from rarelib.gaussian.exact.groups import exact, integrate, rules
 
-_SET_UP = 100_000  # operations that the sampler's tilt and checks are worth
+_SET_UP = 150_000  # operations that the sampler's tilt and checks are worth
 _LEAST_OUTSIDE = (
     1e-6  # a smaller one would lose its digits in the quadrature of a large group, so it is sampled
 )
@@ -41,7 +41,9 @@ def exact_where_cheaper(box: Box, run: Run) -> np.ndarray:
         with suppress(ValueError):  # There is no exact rule, or its grids would be too large.
             parts, outside = rules(box), crossings(bounds).sum(axis=(1, 2))
             dependence = np.square(box.corr - np.eye(box.dim)).max(axis=0).sum()
-            rtol = (run.rtol or DEFAULT_RTOL) / np.where(outside < NEARLY_CERTAIN, outside + _LEAST_OUTSIDE, 1)
+            rtol = (run.rtol or DEFAULT_RTOL) / np.where(
+                outside < NEARLY_CERTAIN, outside + _LEAST_OUTSIDE, 1
+            )
             draws = max(dependence / 2, 1) / rtol
             rows = sum(rule.operations for rule in parts) < _SET_UP + box.dim * np.maximum(draws, FIRST_DRAWS)
             if not all(rule.keeps_complement for rule in parts):
