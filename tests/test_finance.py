@@ -23,9 +23,10 @@ def test_asian_call_of_cerny_and_kyriakou_2011():
     )
 
 
-def test_barrier_of_the_normal_tail_paper():
-    price = finance.barrier_price(100, 130, 0.03, 0.1, 1 / 3, 264, barrier=100, rtol=3e-3, rng=0)
-    assert_close(price, 1.901631e-6 * math.exp(-0.01))
+@pytest.mark.parametrize("n", [None, 2**21])
+def test_barrier_of_the_normal_tail_paper(n):
+    price = finance.barrier_price(100, 130, 0.03, 0.1, 1 / 3, 264, barrier=100, n=n, rtol=3e-3, rng=0)
+    assert_close(price, 1.901631e-6 * math.exp(-0.01), rounding=5e-13)
 
 
 @pytest.mark.parametrize("strike", [5.0, 80.0, 100.0, 130.0, 3000.0])

@@ -28,18 +28,18 @@ class Box:
 
     `width` is upper − lower, taken before the mean is subtracted, which could round it away.
     `ends` holds the bounds on Y, as given. A constant has sd = 0, and stands as an independent X that has
-    no bounds if the constant is within its own, and no width otherwise. `cov` is `corr` in any units, before
-    rounding. The bounds may have a leading axis, with a row for each of many boxes; the samplers take one box.
+    no bounds if the constant is within its own, and no width otherwise. `cov`, if known, is the matrix that
+    `corr` was rounded from. The bounds may have leading axes, for many boxes; the samplers take one box.
     """
 
     mean: np.ndarray
     sd: np.ndarray
-    cov: np.ndarray
     corr: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     width: np.ndarray
     ends: np.ndarray
+    cov: np.ndarray | None = None
 
     @classmethod
     def of(cls, mean: np.ndarray, cov: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> Box:
@@ -65,7 +65,7 @@ class Box:
         low[low < -_NEVER], high[high > _NEVER] = -math.inf, math.inf
         width[(low > _NEVER) | (high < -_NEVER)] = 0.0
         width[(width > 0) & (np.isinf(low) | np.isinf(high))] = math.inf
-        return cls(mean, sd, cov, corr, low, high, width, ends)
+        return cls(mean, sd, corr, low, high, width, ends, cov)
 
     @property
     def dim(self) -> int:
@@ -126,9 +126,10 @@ class Box:
         """Return the box of some coordinates alone."""
         if np.array_equal(index, np.arange(self.dim)):
             return self
-        matrices = (matrix[np.ix_(index, index)] for matrix in (self.cov, self.corr))
-        bounds = (array[..., index] for array in (self.lower, self.upper, self.width, self.ends))
-        return Box(self.mean[index], self.sd[index], *matrices, *bounds)
+        block = np.ix_(index, index)
+        cov = None if self.cov is None else self.cov[block]
+        lower, upper, width, ends = (a[..., index] for a in (self.lower, self.upper, self.width, self.ends))
+        return Box(self.mean[index], self.sd[index], self.corr[block], lower, upper, width, ends, cov)
 
     def rows(self, index: Any) -> Box:
         """Return one or some of many boxes."""

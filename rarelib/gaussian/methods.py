@@ -13,7 +13,7 @@ from rarelib.core.run import Run
 from rarelib.gaussian.asymptotics import asymptotic, savage
 from rarelib.gaussian.auto.choice import auto, exact_where_cheaper
 from rarelib.gaussian.box import Box
-from rarelib.gaussian.exact.groups import UNSETTLED, exact
+from rarelib.gaussian.exact.groups import LOST_IN_ROUNDING, exact, judged
 from rarelib.gaussian.polytope import contradictory
 from rarelib.gaussian.reduction import without_copies
 from rarelib.gaussian.shift import crude, mean_shift
@@ -41,8 +41,8 @@ def one_box(method: str, box: Box, run: Run) -> Estimate:
         return planned(method, Estimate(-math.inf))
     log_bounds = [float(bound) for bound in part.log_bounds()]
     if method == "auto":
-        found = Estimate(*exact_where_cheaper(part, run)[:, 0].tolist())
-        if found.rel_error < UNSETTLED and (found := check_bounds(found, *log_bounds)).reliable:
+        found = check_bounds(judged(exact_where_cheaper(part, run)), *log_bounds)
+        if found.reliable or found.log_value < LOST_IN_ROUNDING:
             return planned(method, found)
     # The samplers need a point that is clear of the faces, which rounding can hide even at full rank.
     if (method != "exact" or part.rank < part.dim) and contradictory(part):

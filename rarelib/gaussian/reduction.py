@@ -32,7 +32,7 @@ def without_copies(box: Box) -> tuple[Box, np.ndarray, np.ndarray]:
     gap = np.where(upper - lower > _ROUNDING * (terms[i] + terms[j]), upper - lower, 0.0)
     width, ends = np.where(i == j, box.width[i], gap), np.array([lower, upper])
     part = box.take(kept)
-    merged = Box(np.zeros(part.dim), np.ones(part.dim), part.cov, part.corr, lower, upper, width, ends)
+    merged = Box(np.zeros(part.dim), np.ones(part.dim), part.corr, lower, upper, width, ends, part.cov)
     return merged, source, sign
 
 

@@ -168,3 +168,11 @@ def test_an_unreliable_quadrature_gives_way_to_sampling(monkeypatch, result):
     monkeypatch.setattr(choice, "integrate", lambda parts, bounds: np.array(result)[:, None])
     for found in PAIR.probability(0, rng=0), PAIR.probability([[0, 0]], rng=0)[0]:
         assert found.diagnostics["plan"] == "tilted" and abs(found.log_value - truth) < 4.5 * found.rel_error
+
+
+def test_no_draws_are_spent_on_a_doubt_that_comes_from_rounding():
+    rho = 1 - 1e-12
+    with pytest.warns(rl.ReliabilityWarning, match="row 1.*rounding"):
+        found = rl.Gaussian(0, [[1, rho], [rho, 1]]).probability([[0, 0], [3, 0]], [4, 1])
+    assert found.reliable.tolist() == [True, False] and not found.n.any()
+    assert found.log_value[1] == pytest.approx(-(2**2) / (4 * (1 - rho)), rel=1e-6)

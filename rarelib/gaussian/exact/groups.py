@@ -24,6 +24,7 @@ from rarelib.numerics.log_concave import ROUNDING, evaluations, over_factor
 
 _SMALL = 3  # coordinates in a group of any covariance; each one more would take a hundred times as long
 UNSETTLED = 1e-3  # a larger relative error is doubted
+LOST_IN_ROUNDING = -1e7  # a doubt about a lower logarithm comes from rounding, which no sampler escapes
 _CALL = 20_000  # operations that the Python around a group is worth
 
 
@@ -38,9 +39,19 @@ class Rule(NamedTuple):
 
 def exact(box: Box, run: Run) -> Estimate:
     """Return the probability of a box that is not empty, or refuse a covariance with none of the structures."""
-    estimate = Estimate(*integrate(rules(box), box.bounds)[:, 0].tolist())
-    reason = "The quadrature did not settle to three digits. Use method='auto'."
-    return estimate if estimate.rel_error < UNSETTLED else doubt(estimate, reason)
+    return judged(integrate(rules(box), box.bounds))
+
+
+def judged(result: np.ndarray) -> Estimate:
+    """Return the estimate of a single box, from the result of `integrate`."""
+    estimate = Estimate(*result[:, 0].tolist())
+    if estimate.rel_error < UNSETTLED:
+        return estimate
+    if estimate.log_value < LOST_IN_ROUNDING:
+        return doubt(
+            estimate, "The box is so far out that rounding blurs its logarithm. Take the value as 0."
+        )
+    return doubt(estimate, "The quadrature did not settle to three digits. Use method='auto'.")
 
 
 def rules(box: Box) -> list[Rule]:
@@ -67,7 +78,7 @@ def _rule(box: Box, index: np.ndarray) -> Rule:
     group = box.take(index)
     group.require_full_rank("method='exact'")
     if group.dim <= _SMALL:
-        small = Small.of(group.cov)
+        small = Small.of(group.corr if group.cov is None else group.cov)
         return Rule(index, small.integrate, _CALL + small.evaluations())
     if (loadings := _loadings(group.corr)) is not None:
         each = evaluations(math.sqrt(1 - np.max(loadings**2)))
