@@ -7,7 +7,7 @@ from statistics import median
 
 import numpy as np
 from measuring import Result, check_agreement, race, real_error
-from released import released
+from released import RELEASE, released
 from scipy import integrate, special, stats
 
 import rarelib as rl
@@ -87,7 +87,7 @@ def _many_pairs(repeats, old):
         check_agreement(work, value, truth, 1e-10)
         check_agreement(work, value, earlier, 1e-2)
     others = (
-        f"SciPy {1e3 * theirs:,.0f} ms, RE {_worst(those, truths):.0e}; the release "
+        f"SciPy {1e3 * theirs:,.0f} ms, RE {_worst(those, truths):.0e}; {RELEASE} "
         f"{1e3 * seconds * BOXES / CHECKED:,.0f} ms (from {CHECKED} boxes), RE {_worst(before, truths):.0e}"
     )
     return Result(
@@ -105,7 +105,7 @@ def _one_triple(repeats, old):
         check_agreement(work, truth, np.mean(answers), 5 * np.std(answers) / truth)
     others = (
         f"SciPy {1e3 * theirs:.1f} ms, RE {real_error(those, truth):.0e}; "
-        f"the release {1e3 * median(times):.1f} ms, RE {real_error(before, truth):.0e}"
+        f"{RELEASE} {1e3 * median(times):.1f} ms, RE {real_error(before, truth):.0e}"
     )
     return Result(
         work, f"{1e3 * ours:.1f} ms, RE {real_error(these, truth):.0e}", others, 1e3 * ours, "ms", most=1.5

@@ -11,6 +11,7 @@ import warnings
 from importlib.metadata import version
 from pathlib import Path
 
+import boxes
 import commands
 import peers
 import samplers
@@ -29,6 +30,7 @@ PARTS = {
     "weak": sums.weak_terms,
     "large": sums.large,
     "tables": sums.small_tables,
+    "boxes": boxes.small_boxes,
     "scipy": peers.scipy_boxes,
     "pymbar": peers.pymbar,
     "openturns": peers.openturns,

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rarelib.core.diagnostics import MOST_DISTANT, check_bounds
+from rarelib.core.diagnostics import MOST_DISTANT, check_bounds, unsampled
 from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run
 from rarelib.gaussian.asymptotics import asymptotic, savage
@@ -43,7 +43,7 @@ def one_box(method: str, box: Box, run: Run) -> Estimate:
     if method == "auto":
         found = check_bounds(judged(exact_where_cheaper(part, run)), *log_bounds)
         if found.reliable or found.log_value < LOST_IN_ROUNDING:
-            return planned(method, found)
+            return annotate(unsampled(found), plan="exact", acceptance=math.nan)
     # The samplers need a point that is clear of the faces, which rounding can hide even at full rank.
     if (method != "exact" or part.rank < part.dim) and contradictory(part):
         return planned(method, Estimate(-math.inf))

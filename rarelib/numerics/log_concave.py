@@ -25,10 +25,8 @@ ROUNDING = 1e-15  # of a logarithm, relative to its size
 _TOLERANCE = 2e-12  # of a panel, relative to the integral; dozens of panels stay within 1e-10
 _MOST_OPEN = 60  # panels; so many halvings pass the resolution of a float
 _MOST_PANELS = 1000  # ten times what the sharpest integrand takes; the error shows what is then left
-_CLIFF, _SHOULDER = (
-    10.0,
-    3,
-)  # a fall between two nodes that no broad peak makes, and the nodes to cut off with it
+# A fall between two nodes that no broad peak makes, and the nodes to cut off with it.
+_CLIFF, _SHOULDER = 10.0, 3
 _NARROW = 0.03  # below it, a difference of two tails loses two digits, and the series is good to 1e-13
 
 _ANGLES = np.linspace(0, math.pi, _POINTS)

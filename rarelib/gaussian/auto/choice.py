@@ -15,9 +15,8 @@ from rarelib.gaussian.box import NEARLY_CERTAIN, Box, crossings
 from rarelib.gaussian.exact.groups import exact, integrate, rules
 
 _SET_UP = 150_000  # operations that the sampler's tilt and checks are worth
-_LEAST_OUTSIDE = (
-    1e-6  # a smaller one would lose its digits in the quadrature of a large group, so it is sampled
-)
+# A smaller outside would lose its digits in the quadrature of a large group, so it is sampled.
+_LEAST_OUTSIDE = 1e-6
 
 
 def auto(box: Box, run: Run) -> Estimate:
@@ -37,7 +36,7 @@ def exact_where_cheaper(box: Box, run: Run) -> np.ndarray:
     """
     bounds = box.bounds
     out = np.full((2, len(bounds)), math.nan)
-    if run.n is None and run.sobol is None:
+    if run.may_integrate:
         with suppress(ValueError):  # There is no exact rule, or its grids would be too large.
             parts, outside = rules(box), crossings(bounds).sum(axis=(1, 2))
             dependence = np.square(box.corr - np.eye(box.dim)).max(axis=0).sum()
