@@ -350,7 +350,8 @@ totals.round(1)
 #
 # Here is one. The sum has a calm term, and a tiny but volatile one. The second term matters in only one draw of
 # thousands, or of millions. So the weights of a run can agree to many digits and still be wrong. Given the second
-# term, the tail of the first is a normal probability, which makes the truth a single integral.
+# term, the tail of the first is a normal probability, which makes the truth a single integral. We name
+# the points, since `auto` would otherwise integrate so simple a model too.
 
 
 # %%
@@ -370,7 +371,7 @@ def volatile_pair(rng):
 rng, misled, models = lab.rng("family"), 0, family_models or lab.pick(paper=200, quick=20)
 for _ in range(models):
     model, x, tail = volatile_pair(rng)
-    four = model.sf([x] * 4, rng=rng, workers=workers)
+    four = model.sf([x] * 4, points="sobol", rng=rng, workers=workers)
     low, high = four.ci()
     misled += np.sum(four.reliable & ((tail < low) | (tail > high)))
 print(f"{misled} of {4 * models} runs were called reliable and missed the truth.")

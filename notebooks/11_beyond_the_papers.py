@@ -15,9 +15,10 @@
 # tail. Someone with a problem of their own should not have to choose. The library's default, `method="auto"`, serves
 # for all of them.
 #
-# This notebook derives it step by step, and builds a simple version in about forty lines. It then races the library's
+# This notebook derives it step by step, and builds a simple version of its two main parts. It then races the library's
 # version against the papers' estimators. The method is this project's, put together from known parts, so nothing here
-# is a published result.
+# is a published result. Where the covariance allows `method="exact"` and that takes fewer operations, `auto` simply
+# uses it. Given `n` or `points` it always samples, and that is how we call it here.
 #
 # As before, $Y$ is a normal vector with the mean $\nu$ and the covariance $\Sigma$, and $S$ is the sum of the $d$
 # terms $e^{Y_i}$. We begin with $P(S > \gamma)$, for a threshold $\gamma$. We write $\bar\Phi$ for the standard
@@ -45,9 +46,11 @@ race_rtol: float = 0.001  # the relative error that every estimator must reach
 race_budget: int = 1048576  # the most draws for auto
 
 # %%
+import itertools
+
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import rarelib as rl
 from rarelib.compendium import Lab, equicorrelated, figure, style, tidy, wide
@@ -235,6 +238,74 @@ lab.check("simple_auto", "A simple auto", simple_auto(*six, 60, 256, lab.rng("si
 # %% [markdown]
 # That is a working estimator, with an error bar, for a model that no exact method covers.
 #
+# ## Step 5: many weak terms
+#
+# Lines do badly when there are many terms with little correlation. Given the event, each term's law is a little
+# skewed, and a normal law across a route misses that skew in every term. The misses multiply. We need to draw each
+# term from its true, skewed law.
+#
+# Take independent terms $X_i = e^{Y_i}$ that all have the density $f$. For light-tailed terms, the law given a large
+# sum is close to the *tilted* density, which is proportional to $f(x)\,e^{\theta x}$. For a log-normal term that has
+# no finite integral, because the tilt outgrows the tail. It does have one if we cut the term off at a *cap*. So we
+# choose caps $c_1 < c_2 < \dots$, and split the event by where the largest term lies. We call each part a *rung*.
+#
+# - On the first rung, every term is below $c_1$. We draw all $d$ from the tilted density below $c_1$.
+# - On rung $m$, the largest term is between $c_{m-1}$ and $c_m$. We draw one term from the tilted density between
+#   those two caps, and the other $d - 1$ from the tilted density below $c_m$. The last cap is infinite, and its
+#   $\theta$ is 0.
+#
+# Each rung has its own $\theta \ge 0$, which makes the mean of the sum equal to $\gamma$, or is 0 if the mean is larger
+# anyway. The higher the rung, the more the one term supplies, and the less tilt the others need. So the rungs lead
+# from "all terms" to "one term" with no gap.
+#
+# Let $A$ and $B$ be the integrals of $f(x)\,e^{\theta x}$ between the two caps, and below the upper one. A draw whose
+# sum exceeds $\gamma$ has the weight
+#
+# $$\frac{d}{N}\, A\, B^{d-1} e^{-\theta S},$$
+#
+# where $N$ counts the terms between the two caps. Any of the $d$ terms could have been the chosen one, and a draw with
+# $N$ of them there could have come about in $N$ ways. On the first rung the lower cap is 0, so $N = d$ and $A = B$. The
+# estimate is the sum of the rungs' mean weights.
+#
+# The code replaces the normal law of $Y_i$ by a fine grid, so that the tilted laws are lists of probabilities. Its
+# caps are 1.5 apart, from 3 up to the point where one term and the others' mean reach $\gamma$.
+
+
+# %%
+def simple_ladder(d, sigma, gamma, size, rng, repeats=32):
+    """Return independent estimates of P(S > γ) for d independent terms, each from `size` draws on every rung."""
+    y, step = np.linspace(-8 * sigma, np.log(2 * gamma), 20_000, retstep=True)
+    x, log_f = np.exp(y), stats.norm.logpdf(y, 0, sigma) + np.log(step)
+    caps = [0, *np.arange(3, gamma - (d - 1) * np.exp(sigma**2 / 2), 1.5), np.inf]
+
+    def tilted(theta, low, cap):
+        """Return the grid's probabilities under the tilt, and the logarithm of its integral."""
+        logs = np.where((low < x) & (x <= cap), log_f + theta * x, -np.inf)
+        return special.softmax(logs), special.logsumexp(logs)
+
+    def excess(theta, low, cap):
+        return x @ (tilted(theta, low, cap)[0] + (d - 1) * tilted(theta, 0, cap)[0]) - gamma
+
+    estimates = np.zeros(repeats)
+    for low, cap in itertools.pairwise(caps):
+        needs_tilt = cap < np.inf and excess(0, low, cap) < 0
+        theta = optimize.brentq(excess, 0, 100, (low, cap), xtol=1e-3) if needs_tilt else 0
+        (one, log_a), (others, log_b) = tilted(theta, low, cap), tilted(theta, 0, cap)
+        terms = np.vstack([rng.choice(x, (k, repeats * size), p=p) for k, p in [(1, one), (d - 1, others)]])
+        total, count = terms.sum(axis=0), np.sum(terms > low, axis=0)
+        weights = (total > gamma) * d / count * np.exp(log_a + (d - 1) * log_b - theta * total)
+        estimates += weights.reshape(repeats, size).mean(axis=1)
+    return estimates
+
+
+thirty = rl.LognormalSum(np.zeros(30), np.eye(30) / 16)
+laddered = thirty.sf(54, n=2**13, rng=lab.rng("thirty"), workers=workers)
+lab.check("simple_ladder", "A simple ladder", simple_ladder(30, 0.25, 54, 256, lab.rng("ladder")), laddered)
+
+# %% [markdown]
+# This is table 7 at $\gamma = 54$, where "all terms" and "one term" are about equally likely, and so is everything
+# between them. It is the hardest row of all the tables for lines.
+#
 # ## What the library adds
 #
 # **A better law across each route.** We widened every direction by a quarter. The library expands the crossing $r$ to
@@ -242,34 +313,46 @@ lab.check("simple_auto", "A simple auto", simple_auto(*six, 60, 256, lab.rng("si
 # routes with more probability, and it allows lines that leave the event again.
 #
 # **More routes.** Our iteration looked only at points on the route itself. But the scatter across a route raises the
-# sum too, and with many terms that matters, so the library allows for it. The event can also be spread out between
-# "all terms" and "one term", so it tries mixtures of those shares as well. Here is its count of the routes along
-# table 7, whose thirty independent terms change from one way to the other.
+# sum too, and with many terms that matters, so the library allows for it. It also starts from groups of correlated
+# terms, and from mixtures of "all terms" and "one term".
+#
+# **A ladder for any covariance.** The library draws the terms one by one. Each comes from its own tilt and cap, times
+# a normal law that stands for its ties to the other terms, and a weight corrects the difference. The yes or no of
+# $S > \gamma$ is replaced by the integral along the line of step 1. The ladder has one large term at a time, so it is
+# not used where a whole group grows together. Along table 7, here is what the library chooses, and into how many
+# parts, routes or rungs, it divides the event.
 
 # %%
 problems = table_problems()
 table7 = next(problem for problem in problems if problem.table == "sln_table7")
 gammas = table7.gammas[1:13:2]
 found = table7.model.sf(gammas, rtol=0.01, n=race_budget, rng=lab.rng("routes"), workers=workers)
-frame = tidy(found, "sf", gamma=gammas, truth=table7.truth(gammas), routes=found.diagnostics["routes"])
-caption = "P(S > γ) on table 7's model, with auto's routes and its draws for a relative error of 1 %."
-wide(lab.save_table("auto_routes", frame, caption), extra={"routes": "routes", "n": "draws"})
+chosen = {"routes": found.diagnostics["routes"], "plan": found.diagnostics["plan"]}
+frame = tidy(found, "sf", gamma=gammas, truth=table7.truth(gammas), **chosen)
+caption = (
+    "P(S > γ) on table 7's model, with auto's plan, its parts and its draws for a relative error of 1 %."
+)
+wide(lab.save_table("auto_routes", frame, caption), extra={"plan": "plan", "routes": "parts", "n": "draws"})
 
 # %% [markdown]
-# At first there is one route. At the end, each term has a route on which it is huge, and a second on which the others
-# help more. In between, every mixture of the two ways matters. That is the hardest spot in all the tables.
+# At first there is one route, and at the end each term has its own. The ladder, which the library calls *largest
+# term*, takes over in between.
 #
 # **Another estimator for the left tail.** A *small* sum needs every term to be small, so there is only one route. But
 # with large variances, the law across that route is far from normal, because the event lets a term be much smaller
-# than its share, but not much larger. For that case the library draws from the *damped* density, which is the true
-# one times $e^{-\lambda S}$. It sets $\lambda$ so that $S$ is typically near $\gamma$. For independent terms that
-# density is a product, so the terms can be drawn one by one. For dependent terms the library draws from a similar
-# density, and corrects the difference with a weight. It then integrates along the line of step 1 as before.
+# than its share, but not much larger. For that case the library draws from the *damped* density, which is the true one
+# times $e^{-\lambda S}$. It sets $\lambda$ so that $S$ is typically near $\gamma$. For independent terms that density
+# is a product, so the terms can be drawn one by one. For dependent terms the library draws from a similar density, and
+# corrects the difference with a weight. It then integrates along the line of step 1 as before. This is the mirror
+# image of the ladder, and needs no caps.
 #
-# **A pilot.** A short trial run chooses among these estimators, which the library calls *plans*. Its draws are then
-# thrown away, so that the choice cannot bias the estimate. The pilot never prefers a plan for a small error bar
-# alone, because a plan that misses part of the event has a *very* small error bar. A plan loses if another finds
-# clearly more probability, or if a few draws carry its weight.
+# **One for the density of a wide sum.** When the terms are very volatile, it lets each in turn fill the gap that the
+# others leave below $\gamma$, and averages their densities there, with more weight on the larger terms.
+#
+# **A pilot.** A short trial run chooses among these estimators, which the library calls *plans*. If it had to choose,
+# its draws are then thrown away, so that the choice cannot bias the estimate. The pilot never prefers a plan for a
+# small error bar alone, because a plan that misses part of the event has a *very* small error bar. A plan loses if
+# another finds clearly more probability, or if a few draws carry its weight.
 #
 # **A look at what the draws cannot reach.** Last, it evaluates its weights at points where each term in turn is far
 # out, and it widens its error bar by what it finds. [Notebook 10](10_error_bars.ipynb) shows why.
@@ -294,7 +377,7 @@ wide(lab.save_table("auto_routes", frame, caption), extra={"routes": "routes", "
 #   word, even where it is marked as not reliable and is likely to be too small.
 #
 # `auto` has a budget of about a million draws, and is treated in the same way if it reaches that. It always samples,
-# and never uses numerical integration. The quick profile takes only every fifth row.
+# although a default call would integrate most of these models. The quick profile takes only every fifth row.
 
 # %%
 budget, stride = lab.size(race_n, paper=2**19, quick=2**16), lab.pick(paper=1, quick=5)
@@ -431,8 +514,9 @@ for target, part in best.groupby("target"):
 # The gain is largest against the tilted estimator of the right tail, whose weights have a jump that Sobol points
 # cannot help with. It is smallest where the paper's estimator is already close to the ideal. That one is then done
 # within a few milliseconds, which is about what `auto` spends on its routes, its pilot and its checks. For the same
-# reason, `auto` loses more often when a rough answer is enough. On the density of table 6, the paper's estimator with
-# Sobol points is simply the better method. Here are `auto`'s worst rows at the finer error.
+# reason, `auto` loses more often when a rough answer is enough. In the body of tables 2 and 6, the paper's estimators
+# with Sobol points have about the same error for each draw, and their draws cost less. Here are `auto`'s worst rows at
+# the finer error.
 
 # %% tags=["nbval-ignore-output"]
 worst = best[best["target"] == race_rtol].nsmallest(8, "wnrv_gain")
@@ -452,6 +536,7 @@ print(pd.DataFrame(columns).to_string(index=False))
 # - Line sampling integrates one direction exactly, and leaves a smooth function, which suits Sobol points.
 # - The right directions lead to the most likely points of the event. A simple iteration on the shares finds them.
 # - Smooth functions that add up to 1 divide the event among the routes without any bias.
+# - Many weakly correlated terms need their exact, skewed laws. A cap on the largest term makes those laws exist.
 # - At the default precision, `auto` is usually much faster than the papers' estimators, but not always. For a rough
 #   answer its gain is small, and it loses on a good many rows.
 #
@@ -490,6 +575,8 @@ for method in ("tilted", "auto"):
 #   part I: algorithms and applications. *Probabilistic Engineering Mechanics* 19(4), 409–417.
 # - K. D. Dingeç and W. Hörmann. *Efficient algorithms for tail probabilities of exchangeable lognormal sums*. Working
 #   paper.
+# - S. Asmussen and D. P. Kroese (2006). Improved algorithms for rare event simulation with heavy tails. *Advances in
+#   Applied Probability* 38(2), 545–558.
 # - A. B. Owen (1997). Scrambled net variance for integrals of smooth functions. *Annals of Statistics* 25(4),
 #   1541–1562. [doi:10.1214/aos/1031594731](https://doi.org/10.1214/aos/1031594731)
 # - Z. I. Botev, R. Salomone and D. Mackinlay (2017). *Accurate computation of the distribution of sums of dependent

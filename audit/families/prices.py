@@ -14,6 +14,7 @@ from audit.truths.sums import brownian, covariance, few_terms, random_correlatio
 from rarelib import finance
 
 GROUP = "prices"
+SAMPLED = {"n": 2**23, "rtol": 1e-3}  # the default budget and precision, given so that `auto` samples
 
 
 def contract(rng: Generator) -> tuple[str, str, float]:
@@ -39,7 +40,7 @@ def basket(rng: Generator, weights: np.ndarray, volatilities: np.ndarray, correl
         correlation,
         weights=weights,
         kind=kind,
-        points="sobol",
+        **SAMPLED,
     )
     label = (
         f"{kind} at {strike:.5g} in {maturity:.2f}: weights {weights.round(4)}, vols {volatilities.round(2)}"
@@ -77,7 +78,7 @@ def large_baskets(rng: Generator) -> Problem:
         volatility,
         1.0,
         rho,
-        points=rng.choice([None, "sobol", "sobol"]),
+        **(SAMPLED if rng.random() < 0.7 else {}),
     )
     label = f"{d} stocks at {strike:.5g}, volatility {volatility:.3g}, correlation {rho:.2f}"
     return Problem(label, call, math.log(gain - cost), (error + more) * gain / (gain - cost))

@@ -39,9 +39,8 @@ MAX_DIM = 500
 MAX_PARTS = 16  # of the domain, beyond those whose most likely points the search finds
 COMMON = 0.2  # from this probability on, counting does as well as anything
 _FIRST_LOOK = 1021  # plain draws; a prime, so that a g with its axes swapped cannot return the right shape
-_FIRST_ROUND = (
-    2**15
-)  # draws: few beside the search, and enough for the defensive laws to show what a corner misses
+# Draws: few beside the search, and enough for the defensive laws to show what a corner misses.
+_FIRST_ROUND = 2**15
 _CHECK_DRAWS = 2**14  # of "auto", to check "mean_shift" to a few per cent
 _REFITS = 2  # since a large neglected part can crowd out the smaller ones
 _UNDERSAMPLED = 100  # a part whose weights are this many times the probability gets a law of its own

@@ -21,10 +21,8 @@ _SAME = 0.3  # standard deviations; normal laws about two points this close are 
 # How many of each spread.
 _SCOUTS = {1.0: 8192, 1.5: 8192, 2.0: 8192, 3.0: 2048, 4.0: 512, 8.0: 512, 16.0: 256}
 _MOST_HITS = 1024  # of each spread; more would only repeat the commonest mode
-_CLIMBERS, _CLIMBING = (
-    4096,
-    2**17,
-)  # draws of each spread that climb g, and the most values of g in one step of theirs
+# Draws of each spread that climb g, and the most values of g in one step of theirs.
+_CLIMBERS, _CLIMBING = 4096, 2**17
 _SAMPLES = 4  # hits kept for each most likely point, to test later whether its part is well sampled
 _OUTWARDS = 1.25  # a hit moved this far out leaves a small bounded part, and seldom enters another
 _WALKERS, _DESCENTS = 8, 8  # each descent uncovers at most one mode
