@@ -1,4 +1,4 @@
-"""Measure rarelib beside plain NumPy and beside its peers, and print a Markdown table.
+"""Measure rarelib beside plain NumPy, its peers and its last release, and print a Markdown table.
 
 It stops if two answers disagree. A missed speed target is marked, and is no error.
 """

@@ -335,8 +335,8 @@ caption = (
 wide(lab.save_table("auto_routes", frame, caption), extra={"plan": "plan", "routes": "parts", "n": "draws"})
 
 # %% [markdown]
-# At first there is one route, and at the end each term has its own. The ladder, which the library calls *largest
-# term*, takes over in between.
+# At first one route is enough. Then the ladder, which the library calls *largest term*, takes over. It has the most
+# rungs where the event is changing from all terms to one.
 #
 # **Another estimator for the left tail.** A *small* sum needs every term to be small, so there is only one route. But
 # with large variances, the law across that route is far from normal, because the event lets a term be much smaller

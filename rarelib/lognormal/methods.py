@@ -14,28 +14,26 @@ from rarelib.core.diagnostics import cross_check
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
 from rarelib.lognormal import asymptotics, density, left, m_estimator, right
-from rarelib.lognormal.auto import at_level, auto
+from rarelib.lognormal.auto import at_level
 from rarelib.lognormal.bounds import Bounds, rescaled
 from rarelib.lognormal.rivals import asmussen_kroese, boosted, conditional, gulisashvili_tankov
 from rarelib.lognormal.rivals.crude import crude
 from rarelib.lognormal.terms import Terms
-from rarelib.lognormal.thresholds import settled
+from rarelib.lognormal.thresholds import at_threshold, settled
 
+# Every quantity also has "auto" and "exact".
 METHODS: dict[str, dict[str, Callable[..., Estimate]]] = {
     "cdf": {
-        "auto": partial(auto, quantity="cdf"),
         "crude": partial(crude, quantity="cdf"),
         "sequential": left.sequential,
         "tilted": left.tilted,
         "gulisashvili_tankov": gulisashvili_tankov.gulisashvili_tankov,
     },
     "pdf": {
-        "auto": partial(auto, quantity="pdf"),
         "push_out": density.push_out,
         "conditional": conditional.conditional,
     },
     "sf": {
-        "auto": partial(auto, quantity="sf"),
         "crude": partial(crude, quantity="sf"),
         "tilted": right.tilted,
         "single_shift": right.single_shift,
@@ -59,7 +57,7 @@ def estimator(
     terms: Terms, quantity: str, method: str, gammas: np.ndarray, theta: float | None = None
 ) -> Callable[[float, Run], Estimate]:
     """Return the function that estimates a quantity at any one of `gammas`."""
-    names = [*METHODS[quantity], "exact"]
+    names = ["auto", *METHODS[quantity], "exact"]
     others = [other for other, known in METHODS.items() if isinstance(method, str) and method in known]
     if others and method not in names:
         raise ValueError(
@@ -69,6 +67,8 @@ def estimator(
     if theta is not None and method not in ("variance_boosted", "isve"):
         raise ValueError(f"theta applies to the methods variance_boosted and isve, not to {method!r}")
     options = {} if theta is None else {"theta": theta}
+    if method == "auto":
+        return partial(at_threshold, at_level, terms.merged(), quantity=quantity)
     check_suits(terms, method)
     terms, quantity, sign = terms.upright(quantity)
     inside = sorted({g for g in (sign * gammas - terms.constant).ravel().tolist() if 0 < g < math.inf})
@@ -89,10 +89,8 @@ def estimator(
         else:
             estimate = METHODS[quantity][method](terms, gamma, run, **options)
         if method in _BLIND and estimate.reliable:
-            check = auto(terms, gamma, run.child(1, **_SHORT), quantity)
+            check = at_threshold(at_level, terms, sign * x, run.child(1, **_SHORT), quantity)
             estimate = cross_check(estimate, check, "auto")
-        if method == "auto":  # which checks its own bounds, for its other callers
-            return estimate
         level = terms.level(gamma)
         log_unit = terms.threshold(level)[0]
         checked = Bounds(terms, level).checked(rescaled(estimate, quantity, -log_unit), quantity)

@@ -14,7 +14,7 @@ from rarelib.core import checks
 from rarelib.core.draws import Draws
 from rarelib.core.progress import progress
 from rarelib.core.run import Run, stream
-from rarelib.lognormal.auto import auto
+from rarelib.lognormal.auto import at_level
 from rarelib.lognormal.left import average, propose
 from rarelib.lognormal.left_saddle import Saddle, saddle_point
 from rarelib.lognormal.left_tilt import half_space
@@ -89,7 +89,7 @@ def _from_half_space(terms: Terms, gamma: float, pilot: Run) -> tuple[_Acceptor,
     if np.logaddexp.reduce(terms.mean) > math.log(gamma) + _INSIDE:
         _, distance, normal = half_space(terms, gamma)
     log_half = float(special.log_ndtr(-distance))
-    log_value = auto(terms, gamma, pilot, "cdf").log_value
+    log_value = at_level(terms, math.log(gamma), pilot, "cdf").log_value
     return partial(_inside, terms, gamma, normal, log_half), log_value - log_half
 
 

@@ -42,7 +42,7 @@ def factorise_any(cov: np.ndarray) -> Factor:
     if not failed:
         norm = np.abs(cov / np.outer(sd, sd)).sum(axis=0).max()
         if linalg.lapack.dpocon(lower / sd[:, None], norm, uplo="L")[0] > _WELL_POSED:
-            return factorise(cov)
+            return as_factor(lower)
     root = low_rank_root(cov)
     upper = np.zeros_like(cov)
     upper[: root.shape[1]] = np.linalg.qr(root.T, mode="r")

@@ -11,6 +11,6 @@ The second and third draw from `skewed` laws. `crossing` integrates along a line
 draws cannot reach. With short terms, both tails take lines along `mixed_routes`, and `marching` integrates along them.
 """
 
-from rarelib.lognormal.auto.portfolio import at_level, auto
+from rarelib.lognormal.auto.portfolio import at_level
 
-__all__ = ["at_level", "auto"]
+__all__ = ["at_level"]

@@ -25,7 +25,7 @@ from rarelib.core.tally import Tally
 from rarelib.lognormal.auto.plans import SIDES, Plan, plans
 from rarelib.lognormal.auto.probes import unseen_error
 from rarelib.lognormal.auto.shortcut import exact_if_cheaper
-from rarelib.lognormal.bounds import Bounds, rescaled
+from rarelib.lognormal.bounds import Bounds
 from rarelib.lognormal.terms import Terms
 
 # Draws in the first round are halved while they cost more than this, in coordinates, down to the least.
@@ -62,14 +62,11 @@ class _Trial(NamedTuple):
     shares: np.ndarray  # how to divide draws among the strata
 
 
-def auto(terms: Terms, gamma: float, run: Run, quantity: str) -> Estimate:
-    """Estimate "cdf", "sf", "pdf", "put" for E(γ − S)⁺, or "call" for E(S − γ)⁺, leaving out the constant."""
-    level = terms.level(gamma)
-    return rescaled(at_level(terms, level, run, quantity), quantity, terms.threshold(level)[0])
-
-
 def at_level(terms: Terms, level: float, run: Run, quantity: str) -> Estimate:
-    """Estimate a quantity at a level, in that level's unit. The terms are long or mixed."""
+    """Estimate "cdf", "sf", "pdf", "put" for E(γ − S)⁺, or "call" for E(S − γ)⁺, in the unit of γ's level.
+
+    The terms are long or mixed, and their constant is left out.
+    """
     bounds = Bounds(terms, level)
     if level <= terms.floor:
         return annotate(_one_sided(bounds, quantity, above=True), plan="bounds", routes=0)
