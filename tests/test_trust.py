@@ -72,7 +72,7 @@ def assert_honest(estimates, truth):
 @pytest.mark.parametrize(
     ("name", "options"),
     [(name, {}) for name in CASES]
-    + [(name, {"points": "sobol"}) for name in CASES if name.startswith(("radio", "volatile"))],
+    + [(name, {"n": 2**23, "rtol": 1e-3}) for name in CASES if name.startswith(("radio", "volatile"))],
 )
 def test_answered_with_an_honest_error_bar(name, options):
     """A default call may integrate these sums, so they are also made to sample."""

@@ -38,7 +38,8 @@ class Run:
     workers: int | Executor
     sobol: bool | None = None
     remote_seconds: list[float] = field(default_factory=lambda: [0.0])
-    may_integrate: bool = False  # the caller gave neither `n` nor `points`, so "auto" need not sample
+    # The caller's `rtol`, if they gave neither `n` nor `points`. Then "auto" need not sample.
+    free_rtol: float | None = None
 
     @classmethod
     def create(
@@ -59,14 +60,8 @@ class Run:
         except (TypeError, ValueError):
             raise ValueError(f"rng must be None, an integer from 0 or a Generator; got {rng!r}") from None
         rtol = DEFAULT_RTOL if size is None and rtol is None else rtol
-        return cls(
-            size,
-            rtol,
-            tuple(key.tolist()),
-            _workers(workers),
-            sobol,
-            may_integrate=n is None and points is None,
-        )
+        free_rtol = rtol if n is None and points is None else None
+        return cls(size, rtol, tuple(key.tolist()), _workers(workers), sobol, free_rtol=free_rtol)
 
     def child(self, *key: int, **changes: Any) -> Run:
         """Return a run with random streams of its own, and any other fields changed."""

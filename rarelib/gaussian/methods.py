@@ -43,7 +43,7 @@ def one_box(method: str, box: Box, run: Run) -> Estimate:
     if method == "auto":
         found = check_bounds(judged(exact_where_cheaper(part, run)), *log_bounds)
         if found.reliable or found.log_value < LOST_IN_ROUNDING:
-            return annotate(unsampled(found), plan="exact", acceptance=math.nan)
+            return planned(method, found)
     # The samplers need a point that is clear of the faces, which rounding can hide even at full rank.
     if (method != "exact" or part.rank < part.dim) and contradictory(part):
         return planned(method, Estimate(-math.inf))
@@ -51,5 +51,5 @@ def one_box(method: str, box: Box, run: Run) -> Estimate:
 
 
 def planned(method: str, estimate: Estimate, plan: str = "exact") -> Estimate:
-    """Note how the default method came by an estimate."""
-    return annotate(estimate, plan=plan) if method == "auto" else estimate
+    """Note how the default method came by an estimate without sampling."""
+    return annotate(unsampled(estimate), plan=plan, acceptance=math.nan) if method == "auto" else estimate

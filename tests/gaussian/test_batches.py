@@ -59,7 +59,9 @@ def test_a_box_has_the_same_bits_in_a_batch_and_alone(cov, method):
     for one, low, high in zip(y.probability(lower, upper, method=method), lower, upper, strict=True):
         alone = y.probability(low, high, method=method)
         assert (one.log_value, one.rel_error) == (alone.log_value, alone.rel_error)
-        assert all(one.diagnostics[name] == value for name, value in alone.diagnostics.items())
+        np.testing.assert_equal(
+            {name: one.diagnostics[name] for name in alone.diagnostics}, dict(alone.diagnostics)
+        )
 
 
 @pytest.mark.parametrize("cov", [0.5 + 0.5 * np.eye(5), linalg.toeplitz(0.7 ** np.arange(5))])

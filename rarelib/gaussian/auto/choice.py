@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from rarelib.core.estimate import Estimate, annotate
-from rarelib.core.run import DEFAULT_RTOL, Run
+from rarelib.core.run import Run
 from rarelib.gaussian.auto.outside import by_complement
 from rarelib.gaussian.auto.tilted import FIRST_DRAWS, tilted
 from rarelib.gaussian.box import NEARLY_CERTAIN, Box, crossings
@@ -36,13 +36,11 @@ def exact_where_cheaper(box: Box, run: Run) -> np.ndarray:
     """
     bounds = box.bounds
     out = np.full((2, len(bounds)), math.nan)
-    if run.may_integrate:
+    if run.free_rtol is not None:
         with suppress(ValueError):  # There is no exact rule, or its grids would be too large.
             parts, outside = rules(box), crossings(bounds).sum(axis=(1, 2))
             dependence = np.square(box.corr - np.eye(box.dim)).max(axis=0).sum()
-            rtol = (run.rtol or DEFAULT_RTOL) / np.where(
-                outside < NEARLY_CERTAIN, outside + _LEAST_OUTSIDE, 1
-            )
+            rtol = run.free_rtol / np.where(outside < NEARLY_CERTAIN, outside + _LEAST_OUTSIDE, 1)
             draws = max(dependence / 2, 1) / rtol
             rows = sum(rule.operations for rule in parts) < _SET_UP + box.dim * np.maximum(draws, FIRST_DRAWS)
             if not all(rule.keeps_complement for rule in parts):

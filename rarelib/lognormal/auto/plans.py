@@ -119,17 +119,17 @@ def _right(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
         # With a route for most terms, lines are costly to set up, so less skew tips the balance.
         limit = _SKEWED_APART if 2 * len(routes.distance) > terms.dim else _SKEWED
         if first := skew > limit and terms.dim >= _MANY:
-            yield from _largest(terms, quantity, neglect, _UNRIVALLED)
+            yield from _largest(terms, quantity, neglect, most, _UNRIVALLED)
         yield _lines(name, terms, routes, quantity)._replace(neglected=neglected)
         if terms.mixed:  # short terms narrow the fit, as in a left tail
             yield _lines(f"wide {name}", terms, routes, quantity, _WIDE)._replace(neglected=neglected)
         if skew > _SLIGHTLY_SKEWED and not first:
-            yield from _largest(terms, quantity, neglect, _CHEAP)
+            yield from _largest(terms, quantity, neglect, most, _CHEAP)
 
 
-def _largest(terms: Terms, quantity: str, neglect: float, enough: int) -> Iterator[Plan]:
+def _largest(terms: Terms, quantity: str, neglect: float, most: int, enough: int) -> Iterator[Plan]:
     strata, reaches, neglected = largest_strata(terms, quantity, neglect)
-    if strata:
+    if 0 < len(strata) <= most:
         extremes = probe(strata, reaches)
         yield Plan("largest term", quantity, strata, extremes, _skewed_cost(terms), neglected, enough)
 

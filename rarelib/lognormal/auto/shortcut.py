@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import special
 
 from rarelib.core.diagnostics import unsampled
 from rarelib.core.estimate import Estimate
@@ -12,28 +13,38 @@ from rarelib.core.run import DEFAULT_RTOL, Run
 from rarelib.core.sampling import FIRST_ROUND, default_budget
 from rarelib.lognormal.auto.plans import draw_cost
 from rarelib.lognormal.bounds import Bounds
+from rarelib.lognormal.exact.one_factor import one_factor
 from rarelib.lognormal.terms import Terms
 
 # Costs in coordinates of a draw, fitted once to timings, so that no choice depends on a clock.
-_SAMPLING_START, _EXACT_START, _ADDITION = 160_000, 100_000, 70_000
+_SAMPLING_START, _EXACT_START, _ADDITION = 400_000, 100_000, 70_000
 _DEPTH = 500.0  # minus the log-probability at which an addition costs twice as much
-_DRAWS, _SOBOL_GAIN = 2**16, 1.5  # what a hard problem needs at the default rtol, and its power of 1 / rtol
+_DRAWS, _SOBOL_GAIN = 2**16, 1.5  # what skewed terms need at the default rtol, and its power of 1 / rtol
+_LEAST_SKEW = 0.1  # of those draws, for terms that a common factor leaves nearly normal
 
 
 def exact_if_cheaper(terms: Terms, level: float, bounds: Bounds, run: Run, quantity: str) -> Estimate | None:
-    """Return a quantity by quadrature, or None if it should be sampled."""
-    if not run.may_integrate or run.rtol is None or terms.mixed or terms.singular:
+    """Return a quantity by quadrature, or None if it should be sampled.
+
+    The count takes the caller's own `rtol`, so that the steps of a search choose alike and share their convolutions.
+    """
+    if run.free_rtol is None or terms.mixed or terms.singular or terms.additions == math.inf:
         return None
-    draws = min(
-        max(_DRAWS * (DEFAULT_RTOL / run.rtol) ** _SOBOL_GAIN, FIRST_ROUND), default_budget(terms.dim)
-    )
     depth = -min(bounds.upper["cdf"], bounds.lower["sf"])
     laws = 2 if quantity in ("put", "call") else 1
     cost = laws * (_EXACT_START + _ADDITION * terms.additions) * (1 + depth / _DEPTH)
-    if not cost < _SAMPLING_START + draws * draw_cost(terms, 1):
+    if cost > _SAMPLING_START + _draws(terms, depth, run.free_rtol) * draw_cost(terms, 1):
         return None
     from rarelib.lognormal.exact.quadrature import at_levels
 
     (estimate,) = at_levels(terms.mean, terms.cov, np.array([level]), quantity)
-    sound = estimate.reliable and estimate.rel_error <= run.rtol and math.isfinite(estimate.log_value)
+    sound = estimate.reliable and estimate.rel_error <= run.free_rtol and math.isfinite(estimate.log_value)
     return unsampled(estimate) if sound else None
+
+
+def _draws(terms: Terms, depth: float, rtol: float) -> float:
+    """Forecast a sampler's draws from how far the event bends the terms' own parts, as in `plans`."""
+    shares, own = special.softmax(terms.mean), one_factor(terms.cov)[1] ** 2
+    skew = 2 * depth * np.sum((shares * own) ** 2) / (shares @ terms.cov @ shares)
+    draws = _DRAWS * np.clip(skew, _LEAST_SKEW, 1) * (DEFAULT_RTOL / rtol) ** _SOBOL_GAIN
+    return min(max(draws, FIRST_ROUND), default_budget(terms.dim))
