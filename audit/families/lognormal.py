@@ -115,6 +115,27 @@ def mixed_terms(rng: Generator, most: int) -> Model:
     return mean, np.diag(sd**2) + rng.choice([0, 0.3, 3]) * sd.min() ** 2
 
 
+def two_sectors(rng: Generator, sectors: list[Model]) -> tuple[Model, Truth]:
+    """Shuffle two independent sectors together. `exact` must apply to each."""
+    first, second = (rl.LognormalSum(*sector) for sector in sectors)
+
+    def truth(quantity: str, x: float) -> tuple[float, float]:
+        """Integrate over the first sector's share of x. Beyond x, it fills the right tail alone."""
+        v, step = np.linspace(-24, 24, 961, retstep=True)
+        a, b = x * special.expit(v), x * special.expit(-v)
+        parts = (
+            first.pdf(a, method="exact").log_value + getattr(second, quantity)(b, method="exact").log_value
+        )
+        parts += np.log(a * b / x * step)
+        alone = first.sf(x, method="exact").log_value if quantity == "sf" else -math.inf
+        fine = special.logsumexp([alone, *parts])
+        return fine, abs(fine - special.logsumexp([alone, *parts[::2] + math.log(2)])) + 1e-7
+
+    mean, cov = np.concatenate([s[0] for s in sectors]), linalg.block_diag(*[s[1] for s in sectors])
+    order = rng.permutation(len(mean))
+    return (mean[order], cov[np.ix_(order, order)]), truth
+
+
 def change_over(rng: Generator, mean: np.ndarray, cov: np.ndarray) -> float:
     """Draw a threshold near where a common rise and one large term are about equally likely, within 12 deviations."""
     sd, z = np.sqrt(np.diag(cov)), np.linspace(12, 2, 101)
@@ -210,23 +231,28 @@ def hidden_sectors(rng: Generator) -> Problem:
     for size in rng.integers(2, 9, 2):
         sd = np.full(size, log_uniform(rng, 0.2, 2.5))
         sectors.append((np.full(size, rng.normal(0, 1.5)), covariance(sd, rng.uniform(0.1, 0.95))))
-    first, second = (rl.LognormalSum(*sector) for sector in sectors)
+    model, truth = two_sectors(rng, sectors)
+    return ask_many(rng, model, "cdf sf sf pdf", truth)
 
-    def truth(quantity: str, x: float) -> tuple[float, float]:
-        """Integrate over the first sector's share of x. Beyond x, it fills the right tail alone."""
-        v, step = np.linspace(-24, 24, 961, retstep=True)
-        a, b = x * special.expit(v), x * special.expit(-v)
-        parts = (
-            first.pdf(a, method="exact").log_value + getattr(second, quantity)(b, method="exact").log_value
-        )
-        parts += np.log(a * b / x * step)
-        alone = first.sf(x, method="exact").log_value if quantity == "sf" else -math.inf
-        fine = special.logsumexp([alone, *parts])
-        return fine, abs(fine - special.logsumexp([alone, *parts[::2] + math.log(2)])) + 1e-7
 
-    mean, cov = np.concatenate([s[0] for s in sectors]), linalg.block_diag(*[s[1] for s in sectors])
-    order = rng.permutation(len(mean))
-    return ask_many(rng, (mean[order], cov[np.ix_(order, order)]), "cdf sf sf pdf", truth)
+@family(GROUP, models=30)
+def hidden_groups(rng: Generator) -> Problem:
+    """A few tiny, volatile, correlated terms that rival a crowd of calm, independent ones in the right tail."""
+    d, size, sd = int(rng.integers(16, 40)), int(rng.choice([2, 3, 5, 10])), rng.uniform(1, 3)
+    crowd = np.zeros(d), rng.uniform(0.35, 0.7) ** 2 * np.eye(d)
+    x = change_over(rng, *crowd)
+    depth = -special.ndtri_exp(convolved(*crowd)("sf", x)[0]) + rng.uniform(0, 1)
+    group = np.full(size, math.log(x / 2) - depth * sd), covariance(np.full(size, sd), rng.uniform(0.1, 0.7))
+    model, truth = two_sectors(rng, [crowd, group])
+    return ask(model, str(rng.choice(["sf", "sf", "pdf"])), x, truth, rtol=0.003)
+
+
+@family(GROUP)
+def volatile_alike(rng: Generator) -> Problem:
+    """The right tail of up to 60 volatile terms with a common shift of any strength."""
+    d, sd = int(rng.integers(16, 61)), log_uniform(rng, 0.8, 4)
+    model = np.zeros(d), covariance(np.full(d, sd), log_uniform(rng, 0.01, 0.7))
+    return ask_many(rng, model, "sf", rtol=0.003)
 
 
 @family(GROUP)

@@ -4,7 +4,7 @@ A log-normal law cannot be tilted upwards unless it is cut off. So the event is 
 by which any term exceeds its typical size. On the lowest rung every term is below its cap. On each further rung one
 term lies between the last caps and the next, so the others need less tilt. The top rung has no caps and no tilt.
 
-The ladder only steers the sampler in `largest`, which is unbiased for any. Its constants cost at most efficiency.
+The ladder only steers the sampler in `largest`, which is unbiased for any, and which checks that this one fits.
 """
 
 from __future__ import annotations

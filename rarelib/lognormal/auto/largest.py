@@ -1,14 +1,16 @@
 """The right tail of many weakly correlated terms: condition on the largest, and tilt the others exactly.
 
-It mirrors `damped`. Rung m of the `ladder` has the unnormalised law π_m(y) = f(y) exp(θ_m (S − 1)), where its
-largest excess lies on that rung. A line is all the y that differ by a common shift, and G is the quantity on it,
-which is known exactly. For a draw from q_m, which is close to π_m, the weight is
+It mirrors `damped`. Let f be the density of Y. Rung m of the `ladder` has the unnormalised law
+π_m(y) = f(y) exp(θ_m (S − 1)), where the largest excess lies on that rung. A line is all the y that differ by a common
+shift, and G is the quantity on it, which is known exactly. For a draw from q_m, which is close to π_m, the weight is
 
     π_m(y) / q_m(y) · G / ∫ Σ π along the line.
 
-Summed over the rungs, the first factor integrates to that denominator, whatever the π are. So the weights are unbiased,
-and two liberties cost nothing. S − 1 is replaced by its series in ln S, which makes the integral a normal one. And f
-gives the common shift whatever variance leaves the terms least correlated. The threshold is 1 throughout.
+Summed over the rungs, the first factor integrates to that denominator, so the weights are unbiased whatever the π are.
+We use that freedom twice. S − 1 is replaced by its series in ln S, which makes the integral a normal one. And the
+variance of the common shift in f is changed, so that the terms are least correlated. The threshold is 1 throughout.
+
+Unbiased is not enough: what the rungs seldom draw is missed in silence. So the plan declines what it does not fit.
 """
 
 from __future__ import annotations
@@ -32,8 +34,18 @@ from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import exp, log, log_ndtr, log_sum_exp
 from rarelib.numerics.truncated import draw_between
 
-_MOST_EXPLAINED = 20.0  # a term's variance over what the others leave of it; beyond this nothing is weak
-_MOST_RISE = 4.0  # of the log-weights at the end of a route, by a rough reckoning that errs upwards
+# Beyond any of these limits, the ladder has been seen to miss part of the event.
+_WEAK = 1 / 3  # a correlation
+_MOST_EXPLAINED = 20.0  # a term's variance over what the others leave of it
+_MOST_RISE = 4.5  # of the log-weights at the end of a route, by a rough reckoning
+_GROWN, _FELT = (
+    30.0,
+    0.2,
+)  # how many times more than most a second term may grow, if pulled by this many deviations
+_WIDEST_GAP = 1.5  # between the common shifts of neighbouring rungs, in standard deviations
+_CALM = 2.0  # a term's deviation, for a call, whose payoff also grows with the terms that are not the largest
+
+_RAREST = 1e-12  # a term with a smaller chance of being the largest is never chosen
 _FLATTEST = 0.7  # the most precision that the tilt may take from the common shift; at 1 there is no integral
 
 
@@ -52,18 +64,21 @@ class _Lines(NamedTuple):
 
 
 def largest_strata(terms: Terms, quantity: str, neglect: float) -> tuple[list[Stratum], list[Reach], float]:
-    """Return a stratum for each rung that matters, about how each makes Y, and the other rungs' relative mass.
+    """Return a stratum and a `Reach` for each rung that matters, and the other rungs' relative mass.
 
-    There are none if the tilted laws have no normal fit, as when whole groups of terms grow together.
+    There are none if the ladder does not fit the problem.
     """
     inverse = np.linalg.inv(terms.cov)
-    if np.max(np.diag(inverse) * terms.sd**2) > _MOST_EXPLAINED:
+    too_wild = quantity == "call" and terms.sd.max() > _CALM
+    if too_wild or np.max(np.diag(inverse) * terms.sd**2) > _MOST_EXPLAINED:
         return [], [], 0.0
     b2, wanted = float(inverse.sum()), float(np.trace(inverse))
     common = inverse.sum(axis=1) / b2
     prior = Prior(terms.mean, terms.cov - (1 / b2 - 1 / wanted), 1 / b2 - 1 / wanted, b2**-0.5)
     inverse += (wanted - b2) * np.outer(common, common)
-    if not (rungs := ladder(prior, quantity == "call")):
+    rungs = ladder(prior, quantity == "call")
+    gaps = np.abs(np.diff([rung.tilt for rung in rungs])) * math.sqrt(max(prior.shared, 0))
+    if not rungs or gaps.max() > _WIDEST_GAP:
         return [], [], 0.0
     masses = special.softmax([rung.log_mass for rung in rungs])
     order = np.argsort(-np.round(np.log(masses + 1e-300), 3), kind="stable")
@@ -90,21 +105,26 @@ def largest_strata(terms: Terms, quantity: str, neglect: float) -> tuple[list[St
 
 
 def suitability(terms: Terms, routes: Routes) -> float:
-    """Return how much skew lines along these routes would leave unfitted, or 0 if the ladder would miss a route.
+    """Return the skew that normal laws across these routes leave out, or 0 if the ladder could miss a route.
 
-    The ladder has one large term at a time. It cannot stand in for a route on which a group grows together.
+    The ladder has one large term at a time. It cannot stand in for a route on which several grow together.
     """
     shares, d = routes.shares, terms.dim
     if terms.mixed or terms.singular or d < 3:
         return 0.0
+    if np.max(terms.cov / np.outer(terms.sd, terms.sd) - np.eye(d)) > _WEAK:
+        return 0.0
     typical = typical_sizes(terms.mean, terms.sd**2) + 1e-300
-    extra = shares - typical * np.median(shares / typical, axis=1, keepdims=True)
-    extra[np.arange(len(extra)), extra.argmax(axis=1)] = 0.0
+    usual = typical * np.median(shares / typical, axis=1, keepdims=True)
+    forces = routes.pull[:, None] * (shares - usual)  # what a route asks of each term beyond the common tilt
+    moves = routes.distance[:, None] * routes.velocity
+    grown = moves - np.median(moves, axis=1, keepdims=True) > math.log(_GROWN)
+    if np.any(np.sum(grown & (forces * terms.sd > _FELT), axis=1) > 1):
+        return 0.0
     links = terms.cov - (terms.cov.sum() - terms.cov.trace()) / (d * (d - 1))
     np.fill_diagonal(links, 0.0)
-    # How far the other terms raise each other on a route, squared and in standard deviations.
-    apart = routes.pull**2 * np.abs(np.sum(extra @ links * extra, axis=1))
-    if np.max(routes.log_mass + apart / 2) > routes.log_mass.max() + _MOST_RISE:
+    rises = np.abs(np.sum(forces @ links * forces, axis=1)) / 2  # what the terms gain by rising together
+    if np.max(routes.log_mass + rises) > routes.log_mass.max() + _MOST_RISE:
         return 0.0
     skews = (routes.pull[:, None] * shares * terms.sd**2) ** 2
     return float(special.softmax(routes.log_mass) @ (skews.sum(axis=1) - skews.max(axis=1)))
@@ -134,6 +154,7 @@ def _log_weights(
     else:
         chances = special.softmax(jumps.log_masses)
         order = np.argsort(-np.round(jumps.log_masses, 3), kind="stable")  # the probes then try the rarest
+        order = order[chances[order] > _RAREST]
         k = order[np.searchsorted(np.cumsum(chances[order])[:-1], u[-len(mean) - 1])]
         means, sd = jumps.means[k], jumps.sd[k]
         lower, upper = (jumps.floors[k] - means) / sd, (rung.caps[k] - means) / sd

@@ -25,7 +25,7 @@ from rarelib.numerics.factor import correlate
 SIDES = {"cdf": ("cdf", "sf"), "sf": ("cdf", "sf"), "pdf": ("pdf", "pdf")}
 SIDES |= {"put": ("put", "call"), "call": ("put", "call")}
 
-# These decide only which plans are tried, and in what order. Every plan is unbiased.
+# These decide only which plans are tried, and in what order.
 _SCOUTS = 256  # plain draws that tell the tails from the body
 _BODY = 2  # if at least this many scouts fall on each side of the threshold, both sides are tried
 _SKEWED = 1.5  # more fully skewed terms than this, besides the line's own, and a normal proposal fits badly
@@ -33,8 +33,6 @@ _SKEWED_APART = 0.3  # the same, where the terms have routes of their own
 _SLIGHTLY_SKEWED, _MANY = 0.05, 16  # with less skew, or fewer terms, lines are hard to beat in the right tail
 _UPPER, _VOLATILE, _NEAR = 0.75, 1.0, 2.5  # a share of the scouts, a deviation, and a number of deviations
 _WIDE = 0.5  # of the Laplace curvature: the target keeps the prior's width on the side where a term vanishes
-
-_CHEAP, _UNRIVALLED = 2**16, 2**20  # draws; the second is for a plan whose rivals are known to fit badly
 
 _NEGLECT = 1e-3  # routes may go unsampled up to this share of rtol; their mass joins the error bar
 _FINEST = 1e-5  # stands in for rtol when only n is given
@@ -53,7 +51,6 @@ class Plan(NamedTuple):
     extremes: list[Extremes]
     cost: float
     neglected: float = 0.0  # the relative mass of routes too slight for samplers of their own
-    enough: int = _CHEAP  # if it promises to finish within this many draws, no other plan is tried
 
 
 def plans(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
@@ -116,22 +113,24 @@ def _right(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
             continue
         routes, neglected = select(found, call, neglect, most)
         skew = suitability(terms, routes) if typical else 0.0
+        ladder = _largest(terms, quantity, neglect, most) if skew > _SLIGHTLY_SKEWED else iter([])
         # With a route for most terms, lines are costly to set up, so less skew tips the balance.
         limit = _SKEWED_APART if 2 * len(routes.distance) > terms.dim else _SKEWED
-        if first := skew > limit and terms.dim >= _MANY:
-            yield from _largest(terms, quantity, neglect, most, _UNRIVALLED)
+        first = list(ladder) if skew > limit and terms.dim >= _MANY else []
+        yield from first
         yield _lines(name, terms, routes, quantity)._replace(neglected=neglected)
         if terms.mixed:  # short terms narrow the fit, as in a left tail
             yield _lines(f"wide {name}", terms, routes, quantity, _WIDE)._replace(neglected=neglected)
-        if skew > _SLIGHTLY_SKEWED and not first:
-            yield from _largest(terms, quantity, neglect, most, _CHEAP)
+        if first:  # the lines were there only to check it
+            return
+        yield from ladder
 
 
-def _largest(terms: Terms, quantity: str, neglect: float, most: int, enough: int) -> Iterator[Plan]:
+def _largest(terms: Terms, quantity: str, neglect: float, most: int) -> Iterator[Plan]:
     strata, reaches, neglected = largest_strata(terms, quantity, neglect)
     if 0 < len(strata) <= most:
         extremes = probe(strata, reaches)
-        yield Plan("largest term", quantity, strata, extremes, _skewed_cost(terms), neglected, enough)
+        yield Plan("largest term", quantity, strata, extremes, _skewed_cost(terms), neglected)
 
 
 def _lines(name: str, terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0) -> Plan:

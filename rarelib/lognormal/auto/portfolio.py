@@ -31,6 +31,7 @@ from rarelib.lognormal.terms import Terms
 # Draws in the first round are halved while they cost more than this, in coordinates, down to the least.
 _FIRST_WORK, _LEAST_FIRST = 2**20, 1024
 _PILOT_REPLICATES = 8  # fewer and longer than the estimate's, to show what Sobol points will gain
+_CHEAP = 2**16  # a plan that promises to finish within this many draws is taken without trying the others
 _RETRIAL = 64  # a long run first spends one part in this many on trying each plan again,
 _RETRIAL_SIZES = 2**13, 2**16  # unless that would say little more than the pilot, and up to a limit
 
@@ -144,7 +145,7 @@ def _pilot(terms: Terms, quantity: str, bounds: Bounds, run: Run) -> list[_Trial
             log_wanted = _convert(bounds, quantity, plan, trial.estimate).log_value
             log_wanted += math.log(run.rtol or DEFAULT_RTOL)
             needed = min(needed, math.exp(min(trial.log_variance - 2 * log_wanted, _MOST_DRAWS)))
-        if min(needed, budget) <= plan.enough and needed < math.inf:
+        if min(needed, budget) <= _CHEAP and needed < math.inf:
             return trials
     size, (least, most) = int(min(needed, budget)) // _RETRIAL, _RETRIAL_SIZES
     if size < least:

@@ -19,7 +19,9 @@ from rarelib.lognormal.terms import Terms
 # Costs in coordinates of a draw, fitted once to timings, so that no choice depends on a clock.
 _SAMPLING_START, _EXACT_START, _ADDITION = 400_000, 100_000, 70_000
 _DEPTH = 500.0  # minus the log-probability at which an addition costs twice as much
-_DRAWS, _SOBOL_GAIN = 2**16, 1.5  # what skewed terms need at the default rtol, and its power of 1 / rtol
+_DRAWS, _SOBOL_GAIN = 2**16, 1.5  # skewed terms need about 2¹⁶ (0.001 / rtol)^1.5 draws
+# A term's own deviation, beside its whole one and by itself. Below either, the quadrature is slow or loses digits.
+_THIN, _THINNEST = 0.01, 1e-4
 _LEAST_SKEW = 0.1  # of those draws, for terms that a common factor leaves nearly normal
 
 
@@ -30,10 +32,13 @@ def exact_if_cheaper(terms: Terms, level: float, bounds: Bounds, run: Run, quant
     """
     if run.free_rtol is None or terms.mixed or terms.singular or terms.additions == math.inf:
         return None
+    own = one_factor(terms.cov)[1]
+    if np.any(own < np.maximum(_THIN * terms.sd, _THINNEST)):
+        return None
     depth = -min(bounds.upper["cdf"], bounds.lower["sf"])
     laws = 2 if quantity in ("put", "call") else 1
     cost = laws * (_EXACT_START + _ADDITION * terms.additions) * (1 + depth / _DEPTH)
-    if cost > _SAMPLING_START + _draws(terms, depth, run.free_rtol) * draw_cost(terms, 1):
+    if cost > _SAMPLING_START + _draws(terms, own, depth, run.free_rtol) * draw_cost(terms, 1):
         return None
     from rarelib.lognormal.exact.quadrature import at_levels
 
@@ -42,9 +47,9 @@ def exact_if_cheaper(terms: Terms, level: float, bounds: Bounds, run: Run, quant
     return unsampled(estimate) if sound else None
 
 
-def _draws(terms: Terms, depth: float, rtol: float) -> float:
+def _draws(terms: Terms, own: np.ndarray, depth: float, rtol: float) -> float:
     """Forecast a sampler's draws from how far the event bends the terms' own parts, as in `plans`."""
-    shares, own = special.softmax(terms.mean), one_factor(terms.cov)[1] ** 2
-    skew = 2 * depth * np.sum((shares * own) ** 2) / (shares @ terms.cov @ shares)
+    shares = special.softmax(terms.mean)
+    skew = 2 * depth * np.sum((shares * own**2) ** 2) / (shares @ terms.cov @ shares)
     draws = _DRAWS * np.clip(skew, _LEAST_SKEW, 1) * (DEFAULT_RTOL / rtol) ** _SOBOL_GAIN
     return min(max(draws, FIRST_ROUND), default_budget(terms.dim))

@@ -18,7 +18,7 @@ from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import exp, log, ndtri_row, tails
 
 # Each term's table of quantiles. The weights use the table's own density, so its coarseness costs no bias.
-_EDGE, _CELLS = 6.5, 104  # its reach in normal scores, past any draw's, and cells an eighth of a score wide
+_EDGE, _CELLS = 6.5, 104  # its reach in normal scores, which leaves out 4e-11, and its cells
 _SHIFTS = 4.5  # standard deviations of a term's conditional mean that its rows cover
 _ROW_GAP, _MOST_ROWS = 0.3, 17  # rows are this many of the term's own deviations apart, while there are few
 _NODES, _FEW_NODES = 256, 48  # of the quadrature behind one row, and of one that only steers
@@ -88,8 +88,8 @@ def _density(
 ) -> tuple[float, float, float]:
     """Fill `out` with one term's density at the middles of equal cells, over the range that holds its mass.
 
-    That range is near 0, or between 0 and the cap. Return where the cells start, their width, and the logarithm
-    of the density's unit, less its logarithm at 0.
+    That range is near 0, or between 0 and the cap. The density is scaled to a peak of 1. Return where the cells start,
+    their width, and by how much the log-density at its peak exceeds that at 0.
     """
     sd = math.sqrt(variance)
     left, right = -_WIDTH * sd, cap if force > 0.0 else min(cap, _WIDTH * sd)
@@ -221,6 +221,9 @@ def _draw(
             # A capped table must not be shifted, or it would no longer end at the cap.
             move[i] = (within if proposal.capped else aim[i]) + a + (column - cell) * (b - a)
             stretch[i] = (b - a) * (_CELLS / (2 * _EDGE))
+        for i in range(m if proposal.capped else 0):  # past its end, a table would lead over the cap
+            if scores[i] > _EDGE:
+                move[i], stretch[i] = mean[i], 0.0
         for i in range(given.size):
             if given[i] == j:
                 move[i], scores[i], stretch[i] = values[i], 0.0, 1.0

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import rarelib as rl
 from rarelib.core.run import Run
@@ -137,3 +137,35 @@ def test_a_costly_quadrature_is_taken_only_for_a_tight_tolerance():
     s = rl.LognormalSum(0, 0.2 * np.eye(5) + np.outer(loadings, loadings))
     assert s.sf(30, rng=0).diagnostics["plan"] != "exact"
     assert s.sf(30, rtol=1e-7, rng=0).diagnostics["plan"] == "exact"
+
+
+def crowd_and_group(d, calm, size, rho, wild, level):
+    cov = linalg.block_diag(calm**2 * np.eye(d), sectors(1, size, wild, rho))
+    return Terms.of(np.r_[np.zeros(d), np.full(size, level)], cov)
+
+
+@pytest.mark.parametrize(
+    ("terms", "x"),
+    [
+        (crowd_and_group(16, 0.43, 2, 0.48, 1.6, -8.8), 67.8),
+        (crowd_and_group(20, 0.66, 5, 0.59, 2.7, -12.2), 110),
+        (crowd_and_group(20, 0.5, 10, 0.3, 1.2, -4.5), 70),
+    ],
+)
+def test_a_volatile_group_in_a_crowd_rules_the_ladder_out(terms, x):
+    scaled = terms.scaled(math.log(x))
+    assert (
+        suitability(scaled, select(explore(scaled.mean, scaled.cov, False, True), False, 1e-6, 1500)[0]) == 0
+    )
+
+
+@pytest.mark.parametrize(("d", "sd", "rho", "x"), [(16, 1.3, 0.7, 6.67e6), (100, 2.3, 0.3, 37500)])
+def test_volatile_terms_with_a_strong_common_shift(d, sd, rho, x):
+    s = rl.LognormalSum(0, sectors(1, d, sd, rho))
+    truth = s.sf(x, method="exact").value
+    assert all(errors_off(found, truth) < 4.5 for found in s.sf([x] * 5, rtol=0.003, points="sobol", rng=0))
+
+
+def test_probes_beyond_the_tables_neither_warn_nor_swamp_the_error():
+    assert rl.LognormalSum(0, 0.42**2 * np.eye(600)).sf(700, n=2**14, rng=0).rel_error < 0.01
+    assert rl.LognormalSum(0, np.diag([0.0005] + [0.32] * 329) ** 2).sf(400, n=4096, rng=0).reliable
