@@ -316,11 +316,11 @@ lab.check("simple_ladder", "A simple ladder", simple_ladder(30, 0.25, 54, 256, l
 # sum too, and with many terms that matters, so the library allows for it. It also starts from groups of correlated
 # terms, and from mixtures of "all terms" and "one term".
 #
-# **A ladder for any covariance.** The library draws the terms one by one. Each comes from its own tilt and cap, times
+# **A ladder for correlated terms.** The library draws the terms one by one. Each comes from its own tilt and cap, times
 # a normal law that stands for its ties to the other terms, and a weight corrects the difference. The yes or no of
 # $S > \gamma$ is replaced by the integral along the line of step 1. The ladder has one large term at a time, so it is
-# not used where a whole group grows together. Along table 7, here is what the library chooses, and into how many
-# parts, routes or rungs, it divides the event.
+# not used where a whole group grows together, nor with any correlation above a third. Along table 7, here is what the
+# library chooses, and into how many parts, routes or rungs, it divides the event.
 
 # %%
 problems = table_problems()

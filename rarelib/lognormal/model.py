@@ -49,8 +49,9 @@ class LognormalSum:
     Each estimating method takes a number or an array, returns an `Estimate`, and has these options.
 
     method
-        "auto" picks an estimator by a pilot run. The papers' estimators and "exact" go by name. Quantiles,
-        expected shortfall and contributions have "auto" and "exact".
+        "auto" picks a sampler by a pilot run. Given neither `n` nor `points`, it uses "exact" where that takes
+        fewer operations. ``diagnostics["plan"]`` says which. The papers' estimators and "exact" go by name.
+        Quantiles, expected shortfall and contributions have "auto" and "exact".
     n, rtol
         `n` alone is the number of draws. `rtol` is the relative standard error to stop at, and `n` is then
         the budget. With neither, `rtol` is 0.001.

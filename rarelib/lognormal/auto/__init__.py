@@ -4,7 +4,7 @@ Read `portfolio` first. It takes a `shortcut` to `exact` where it may, and other
 
 - `lines` along the `routes` to the right tail, which a `partition` shares among them;
 - `damped` for the left tail, steered by `damping`;
-- `largest` for the right tail of many weakly correlated terms, steered by a `ladder`;
+- `largest` for the right tail of many weakly correlated terms, steered by a `ladder`, if its `suitability` allows;
 - `conditional` for the density of a wide sum.
 
 The second and third draw from `skewed` laws. `crossing` integrates along a line, and the `probes` measure what the

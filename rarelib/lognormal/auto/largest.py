@@ -25,23 +25,16 @@ from scipy import special
 from rarelib.core.draws import Draws, to_normal
 from rarelib.core.sampling import Stratum
 from rarelib.lognormal.auto.crossing import integrate_shift
-from rarelib.lognormal.auto.ladder import Prior, Rung, ladder, typical_sizes
+from rarelib.lognormal.auto.ladder import Prior, Rung, ladder
 from rarelib.lognormal.auto.probes import Reach
-from rarelib.lognormal.auto.routes import Routes
 from rarelib.lognormal.auto.skewed import Skewed, draw, fitted_factor, skewed
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import exp, log, log_ndtr, log_sum_exp
 from rarelib.numerics.truncated import draw_between
 
-# Beyond any of these limits, the ladder has been seen to miss part of the event.
-_WEAK = 1 / 3  # a correlation
+# Beyond any of these limits, or those of `suitability`, the rungs may miss part of the event.
 _MOST_EXPLAINED = 20.0  # a term's variance over what the others leave of it
-_MOST_RISE = 4.5  # of the log-weights at the end of a route, by a rough reckoning
-_GROWN, _FELT = (
-    30.0,
-    0.2,
-)  # how many times more than most a second term may grow, if pulled by this many deviations
 _WIDEST_GAP = 1.5  # between the common shifts of neighbouring rungs, in standard deviations
 _CALM = 2.0  # a term's deviation, for a call, whose payoff also grows with the terms that are not the largest
 
@@ -104,32 +97,6 @@ def largest_strata(terms: Terms, quantity: str, neglect: float) -> tuple[list[St
     return strata, reaches, max(1 - masses[kept].sum(), 0.0)
 
 
-def suitability(terms: Terms, routes: Routes) -> float:
-    """Return the skew that normal laws across these routes leave out, or 0 if the ladder could miss a route.
-
-    The ladder has one large term at a time. It cannot stand in for a route on which several grow together.
-    """
-    shares, d = routes.shares, terms.dim
-    if terms.mixed or terms.singular or d < 3:
-        return 0.0
-    if np.max(terms.cov / np.outer(terms.sd, terms.sd) - np.eye(d)) > _WEAK:
-        return 0.0
-    typical = typical_sizes(terms.mean, terms.sd**2) + 1e-300
-    usual = typical * np.median(shares / typical, axis=1, keepdims=True)
-    forces = routes.pull[:, None] * (shares - usual)  # what a route asks of each term beyond the common tilt
-    moves = routes.distance[:, None] * routes.velocity
-    grown = moves - np.median(moves, axis=1, keepdims=True) > math.log(_GROWN)
-    if np.any(np.sum(grown & (forces * terms.sd > _FELT), axis=1) > 1):
-        return 0.0
-    links = terms.cov - (terms.cov.sum() - terms.cov.trace()) / (d * (d - 1))
-    np.fill_diagonal(links, 0.0)
-    rises = np.abs(np.sum(forces @ links * forces, axis=1)) / 2  # what the terms gain by rising together
-    if np.max(routes.log_mass + rises) > routes.log_mass.max() + _MOST_RISE:
-        return 0.0
-    skews = (routes.pull[:, None] * shares * terms.sd**2) ** 2
-    return float(special.softmax(routes.log_mass) @ (skews.sum(axis=1) - skews.max(axis=1)))
-
-
 def _proposal(prior: Prior, inverse: np.ndarray, rung: Rung, log_scale: float) -> Skewed:
     moved = prior.cov @ rung.slopes
     centre, factor = prior.mean + prior.shared * rung.tilt + moved, fitted_factor(inverse, rung.bends)
@@ -175,9 +142,8 @@ def _log_weights(
 @compiled
 def _log_line_masses(lines: _Lines, y: np.ndarray, t: np.ndarray, unshifted: np.ndarray) -> np.ndarray:
     """Return the logarithm of ∫ π along each draw's line, a row for each rung."""
-    overshoots = np.full(
-        (lines.edges.shape[0], t.size), -math.inf
-    )  # the most by which any term passes its cap
+    # The most by which any term passes its cap, a row for each edge.
+    overshoots = np.full((lines.edges.shape[0], t.size), -math.inf)
     for j in range(y.shape[0]):
         for edge in range(lines.edges.shape[0]):
             row, cap, term = overshoots[edge], lines.edges[edge, j], y[j]

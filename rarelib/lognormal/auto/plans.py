@@ -14,11 +14,12 @@ from rarelib.core.sampling import REPLICATES, Stratum
 from rarelib.lognormal.auto.conditional import conditional_stratum
 from rarelib.lognormal.auto.damped import damped_stratum
 from rarelib.lognormal.auto.damping import MILD, damping_rates, left_route
-from rarelib.lognormal.auto.largest import largest_strata, suitability
+from rarelib.lognormal.auto.largest import largest_strata
 from rarelib.lognormal.auto.lines import line_strata
 from rarelib.lognormal.auto.mixed_routes import explore_mixed
 from rarelib.lognormal.auto.probes import Extremes, probe
 from rarelib.lognormal.auto.routes import MAX_ROUTES, Routes, explore, select
+from rarelib.lognormal.auto.suitability import suitability
 from rarelib.lognormal.terms import MIRRORED, Terms
 from rarelib.numerics.factor import correlate
 

@@ -11,8 +11,9 @@ from rarelib.core.run import Run
 from rarelib.core.sampling import sample_strata
 from rarelib.lognormal.auto import skewed
 from rarelib.lognormal.auto.conditional import conditional_stratum
-from rarelib.lognormal.auto.largest import largest_strata, suitability
+from rarelib.lognormal.auto.largest import largest_strata
 from rarelib.lognormal.auto.routes import explore, select
+from rarelib.lognormal.auto.suitability import suitability
 from rarelib.lognormal.exact.quadrature import at_levels
 from rarelib.lognormal.terms import Terms
 
