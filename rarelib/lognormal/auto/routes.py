@@ -21,6 +21,7 @@ _BLENDS = (0.1, 0.2, 0.35, 0.55)  # shares of one term on the ridge between its 
 _SNAPSHOTS = (0, 1, 3, 7, 15)  # iterations whose routes are kept; they move less and less, so the gaps double
 _MERGED, _STOPPED = 0.5, 0.01  # standard deviations from the common route, and of a route's last move
 _FAR_ALONG, _TAME = 4.0, 0.25  # standard deviations past the threshold, and a share of a term's precision
+_FEW = 50  # terms
 _COVERED = 2.0  # a route needs no sampler of its own while another's log-weights rise by less than this there
 # Standard deviations past its peak, within which a call's route holds nearly all its mass.
 PAYOFF_REACH = 2.0
@@ -137,10 +138,14 @@ def _groups(mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
 
 
 def _tame(mean: np.ndarray, cov: np.ndarray, ends: _Ends, common: _Ends) -> np.ndarray:
-    """Return where no term stands out even far along a route, so that the common route's normal fit holds there."""
+    """Return which routes the common one's normal fit covers: longer ones, on which no term stands out even far along.
+
+    Dropping them only saves set-up, so among few terms none counts.
+    """
     shares = special.softmax(mean + (ends.distance[:, None] + _FAR_ALONG) * ends.velocity, axis=1)
     pull = max(common.distance[0], 1.0) / common.slope[0]
-    return pull * np.max(shares * np.diag(cov), axis=1) < _TAME
+    calm = pull * np.max(shares * np.diag(cov), axis=1) < _TAME
+    return calm & (ends.distance >= common.distance) & (len(mean) > _FEW)
 
 
 def _apart(ends: _Ends, shares: np.ndarray, velocity: np.ndarray) -> np.ndarray:

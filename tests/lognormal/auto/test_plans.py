@@ -170,3 +170,11 @@ def test_volatile_terms_with_a_strong_common_shift(d, sd, rho, x):
 def test_probes_beyond_the_tables_neither_warn_nor_swamp_the_error():
     assert rl.LognormalSum(0, 0.42**2 * np.eye(600)).sf(700, n=2**14, rng=0).rel_error < 0.01
     assert rl.LognormalSum(0, np.diag([0.0005] + [0.32] * 329) ** 2).sf(400, n=4096, rng=0).reliable
+
+
+def test_a_calm_term_keeps_its_route_beside_a_wild_one():
+    """The common route leans towards the wild term, and is far longer than the calm term's own."""
+    s = rl.LognormalSum([0, -11.56], np.diag([0.054, 4.538]) ** 2)
+    truth = s.expected_shortfall(0.1314, method="exact").value
+    found = s.expected_shortfall([0.1314] * 5, points="sobol", rng=0)
+    assert all(errors_off(one, truth) < 4.5 for one in found)
