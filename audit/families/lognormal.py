@@ -121,7 +121,8 @@ def two_sectors(rng: Generator, sectors: list[Model]) -> tuple[Model, Truth]:
 
     def truth(quantity: str, x: float) -> tuple[float, float]:
         """Integrate over the first sector's share of x. Beyond x, it fills the right tail alone."""
-        v, step = np.linspace(-24, 24, 961, retstep=True)
+        tiniest = sectors[1][0].min() - 7 * math.sqrt(sectors[1][1].max())  # of the second, as a logarithm
+        v = np.arange(-24, max(24, math.log(x) - tiniest), step := 0.05)
         a, b = x * special.expit(v), x * special.expit(-v)
         parts = (
             first.pdf(a, method="exact").log_value + getattr(second, quantity)(b, method="exact").log_value

@@ -35,6 +35,7 @@ _NEARLY_CONSTANT = 1e-5  # smooth weights with a smaller error are too even for 
 _FEW_EXTREMES, _PER_EXTREME = 30, 20.0  # but if under 30 draws carry their variance, 20 more may be missing
 _BOUNDED_HITS = 200  # expected weights at the bound, from which the normal law holds whatever their shape
 
+_FEW = "Its error bar rests on about {:.0f} extreme draws. " + ADVICE
 _HEAVY = "Its weights have a heavy tail, with index {:.2f}. " + ADVICE
 
 
@@ -92,9 +93,17 @@ def _judge(estimate: Estimate) -> Estimate:
     if ess < MIN_ESS:
         return doubt(estimate, f"Its effective sample size is only {ess:.3g}. {ADVICE}")
     if variance_ess < MIN_VARIANCE_ESS:
-        return doubt(estimate, f"Its error bar rests on about {variance_ess:.0f} extreme draws. {ADVICE}")
+        return doubt(estimate, _FEW.format(variance_ess))
     if index > MAX_TAIL_INDEX:
         return doubt(estimate, _HEAVY.format(index))
+    return estimate
+
+
+def check_even_weights(estimate: Estimate) -> Estimate:
+    """Doubt nearly constant weights whose little variance comes from a few draws, since rarer ones may hold more."""
+    variance_ess = estimate.diagnostics.get("variance_ess", math.inf)
+    if estimate.reliable and estimate.rel_error < _NEARLY_CONSTANT and variance_ess < _FEW_EXTREMES:
+        return doubt(estimate, _FEW.format(variance_ess))
     return estimate
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rarelib.core import checks
-from rarelib.core.diagnostics import cross_check
+from rarelib.core.diagnostics import check_even_weights, cross_check
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
 from rarelib.lognormal import asymptotics, density, left, m_estimator, right
@@ -90,7 +90,7 @@ def estimator(
             estimate = METHODS[quantity][method](terms, gamma, run, **options)
         if method in _BLIND and estimate.reliable:
             check = at_threshold(at_level, terms, sign * x, run.child(1, **_SHORT), quantity)
-            estimate = cross_check(estimate, check, "auto")
+            estimate = check_even_weights(cross_check(estimate, check, "auto"))
         level = terms.level(gamma)
         log_unit = terms.threshold(level)[0]
         checked = Bounds(terms, level).checked(rescaled(estimate, quantity, -log_unit), quantity)
