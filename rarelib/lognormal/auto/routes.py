@@ -8,6 +8,7 @@ routes; blocks and changes of regime give others. The threshold is 1 throughout.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ _SNAPSHOTS = (0, 1, 3, 7, 15)  # iterations whose routes are kept; they move les
 _MERGED, _STOPPED = 0.5, 0.01  # standard deviations from the common route, and of a route's last move
 _FAR_ALONG, _TAME = 4.0, 0.25  # standard deviations past the threshold, and a share of a term's precision
 _FEW = 50  # terms
+_OVERSHOT = 2.5  # standard deviations; a call's draws that fall further past a route's peak seldom come to it
 _COVERED = 2.0  # a route needs no sampler of its own while another's log-weights rise by less than this there
 # Standard deviations past its peak, within which a call's route holds nearly all its mass.
 PAYOFF_REACH = 2.0
@@ -81,17 +83,17 @@ class _Ends(NamedTuple):
 def explore(mean: np.ndarray, cov: np.ndarray, call: bool, typical: bool) -> Routes:
     """Return many candidate routes, the common one first, by iterating w ← the shares where w's route arrives.
 
-    It starts from equal shares, from each term alone, from groups of terms, and from the ridge between one term and
+    It starts from all terms together, from each alone, from groups of terms, and from the ridge between one term and
     all. With `typical`, each term counts at its mean over the other directions rather than at its median, which is
     where the mass lies when there are many terms.
     """
     d, follow = len(mean), partial(_follow, mean, cov, typical)
-    found: list[_Ends] = []
-    start = np.full((1, d), 1 / d)
-    for iteration in range(_SNAPSHOTS[-1] + 1):
-        common, start = follow(start, start @ cov)
-        if iteration in _SNAPSHOTS:
-            found.insert(0, common)
+    found = _snapshots(follow, cov, np.full(d, 1 / d))
+    # From equal shares, a few tiny but volatile terms can take over, and hide the route that the rest have in common.
+    by_size = _snapshots(follow, cov, special.softmax(mean))
+    common, hubs = found[0], [found[0]]
+    if _apart(common, by_size[0].shares, by_size[0].shares @ cov)[0] > _MERGED:
+        found, hubs = found + by_size, [common, by_size[0]]
 
     groups = _groups(mean, cov)
     start, velocity = np.vstack([np.eye(d), groups]), np.vstack([cov, groups @ cov])
@@ -110,12 +112,25 @@ def explore(mean: np.ndarray, cov: np.ndarray, call: bool, typical: bool) -> Rou
             break
         start, velocity = start[~done], velocity[~done]
 
-    start = np.vstack([share * np.eye(d)[distinct[:d]] + (1 - share) * common.shares for share in _BLENDS])
+    alone = np.eye(d)[distinct[:d]]
+    start = np.vstack([share * alone + (1 - share) * hub.shares for hub in hubs for share in _BLENDS])
     for _ in range(2):
         ends, start = follow(start, start @ cov)
         found.append(ends)
     shares, velocity, slope, distance = (np.concatenate(column) for column in zip(*found, strict=True))
     return Routes.of(shares, velocity, slope, distance, call)
+
+
+def _snapshots(
+    follow: Callable[..., tuple[_Ends, np.ndarray]], cov: np.ndarray, shares: np.ndarray
+) -> list[_Ends]:
+    """Return where one start leads, the latest first."""
+    start, found = shares[None], []
+    for iteration in range(_SNAPSHOTS[-1] + 1):
+        ends, start = follow(start, start @ cov)
+        if iteration in _SNAPSHOTS:
+            found.append(ends)
+    return found[::-1]
 
 
 def _groups(mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
@@ -231,6 +246,6 @@ def select(routes: Routes, call: bool, neglect: float, most: int) -> tuple[Route
         along = radii[:, order] * np.maximum(routes.velocity[order] @ routes.normal[best], 0)
         short = np.maximum(routes.drift[best] - along, 0)  # of where a call's draws on the line fall
         rise = heights[:, order] + (radii[:, order] ** 2 - along**2 + short**2) / 2 - log_mass[best]
-        order = order[rise.max(axis=0) > _COVERED]
+        order = order[(rise.max(axis=0) > _COVERED) | (short[0] > _OVERSHOT)]
     neglected = np.exp(log_mass[order]).sum() / np.exp(log_mass[chosen]).sum()
     return routes.take(np.array(chosen)), float(neglected)

@@ -178,3 +178,15 @@ def test_a_calm_term_keeps_its_route_beside_a_wild_one():
     truth = s.expected_shortfall(0.1314, method="exact").value
     found = s.expected_shortfall([0.1314] * 5, points="sobol", rng=0)
     assert all(errors_off(one, truth) < 4.5 for one in found)
+
+
+def test_a_call_whose_draws_overshoot_the_calm_route_gives_it_a_sampler():
+    cov = np.array([[0.073**2, 0.745 * 0.073 * 5.742], [0.745 * 0.073 * 5.742, 5.742**2]])
+    routes, _ = select(explore(np.array([-0.14, -18.31]), cov, True, True), True, 1e-6, 100)
+    assert routes.shares[:, 1].min() < 0.5 < routes.shares[:, 1].max()
+
+
+def test_tiny_volatile_terms_do_not_hide_the_crowds_common_route():
+    terms = crowd_and_group(30, 0.4, 3, 0.5, 2.5, -20).scaled(math.log(65))
+    routes, _ = select(explore(terms.mean, terms.cov, False, True), False, 1e-30, 1500)
+    assert routes.shares.max(axis=1).min() < 0.04
