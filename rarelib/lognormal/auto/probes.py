@@ -25,6 +25,7 @@ _CHANCES = np.tile(-np.diff(special.ndtr(-_EDGES)), 2)
 _MISSING = 3.0  # the rule of three: an event expected this often is still absent from one run in twenty
 _TERMS = 16  # those nearest the threshold are probed, and the last of them stands for all the others
 _BUDGET = 2048  # evaluations, as many as the pilot's
+_LIGHT = 1e-6  # of the estimate; where a heavier stratum takes over, the probes can see it
 _HOPELESS = 30.0  # as a logarithm; keeps the error finite when the draws have missed nearly everything
 
 
@@ -97,9 +98,12 @@ def unseen_error(extremes: list[Extremes], tallies: list[Tally], log_value: floa
     """Return the relative error that the draws cannot show.
 
     The missing extremes may be spread over all the strata, of which those with no probes count as like those with.
-    Or they may all belong to one, which has few draws.
+    Or they may all belong to one, which has few draws. And a very light stratum may be counted twice, since the
+    others' draws never come to the part that they leave to it.
     """
     probed, n = list(zip(extremes, tallies, strict=False)), sum(tally.n for tally in tallies)
-    share = sum(np.exp(tally.scale - log_value) * tally.mean for _, tally in probed)
+    shares = [np.exp(tally.scale - log_value) * tally.mean for tally in tallies]
+    share = sum(shares[: len(probed)])
     spread = sum(far.unseen(n, log_value) for far, _ in probed) / max(share, len(probed) / len(tallies))
-    return float(max(spread, *(far.unseen(tally.n, log_value) for far, tally in probed)))
+    doubled = max((light for light in shares if light < _LIGHT), default=0.0)
+    return float(max(spread, doubled, *(far.unseen(tally.n, log_value) for far, tally in probed)))
