@@ -115,7 +115,7 @@ def auto(repeats: int) -> Iterator[Result]:
                     problem.table, found.value, truth.value, 6 * found.rel_error + truth.rel_error
                 )
                 seconds.append(time)
-    spread = f"nine in ten within {np.quantile(seconds, 0.9):.2f} s, the slowest {max(seconds):.0f} s"
+    spread = f"nine in ten within {np.quantile(seconds, 0.9):.2f} s, the slowest {max(seconds):.2g} s"
     yield Result(
         f"`auto` by sampling, median of {len(seconds)} rows", spread, "", median(seconds), "s", most=0.1
     )
