@@ -1,4 +1,4 @@
-"""A program or a notebook written against the release still finds every name, argument, flag and parameter."""
+"""A program or a notebook written against any release still finds every name, argument, flag and parameter."""
 
 import ast
 import dataclasses
@@ -6,6 +6,8 @@ import importlib
 import inspect
 import json
 import re
+import runpy
+import sys
 import zipfile
 from pathlib import Path
 
@@ -17,9 +19,31 @@ import rarelib as rl
 from rarelib.compendium.lab.parameters import defaults
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "interface.json").read_text(encoding="utf-8"))
-NOTEBOOKS = sorted(zipfile.Path(HERE / "notebooks.zip").iterdir(), key=str)
-each_notebook = pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
+RELEASES = {path.parent.name: json.loads(path.read_bytes()) for path in sorted(HERE.glob("*/interface.json"))}
+each_notebook = pytest.mark.parametrize(
+    "release, notebook",
+    [
+        pytest.param(release, notebook, id=f"{release}-{notebook.stem}")
+        for release in RELEASES
+        for notebook in sorted(zipfile.Path(HERE / release / "notebooks.zip").iterdir(), key=str)
+    ],
+)
+
+
+def pinned(section):
+    """Map each entry of a section to its values, one for each release that has the entry."""
+    entries = {}
+    for interface in RELEASES.values():
+        for key, value in interface.get(section, {}).items():
+            entries.setdefault(key, []).append(value)
+    return entries
+
+
+NAMES = pinned("names")
+EXPORTS = pinned("exports")
+FLAGS = pinned("flags")
+METHODS = pinned("methods")
+PLANS = pinned("plans")
 
 
 def find(name):
@@ -76,51 +100,82 @@ def test_the_comparison_tells_a_break_from_an_addition(new, broken):
     assert bool(breaks(["x", "y=1", "*", "n=None"], new.split())) == broken
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
+@pytest.mark.parametrize("name", NAMES)
 def test_a_name_is_there_with_its_arguments(name):
-    found, old = find(name), RELEASED["names"][name]
-    if old is not None:
-        assert breaks(old, arguments(found)) == []
+    found = find(name)
+    for old in NAMES[name]:
+        if old is not None:
+            assert breaks(old, arguments(found)) == []
 
 
-@pytest.mark.parametrize("module", RELEASED["exports"])
+@pytest.mark.parametrize("module", EXPORTS)
 def test_a_star_import_gives_the_same_names(module):
-    assert set(RELEASED["exports"][module]) <= set(importlib.import_module(module).__all__)
+    assert set().union(*EXPORTS[module]) <= set(importlib.import_module(module).__all__)
 
 
-@pytest.mark.parametrize("line", RELEASED["flags"])
-def test_a_command_has_its_flags(line, spawn):
-    process = spawn(*line.split(), "--help")
-    assert process.wait() == 0
-    listed = re.findall(r"(?:^  |, )(--?[a-z][\w-]*)", process.log.read_text(), re.MULTILINE)
-    assert set(RELEASED["flags"][line]) <= set(listed)
+@pytest.mark.parametrize("line", FLAGS)
+def test_a_command_has_its_flags(line, monkeypatch, capsys):
+    module, *words = line.split()
+    monkeypatch.setattr("sys.argv", [module, *words, "--help"])
+    monkeypatch.delitem(sys.modules, f"{module}.__main__", raising=False)
+    with pytest.raises(SystemExit) as stop:
+        runpy.run_module(module, run_name="__main__")
+    assert stop.value.code == 0
+    listed = re.findall(r"(?:^  |, )(--?[a-z][\w-]*)", capsys.readouterr().out, re.MULTILINE)
+    assert set().union(*FLAGS[line]) <= set(listed)
 
 
-def test_make_has_its_targets(root):
-    assert set(RELEASED["make"]) <= set(re.findall(r"^(\w+):", (root / "Makefile").read_text(), re.MULTILINE))
+@pytest.mark.parametrize("release", RELEASES)
+def test_make_has_its_targets(release, root):
+    targets = re.findall(r"^(\w+):", (root / "Makefile").read_text(), re.MULTILINE)
+    assert set(RELEASES[release]["make"]) <= set(targets)
 
 
 SUM, BOX = rl.LognormalSum(np.zeros(2), np.eye(2)), rl.Gaussian(np.zeros(2), 0.5 + 0.5 * np.eye(2))
+WALK = rl.RandomWalk(stats.lomax(2), 3)
 CALLS = {
     "cdf": lambda **options: SUM.cdf(0.5, **options),
     "pdf": lambda **options: SUM.pdf(1.0, **options),
     "sf": lambda **options: SUM.sf(20.0, **options),
+    "isf": lambda **options: SUM.isf(0.01, **options),
+    "ppf": lambda **options: SUM.ppf(0.01, **options),
+    "expected_shortfall": lambda **options: SUM.expected_shortfall(0.01, **options),
+    "contributions": lambda **options: SUM.contributions(20.0, **options),
     "box": lambda **options: BOX.probability(2.0, **options),
-    "walk": lambda **options: rl.RandomWalk(stats.lomax(2), 3).sf(20.0, **options),
+    "walk": lambda **options: WALK.sf(20.0, **options),
+    "walk_isf": lambda **options: WALK.isf(0.01, **options),
+    "barrier_price": lambda **options: rl.finance.barrier_price(100, 150, 0.05, 0.2, 1, 2, 140, **options),
+    "splitting": lambda **options: rl.splitting(lambda z: z[:, 0], 2, 2.0, **options),
     "smooth": lambda **options: rl.smooth_probability(lambda z: z[:, 0] - 2, 2, **options),
     "m_estimate": lambda method, **_: rl.m_estimate([[0, -1, -2], [-2, -1, 0]], [2, 1], method=method),
 }
 
 
 @pytest.mark.filterwarnings("ignore::rarelib.ReliabilityWarning")
-@pytest.mark.parametrize("call", RELEASED["methods"])
+@pytest.mark.parametrize("call", METHODS)
 def test_a_call_takes_its_methods_by_name(call):
-    for method in RELEASED["methods"][call]:
+    for method in sorted(set().union(*METHODS[call])):
         assert np.all(CALLS[call](method=method, n=8192, rng=1).value > 0), method
 
 
+PLANNED_CALLS = {
+    "a sum of two terms": lambda: SUM.sf(20.0, rtol=1e-7, rng=1),
+    "a sum that is almost certain": lambda: SUM.sf(1e-30, rng=1),
+    "a box in two dimensions": lambda: BOX.probability(2.0, rng=1),
+    "a box with a sample size": lambda: BOX.probability(2.0, n=8192, rng=1),
+    "a nearly certain box": lambda: BOX.probability(-6.0, n=8192, rng=1),
+    "a walk": lambda: WALK.sf(20.0, rng=1),
+    "a walk with a sample size": lambda: WALK.sf(20.0, n=8192, rng=1),
+}
+
+
+@pytest.mark.parametrize("call", PLANS)
+def test_a_plan_keeps_its_name(call):
+    assert {PLANNED_CALLS[call]().diagnostics["plan"]} == set(PLANS[call])
+
+
 @each_notebook
-def test_a_notebook_has_its_parameters(notebook, tmp_path):
+def test_a_notebook_has_its_parameters(release, notebook, tmp_path):
     (tmp_path / notebook.name).write_bytes(notebook.read_bytes())
     old, new = defaults(tmp_path / notebook.name), defaults(notebook.stem)
     assert len(old) > 5
@@ -130,8 +185,8 @@ def test_a_notebook_has_its_parameters(notebook, tmp_path):
 
 
 @each_notebook
-def test_whatever_a_notebook_imports_is_pinned(notebook):
+def test_whatever_a_notebook_imports_is_pinned(release, notebook):
     imports = [node for node in ast.parse(notebook.read_bytes()).body if isinstance(node, ast.ImportFrom)]
     names = {f"{node.module}:{alias.name}" for node in imports for alias in node.names}
     ours = {name for name in names if name.startswith("rarelib")}
-    assert ours and ours <= set(RELEASED["names"])
+    assert ours and ours <= set(RELEASES[release]["names"])

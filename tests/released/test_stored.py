@@ -1,7 +1,8 @@
-"""What a user stored with the release still opens, whole."""
+"""What a user stored with any release still opens, whole."""
 
 import json
 import shutil
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,24 @@ from rarelib.compendium import wide
 from rarelib.compendium.batch.sweep import plan
 from rarelib.compendium.model_files import read_model
 
+HERE = Path(__file__).parent
+RELEASES = sorted(path.parent.name for path in HERE.glob("*/stored.zip"))
+LAYOUTS = json.loads(zipfile.Path(HERE / "98c69c6/stored.zip", "model/layouts.json").read_bytes())
+# The arguments with which each release printed its `model/estimate.json`.
+ESTIMATE_ARGUMENTS = {
+    "9e5010a": "--mean model/portfolio_mean.csv --cov model/portfolio_cov.csv --weights model/weights.csv "
+    "--sf 1000 --isf 1e-4",
+    "98c69c6": "--mean model/plain_mean.csv --cov model/correlations.csv --vol model/vol.csv "
+    "--weights model/signed_weights.csv --cdf -5 --expected-shortfall 0.01 --contributions -5 --tail lower",
+}
 
-@pytest.fixture(autouse=True)
-def stored(tmp_path, monkeypatch):
-    shutil.unpack_archive(Path(__file__).with_name("stored.zip"), tmp_path)
+
+@pytest.fixture(autouse=True, params=RELEASES)
+def release(request, tmp_path, monkeypatch):
+    """Unpack what one release stored into the working folder, and return the release's name."""
+    shutil.unpack_archive(HERE / request.param / "stored.zip", tmp_path)
     monkeypatch.chdir(tmp_path)
+    return request.param
 
 
 def read_json(path):
@@ -59,6 +73,23 @@ def test_a_result_folder_takes_a_new_run_and_keeps_the_old_ones(command):
     assert Path("output/site/08_mvn_tail.html").is_file()
 
 
+@pytest.mark.parametrize("release", ["98c69c6"], indirect=True)
+def test_a_notebook_that_was_set_aside_is_known_by_its_source_and_stays_aside(command):
+    before = read_json("output/manifest.json")["runs"]
+    tables = {path: path.read_bytes() for path in Path("output").rglob("shares.csv")}
+    assert before["twin~2"]["aside"] and len(set(tables.values())) == 2
+    Path("output/runs/twin~2/shares.csv").unlink()
+
+    assert command("reproduce", "second/twin.py", "-p", "scale", 4).code == 0
+
+    after = read_json("output/manifest.json")["runs"]
+    assert after.keys() == before.keys() and after["twin"] == before["twin"]
+    for field in ("aside", "inputs", "imported", "parameters"):
+        assert after["twin~2"][field] == before["twin~2"][field], field
+    assert after["twin~2"]["source"][0] == before["twin~2"]["source"][0]
+    assert {path: path.read_bytes() for path in Path("output").rglob("shares.csv")} == tables
+
+
 def test_a_sweep_goes_on_in_its_folder_with_the_same_runs_and_results(command):
     runs, results = read_json("swept/manifest.json")["runs"], Path("swept/results.csv").read_bytes()
     Path("swept/results.csv").unlink()
@@ -80,11 +111,20 @@ def test_model_files_mean_the_same_model(cov):
         assert np.array_equal(getattr(model, name), value), name
 
 
-def test_estimate_prints_the_same_fields_and_agrees_with_the_stored_answer(command):
-    files = "--mean model/portfolio_mean.csv --cov model/portfolio_cov.csv --weights model/weights.csv"
-    printed = command("estimate", *files.split(), "--sf", 1000, "--isf", 1e-4, "--seed", 1, "--json").out
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("release", ["98c69c6"], indirect=True)
+def test_a_layout_of_model_files_means_the_same_model(layout):
+    model = read_model(**{role: f"model/{name}" for role, name in LAYOUTS[layout]["files"].items()})
+    for name, value in LAYOUTS[layout]["as_read"].items():
+        assert np.array_equal(getattr(model, name), value), name
+
+
+def test_estimate_prints_the_same_fields_and_agrees_with_the_stored_answer(release, command):
+    printed = command("estimate", *ESTIMATE_ARGUMENTS[release].split(), "--seed", 1, "--json").out
     old, new = read_json("model/estimate.json"), json.loads(printed)
     assert old.keys() <= new.keys()
     for was, now in zip(old["results"], new["results"], strict=True):
         assert was.keys() <= now.keys()
+        assert all(now[field] == was[field] for field in was.keys() & {"quantity", "x", "p", "tail", "term"})
+        assert np.sign(now["value"]) == np.sign(was["value"])
         assert abs(now["log_value"] - was["log_value"]) < 5 * np.hypot(now["rel_error"], was["rel_error"])

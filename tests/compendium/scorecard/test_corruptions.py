@@ -89,7 +89,7 @@ def test_plain_code_that_disagrees_or_was_not_checked_fails(figures, change, ver
 
 
 def test_results_of_the_released_notebooks_are_not_asked_for_later_claims(figures, root):
-    shutil.unpack_archive(root / "tests/released/notebooks.zip", figures.parent / "released")
+    shutil.unpack_archive(root / "tests/released/9e5010a/notebooks.zip", figures.parent / "released")
     for path in list(figures.glob("records/*.json")):
         record, source = json.loads(path.read_bytes()), figures.parent / "released" / f"{path.stem}.py"
         path.unlink()
