@@ -1,11 +1,20 @@
-"""Rare-event Monte Carlo with error bars that can be trusted."""
+"""Rare-event Monte Carlo with error bars that can be trusted.
 
-from rarelib import finance
+The names below are imported on first use. So a program that imports only a paper's package never loads the solver.
+"""
+
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING, Any
+
 from rarelib.core.estimate import Estimate, ReliabilityWarning
-from rarelib.gaussian import Gaussian, smooth_probability
-from rarelib.lognormal.model import LognormalSum
-from rarelib.mestimation import m_estimate, splitting
-from rarelib.walk import RandomWalk
+from rarelib.core.exports import forwarded
+
+if TYPE_CHECKING:
+    from rarelib import finance
+    from rarelib.models import Gaussian, LognormalSum, RandomWalk, smooth_probability
+    from rarelib.models import ratios as m_estimate
+    from rarelib.models import scores as splitting
 
 __all__ = [
     "Estimate",
@@ -18,3 +27,13 @@ __all__ = [
     "smooth_probability",
     "splitting",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name.isidentifier() and importlib.util.find_spec(f"rarelib.{name}"):
+        return importlib.import_module(f"rarelib.{name}")
+    return forwarded("rarelib", __all__)(name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -22,11 +22,11 @@ from rarelib.core.diagnostics import MOST_DISTANT
 from rarelib.core.estimate import Estimate
 from rarelib.core.labels import align
 from rarelib.core.run import Run, Seed, Workers, estimate_each
-from rarelib.gaussian import Gaussian
-from rarelib.lognormal.auto import at_level
-from rarelib.lognormal.model import MAX_DIM
 from rarelib.lognormal.terms import Terms
-from rarelib.lognormal.thresholds import at_threshold, intrinsic
+from rarelib.models.gaussian import Gaussian
+from rarelib.models.lognormal_sum import MAX_DIM
+from rarelib.solver.sums.choice.pilot import at_level
+from rarelib.solver.sums.thresholds import at_threshold, intrinsic
 
 __all__ = ["asian_price", "barrier_price", "basket_price"]
 

@@ -63,7 +63,7 @@ def root():
 @pytest.fixture
 def sampled(monkeypatch):
     """Keep `auto` from integrating a log-normal sum, so that a default call tests its samplers."""
-    monkeypatch.setattr("rarelib.lognormal.auto.portfolio.exact_if_cheaper", lambda *arguments: None)
+    monkeypatch.setattr("rarelib.solver.sums.choice.pilot.exact_if_cheaper", lambda *arguments: None)
 
 
 @pytest.fixture(params=["as it comes", "sampled"])

@@ -15,7 +15,7 @@ def test_links_lead_somewhere(root):
 
 def test_the_design_page_names_functions_that_exist(root):
     text = (root / "docs/design.md").read_text(encoding="utf-8")
-    names = re.findall(r"`((?:core|lognormal|gaussian|walk|mestimation)(?:\.\w+)+)`", text)
+    names = re.findall(r"`((?:core|models|solver|lognormal|gaussian|walk|mestimation)(?:\.\w+)+)`", text)
     assert len(names) > 30 and all(pkgutil.resolve_name(f"rarelib.{name}") for name in names)
 
 

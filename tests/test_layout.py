@@ -5,6 +5,8 @@ import graphlib
 import importlib
 import importlib.util
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -22,6 +24,8 @@ LAYERS = {
         "numerics",
         "core",
         "gaussian lognormal mestimation walk",
+        "solver",
+        "models",
         "finance",
         "compendium",
         "__main__",
@@ -66,6 +70,16 @@ def test_imports_point_one_way(package):
         if part[other] != part[name] and level[part[other]] >= level[part[name]]
     ]
     assert wrong == []
+
+
+def test_the_papers_never_load_the_solver():
+    """The layers show this for import statements. A new process also shows what the packages themselves pull in."""
+    topics = [name for name in MODULES if re.match(r"rarelib\.(gaussian|lognormal|mestimation|walk)\b", name)]
+    code = f"import sys, {', '.join(topics)}; print(*sys.modules); import rarelib.models; print(*sys.modules)"
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    before, after = (line.split() for line in printed.splitlines())
+    assert len(topics) > 30 and set(topics) <= set(before)
+    assert "rarelib.solver" not in before and "rarelib.solver" in after
 
 
 def test_no_modules_import_each_other_in_a_circle():

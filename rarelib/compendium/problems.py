@@ -12,7 +12,7 @@ from scipy import special
 from rarelib.compendium.lab.bench import equicorrelated
 from rarelib.compendium.lab.parameters import defaults
 from rarelib.core.estimate import Estimate, stack
-from rarelib.lognormal.model import LognormalSum
+from rarelib.models.lognormal_sum import LognormalSum
 
 
 class Problem(NamedTuple):

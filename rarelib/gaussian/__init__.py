@@ -1,14 +1,11 @@
-"""Rare events of a normal vector: boxes, and domains with smooth boundaries. Read `model` first.
+"""The tail of the multivariate normal law.
 
-The normal-tail paper: `program` finds the most likely point of a `box`, `asymptotics` has the tail formulas,
-`shift` the estimator, and `chains` LE-MCMC. `smooth` is its section 6, for any domain.
-
-The rest can wait: `methods` hands one box to its method, and `batch` many. `exact` needs no sampling, and `auto` is the
-default. For a singular covariance, `reduction` removes repeated and fixed coordinates, and `polytope` finds a point
-that meets all the bounds.
+Botev, Mackinlay and Chen, "Logarithmically efficient estimation of the tail of the multivariate normal distribution".
+The event is a `box`, and `program` finds its most likely point. `asymptotics` has the paper's tail formulas, `shift`
+its estimator, and `chains` its LE-MCMC. `domain` finds the most likely point of a smooth domain, as in section 6.
 """
 
-from rarelib.gaussian.model import Gaussian
-from rarelib.gaussian.smooth.probability import smooth_probability
+from rarelib.core.exports import forwarded
 
 __all__ = ["Gaussian", "smooth_probability"]
+__getattr__ = forwarded(__name__, __all__)

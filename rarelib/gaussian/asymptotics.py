@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.run import Run
-from rarelib.gaussian.auto.choice import auto
 from rarelib.gaussian.box import Box
 from rarelib.gaussian.program import Mode, most_likely_point
 from rarelib.numerics.special import LOG_SQRT_2PI
@@ -25,11 +25,11 @@ def savage(box: Box, run: Run) -> Estimate:
     return _formula(box, mode, 0.0)
 
 
-def asymptotic(box: Box, run: Run) -> Estimate:
+def asymptotic(box: Box, run: Run, probability: Callable[[Box, Run], Estimate]) -> Estimate:
     """Return Savage's formula on the active constraints, times the chance that the others hold given those.
 
     The theorem takes that chance in the limit. One box does not tell its limit, so the chance is taken as it
-    stands. It is a box probability itself, and is estimated with the options of `run`.
+    stands. It is a box probability itself, which `probability` estimates with the options of `run`.
     """
     mode = _corner(box)
     active, rest = mode.active, np.flatnonzero(mode.multipliers == 0)
@@ -37,7 +37,7 @@ def asymptotic(box: Box, run: Run) -> Estimate:
         return _formula(box, mode, 0.0)
     root = np.linalg.cholesky(box.take(np.concatenate([active, rest])).corr)[len(active) :, len(active) :]
     others = Box.of(mode.x[rest], root @ root.T, box.lower[rest], box.upper[rest])
-    return _formula(box, mode, auto(others, run).log_value)
+    return _formula(box, mode, probability(others, run).log_value)
 
 
 def _corner(box: Box) -> Mode:

@@ -1,9 +1,8 @@
-"""Sums of dependent log-normal variables. Read `model` first, then `methods`, which lists every estimator.
+"""Sums of dependent log-normal variables, as in two of the papers. The sum itself is described by `terms`.
 
-The log-normal paper: `left` (with `left_tilt`), `density`, `paths` (with `left_saddle`), `asymptotics`, and
-`right` (with `right_tilt`). The M-estimator paper: `m_estimator`, which draws from `exceedance` and `gibbs`.
-`terms` is the model as the estimators see it, `thresholds` takes any sum to them, and `bounds` checks their answers.
-`risk` turns probabilities into quantiles and expected shortfall, and `contributions` shares a tail among the terms.
+Botev, Salomone and Mackinlay estimate the `left` tail, with the tilt of `left_tilt`, and the `density`. They make
+exact draws of `paths` with the tilt of `left_saddle`. They estimate the `right` tail with the shifts of `right_tilt`,
+and compare it with `asymptotics` and with `rivals`.
 
-The rest can wait: `rivals` are what the papers compare with, `exact` needs no sampling, and `auto` is the default.
+Botev and Ridder apply their `m_estimator` to the right tail. It draws from `exceedance` and from `gibbs`.
 """

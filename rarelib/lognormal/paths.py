@@ -8,13 +8,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from rarelib.core import checks
 from rarelib.core.draws import Draws
 from rarelib.core.progress import progress
 from rarelib.core.run import Run, stream
-from rarelib.lognormal.auto import at_level
 from rarelib.lognormal.left import average, propose
 from rarelib.lognormal.left_saddle import Saddle, saddle_point
 from rarelib.lognormal.left_tilt import half_space
@@ -23,11 +21,10 @@ from rarelib.numerics.factor import correlate
 
 MAX_WORK = 4e9  # coordinates that a call may expect to propose: a minute or two of CPU time
 _PILOT = 2**22  # the most coordinates spent on estimating the acceptance rate
-_BLOCK = 512  # proposals made at once
-_INSIDE = 1e-6  # of ln S; a threshold this near the median is in the body
+BLOCK = 512  # proposals made at once
 
 # Makes a block of proposals, and returns the terms of those that are accepted, a column each.
-_Acceptor = Callable[[np.random.Generator], np.ndarray]
+Acceptor = Callable[[np.random.Generator], np.ndarray]
 
 
 class _Proposal(NamedTuple):
@@ -39,7 +36,13 @@ class _Proposal(NamedTuple):
     saddle: Saddle
 
 
-def sample_below(terms: Terms, gamma: float, size: int, run: Run) -> tuple[np.ndarray, float]:
+def sample_below(
+    terms: Terms,
+    gamma: float,
+    size: int,
+    run: Run,
+    sampler: Callable[[Terms, float, Run], tuple[Acceptor, float]] | None = None,
+) -> tuple[np.ndarray, float]:
     """Return `size` independent draws of the terms given S ≤ gamma, a row each, and the acceptance rate.
 
     A request that would take too many proposals is refused before sampling starts.
@@ -47,7 +50,7 @@ def sample_below(terms: Terms, gamma: float, size: int, run: Run) -> tuple[np.nd
     size = checks.count("size", size, least=0)
     checks.fits_in_memory(f"{size:,} draws of {terms.dim} terms", size, terms.dim)
     pilot = run.child(0, n=_PILOT // terms.dim, rtol=0.2, sobol=False)
-    accept, log_rate = (_from_half_space if terms.singular else _sequentially)(terms, gamma, pilot)
+    accept, log_rate = (sampler or _sequentially)(terms, gamma, pilot)
     rate, limit = min(math.exp(log_rate), 1.0), MAX_WORK / terms.dim
     if size > rate * limit:
         raise _hopeless(size, gamma, rate, limit)
@@ -57,49 +60,27 @@ def sample_below(terms: Terms, gamma: float, size: int, run: Run) -> tuple[np.nd
         while filled < size:
             if proposed > 4 * limit:
                 raise _hopeless(size, gamma, accepted / proposed, limit)
-            blocks = math.ceil(1.1 * (size - filled) / rate / _BLOCK)
-            each = min(blocks, max(2**19 // (_BLOCK * terms.dim), 4))
-            keys = [(*run.key, 1, proposed // _BLOCK, task) for task in range(min(-(-blocks // each), 32))]
+            blocks = math.ceil(1.1 * (size - filled) / rate / BLOCK)
+            each = min(blocks, max(2**19 // (BLOCK * terms.dim), 4))
+            keys = [(*run.key, 1, proposed // BLOCK, task) for task in range(min(-(-blocks // each), 32))]
             for kept in run.map(partial(_blocks, accept, each), keys):
                 draws[filled : filled + len(kept)] = kept[: size - filled]
                 filled, accepted = min(filled + len(kept), size), accepted + len(kept)
-            proposed += len(keys) * each * _BLOCK
+            proposed += len(keys) * each * BLOCK
             show(filled, size)
     return draws, accepted / proposed if proposed else rate
 
 
-def _blocks(accept: _Acceptor, blocks: int, key: tuple[int, ...]) -> np.ndarray:
+def _blocks(accept: Acceptor, blocks: int, key: tuple[int, ...]) -> np.ndarray:
     rng = stream(key)
     return np.hstack([accept(rng) for _ in range(blocks)]).T
 
 
-def _sequentially(terms: Terms, gamma: float, pilot: Run) -> tuple[_Acceptor, float]:
+def _sequentially(terms: Terms, gamma: float, pilot: Run) -> tuple[Acceptor, float]:
     """Return the paper's sampler, and the logarithm of its acceptance rate."""
     proposal = _best_proposal(terms, gamma)
     log_value = average(proposal.terms, gamma, proposal.saddle.tilt, pilot).log_value
     return partial(_accepted, proposal), log_value - proposal.saddle.log_bound
-
-
-def _from_half_space(terms: Terms, gamma: float, pilot: Run) -> tuple[_Acceptor, float]:
-    """Return a sampler for terms that cannot be drawn one at a time, as some follow from the others.
-
-    It proposes from the least half-space that holds the event, or from the whole space if Z = 0 is in the event.
-    """
-    distance, normal = -math.inf, np.zeros(terms.dim)
-    if np.logaddexp.reduce(terms.mean) > math.log(gamma) + _INSIDE:
-        _, distance, normal = half_space(terms, gamma)
-    log_half = float(special.log_ndtr(-distance))
-    log_value = at_level(terms, math.log(gamma), pilot, "cdf").log_value
-    return partial(_inside, terms, gamma, normal, log_half), log_value - log_half
-
-
-def _inside(
-    terms: Terms, gamma: float, normal: np.ndarray, log_half: float, rng: np.random.Generator
-) -> np.ndarray:
-    z = rng.standard_normal((terms.dim, _BLOCK))
-    z += np.outer(normal, special.ndtri_exp(log_half - rng.standard_exponential(_BLOCK)) - normal @ z)
-    y = correlate(terms.factor, terms.mean, z)
-    return np.exp(y[:, terms.levels(y) <= math.log(gamma)])
 
 
 def _best_proposal(terms: Terms, gamma: float) -> _Proposal:
@@ -121,13 +102,13 @@ def _best_proposal(terms: Terms, gamma: float) -> _Proposal:
 
 def _accepted(proposal: _Proposal, rng: np.random.Generator) -> np.ndarray:
     order, terms, gamma, (tilt, log_bound, _) = proposal
-    z, psi = propose(terms, gamma, tilt, Draws(terms.dim, _BLOCK, rng))
+    z, psi = propose(terms, gamma, tilt, Draws(terms.dim, BLOCK, rng))
     if not psi.max() <= log_bound + 1e-8 + 1e-12 * abs(log_bound):
         raise FloatingPointError(
             f"a proposal's log-weight, {psi.max():.12g}, exceeds its bound, {log_bound:.12g}, so the "
             "draws would not be exact"
         )
-    kept = np.ascontiguousarray(z[:, rng.standard_exponential(_BLOCK) > log_bound - psi])
+    kept = np.ascontiguousarray(z[:, rng.standard_exponential(BLOCK) > log_bound - psi])
     return np.exp(correlate(terms.factor, terms.mean, kept))[np.argsort(order)]
 
 

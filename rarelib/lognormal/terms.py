@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from rarelib.lognormal.exact.one_factor import additions
 from rarelib.numerics.factor import Factor, as_factor, factorise_any
 from rarelib.numerics.special import log_sum_exp
 
@@ -73,11 +72,6 @@ class Terms:
     def mixed(self) -> bool:
         """Whether there are both long and short terms."""
         return len(np.unique(self.signs)) > 1
-
-    @cached_property
-    def additions(self) -> float:
-        """How many convolutions `exact` needs for long terms. It is infinite if that does not apply."""
-        return additions(self.mean, self.cov)
 
     @property
     def either_sign(self) -> bool:

@@ -1,13 +1,12 @@
-"""The M-estimator of normalising constants, and fixed-effort splitting as its special case.
+"""Botev and Ridder, "An M-estimator for rare-event probability estimation". Read `estimator` first.
 
-Read `estimator` first: it checks the `pool` of draws, calls the `solver`, and adds the `covariance`,
-which the draws' `memory` may raise.
+It takes a `pool` of draws and solves the paper's `equations`. The `covariance` gives its errors.
 
-`fixed_effort` is splitting: `population` draws the samples, `nested` has the closed form, and `defence`
-guards against a score that misleads.
+Splitting with a `fixed_effort` is the special case of nested events. A `population` of draws climbs through the
+events, and `nested` has the closed form of the estimate.
 """
 
-from rarelib.mestimation.estimator import m_estimate
-from rarelib.mestimation.fixed_effort import splitting
+from rarelib.core.exports import forwarded
 
 __all__ = ["m_estimate", "splitting"]
+__getattr__ = forwarded(__name__, __all__)

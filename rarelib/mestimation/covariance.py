@@ -18,8 +18,8 @@ import numpy as np
 from rarelib.core.diagnostics import check_variance, summarise
 from rarelib.core.estimate import Estimate
 from rarelib.core.tally import Tally
+from rarelib.mestimation.equations import laplacian, shares, solve_pinned
 from rarelib.mestimation.pool import Pool, floored_exp
-from rarelib.mestimation.solver import laplacian, shares, solve_pinned
 
 _LEAST_VARIANCE = 0.25  # of a misfit: that of one draw, which may fall anywhere
 

@@ -1,13 +1,10 @@
-"""Tail probabilities of random walks. Read `model` first.
+"""Gudmundsson and Hult's poster, "MCMC for computing probabilities of rare events".
 
-The poster's method is `mcmc`, and `rivals` are what it is compared with. The default is `exact` (with `iid_sum`)
-where that applies and no `n` is given, and otherwise `tilted` (with `plan` and `chernoff`). The `loops` read a `step`
-law from its `table`, which a `survey` fills. Every answer is checked against `bounds`.
-
-A random `count` of steps makes a `compound` sum: its exact tail is a `series` over the counts, and its sampler takes
-them in `blocks`. A `quantile` comes from a `search` on those tails.
+The poster's method is `mcmc`, and `rivals` holds the estimators that it is compared with. They read the law of a
+`step` from a `table`, which `tabulation` fills from SciPy's functions.
 """
 
-from rarelib.walk.model import RandomWalk
+from rarelib.core.exports import forwarded
 
 __all__ = ["RandomWalk"]
+__getattr__ = forwarded(__name__, __all__)

@@ -19,7 +19,9 @@ from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run, stream
 from rarelib.core.sampling import sample, until_precise
-from rarelib.walk.loops import sweep
+from rarelib.numerics.jit import compiled, inlined
+from rarelib.numerics.lookup import Curve, to_logits, to_steps
+from rarelib.numerics.special import exp, log
 from rarelib.walk.table import Table, logit_of
 
 CHAINS = 32
@@ -103,3 +105,38 @@ def _attempt(table: Table, m: int, b: float, with_middle: bool, n: int, run: Run
         return doubt(estimate, f"Few of its states have a step above the threshold. {_NOT_A_JUMP}")
     memory = states * variance / (share * (1 - share)) if share < 1 else 1.0
     return check_mixing(estimate, max(memory, 1.0), states)
+
+
+@compiled
+def sweep(c: Curve, b: float, steps: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Advance chains by a Gibbs sweep for each of the (sweeps, steps, chains) uniforms; say where M > b.
+
+    A sweep redraws each step in turn, given that it exceeds b less the others. The sum of the others is
+    built afresh from both sides, since subtracting a huge step from the total would round them away.
+    """
+    sweeps, m, chains = u.shape
+    big, before, after = np.zeros((chains, sweeps), np.bool_), np.empty(chains), np.zeros((m, chains))
+    for s in range(sweeps):
+        for i in range(chains):
+            before[i] = 0.0
+            for j in range(m - 1, 0, -1):
+                after[j - 1, i] = after[j, i] + steps[j, i]
+        for j in range(m):
+            row, uniform = steps[j], u[s, j]
+            for i in range(chains):
+                row[i] = b - before[i] - after[j, i]
+            to_logits(c, row)
+            for i in range(chains):
+                row[i] = _above(row[i], uniform[i])
+            to_steps(c, row)
+            for i in range(chains):
+                before[i] += row[i]
+                big[i, s] |= row[i] > b
+    return big
+
+
+@inlined
+def _above(t: float, u: float) -> float:
+    """Return the logit whose upper tail is u times that of t."""
+    top = max(t, 0.0)
+    return top + log((exp(t - top) + (1 - u) * exp(-top)) / u)

@@ -12,7 +12,6 @@ from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample
-from rarelib.walk.count import Cases
 from rarelib.walk.table import Table, logit_of
 
 FRACTION = 0.9  # of the remaining distance, that a forced jump must cover
@@ -25,22 +24,6 @@ def crude(table: Table, m: int, b: float, run: Run) -> Estimate:
 
 def crude_weights(table: Table, b: float, draws: Draws) -> np.ndarray:
     return np.where(table.quantile(special.logit(draws.uniform())).sum(axis=0) > b, 0.0, -np.inf)
-
-
-def crude_cases(table: Table, cases: Cases, log_known: float, run: Run) -> Estimate:
-    """Draw a count for each walk, and count those that end above its threshold or lie in the known part."""
-    typical = math.ceil(special.softmax(cases.log_p) @ cases.m)
-    return sample(partial(_crude_case_weights, table, cases, log_known), typical, run)
-
-
-def _crude_case_weights(table: Table, cases: Cases, log_known: float, draws: Draws) -> np.ndarray:
-    # Two more cases have no steps: the known part always hits, and what is left never does.
-    cumulative = np.cumsum(np.exp(np.append(cases.log_p, log_known)))
-    which = np.searchsorted(cumulative, draws.rng.random(draws.size), side="right")
-    m, b = np.append(cases.m, [0, 0])[which], np.append(cases.b, [-np.inf, np.inf])[which]
-    steps = table.quantile(draws.rng.logistic(size=m.sum()))
-    sums = np.bincount(np.repeat(np.arange(draws.size), m), steps, draws.size)
-    return np.where(sums > b, 0.0, -np.inf)
 
 
 def asmussen_kroese(table: Table, m: int, b: float, run: Run) -> Estimate:

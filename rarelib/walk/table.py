@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from rarelib.walk.loops import Curve, to_logits, to_steps
+from rarelib.numerics.lookup import Curve, to_logits, to_steps
 from rarelib.walk.step import Step, quiet
-from rarelib.walk.survey import UNDERFLOWING, Survey, applied, tolerance
+from rarelib.walk.tabulation import UNDERFLOWING, Survey, applied, tolerance
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pytest
 from scipy import signal
 
 from rarelib import ReliabilityWarning
-from rarelib.mestimation import m_estimate
+from rarelib.models.ratios import m_estimate
 
 quiet = pytest.mark.filterwarnings("ignore::rarelib.ReliabilityWarning")
 

@@ -5,9 +5,10 @@ import pytest
 from scipy import stats
 
 from rarelib import ReliabilityWarning
-from rarelib.mestimation import m_estimate, splitting
 from rarelib.mestimation.nested import nested_log_probabilities
 from rarelib.mestimation.population import Score, climb, pilot
+from rarelib.models.ratios import m_estimate
+from rarelib.models.scores import splitting
 
 
 def total(z):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from rarelib.walk.loops import sweep
+from rarelib.walk.mcmc import sweep
 from rarelib.walk.step import Step
 from rarelib.walk.table import tabulate
 

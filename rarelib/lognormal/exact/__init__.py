@@ -1,1 +1,0 @@
-"""`method="exact"`: read `quadrature`. It applies to the covariances that `one_factor` recognises."""

@@ -1,0 +1,91 @@
+"""The probability that a score of a standard normal vector passes a threshold."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rarelib.core import checks
+from rarelib.core.estimate import Estimate
+from rarelib.core.run import Run, Seed, Workers, estimate_each
+from rarelib.mestimation.population import MAX_LEVELS, Score
+from rarelib.solver.splitting import probability
+
+DEFAULT_RTOL = 0.05
+MAX_DIM = 10_000
+
+
+def splitting(
+    score: Callable[[np.ndarray], Any],
+    dim: int,
+    threshold: ArrayLike,
+    *,
+    levels: ArrayLike | None = None,
+    method: str = "auto",
+    n: int | None = None,
+    rtol: float | None = None,
+    rng: Seed = None,
+    workers: Workers = None,
+) -> Estimate:
+    """Estimate P(score(Z) > threshold) for a standard normal vector Z, by fixed-effort splitting.
+
+    The estimate is the mean of at least 32 independent runs, and its error is their spread. The score should
+    lead towards the event. A part of it that the high scores avoid is still found if stretching draws away from
+    the origin hits it, at eight times the work; ``diagnostics["defended"]`` then says so. No error bar can show a
+    part that is missed both ways.
+
+    Parameters
+    ----------
+    score
+        A function from an array of shape (draws, dim) to a number for each draw. It needs no gradient, and
+        may jump. Several threads call it at once, unless ``workers=1``.
+    dim
+        The dimension of Z, up to 10,000.
+    threshold
+        A number, or an array of them.
+    levels
+        Rising intermediate levels. By default a pilot run places them so that a tenth of the draws pass each.
+    method
+        ``"splitting"``, which ``"auto"`` means.
+    n
+        The number of draws, over all levels and runs; at least 320 a level are made. Each takes up to two
+        evaluations of the score, and the pilots take about 40,000 a level. With `rtol`, it is the budget.
+    rtol
+        The relative standard error to stop at. With neither `n` nor `rtol` it is 0.05.
+    rng
+        A seed or a generator.
+    workers
+        The number of threads, by default one for each core, or a ``concurrent.futures`` executor.
+
+    Examples
+    --------
+    The sum of nine standard normals exceeds 15 with probability 2.87e-7.
+
+    >>> estimate = splitting(lambda z: z.sum(axis=1), 9, 15.0, rng=1)
+    >>> f"{estimate.value:.0e}", estimate.reliable
+    ('3e-07', True)
+    """
+    if not callable(score):
+        raise ValueError(
+            f"score must be a function of an array of shape (draws, dim); got {type(score).__name__}"
+        )
+    checked = Score(score, checks.count("dim", dim, most=MAX_DIM))
+    thresholds = checks.real_array("threshold", threshold, finite=False)
+    checks.choice("method", method, ["auto", "splitting"])
+    given = None if levels is None else _checked_levels(levels, thresholds)
+    run = Run.create(n, DEFAULT_RTOL if n is None and rtol is None else rtol, rng, workers)
+    return estimate_each(partial(probability, checked, given), thresholds, "splitting", run)
+
+
+def _checked_levels(levels: ArrayLike, thresholds: np.ndarray) -> np.ndarray:
+    given = np.atleast_1d(checks.real_array("levels", levels))
+    if given.ndim != 1 or np.any(np.diff(given) <= 0):
+        raise ValueError("levels must be a list of numbers, each larger than the one before")
+    checks.count("the number of levels", len(given), least=0, most=MAX_LEVELS)
+    if given.size and thresholds.size and given[-1] > thresholds.max():
+        raise ValueError(f"the level {given[-1]:g} lies above the threshold {thresholds.max():g}")
+    return given

@@ -1,0 +1,1 @@
+"""Read `boxes`, `probes`, `ratios`, `smooth`, `splitting`, `sums`, `walks`."""

@@ -1,0 +1,1 @@
+"""Read `batch`, `choice`, `exact`, `methods`, `outside`, `reduction`, `saddle`, `singular`, `tilted`."""

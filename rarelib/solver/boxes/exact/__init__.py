@@ -1,0 +1,1 @@
+"""Read `groups`, `markov`, `small`."""

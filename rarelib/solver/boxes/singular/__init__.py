@@ -1,0 +1,1 @@
+"""Read `barrier`, `folded`, `polytope`, `probability`, `rays`."""

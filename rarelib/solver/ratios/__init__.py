@@ -1,0 +1,1 @@
+"""Read `autocorrelation`, `errors`."""

@@ -1,0 +1,1 @@
+"""Read `corner`, `mixture`, `pilot`, `probability`, `search`."""

@@ -1,0 +1,80 @@
+"""A proposal for the part of a domain behind a most likely point: the normal law cut off by the tangent planes there.
+
+It is the minimax sampler of that polyhedron. Where the boundary is flat it is all but exact, however many faces
+meet, which no normal law can be. Where the boundary curves, the rest of the mixture makes up for it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from rarelib.gaussian.box import Box
+from rarelib.gaussian.domain import Domain, tangents
+from rarelib.solver.boxes.saddle import minimax_tilt
+
+_NEAR = 3.0  # standard deviations; a face further behind the point cuts off almost nothing
+_NEW = 0.05  # the least sine between a face and the span of the others; a smaller one is a face already known
+_SKEW = 1e-9  # nearly dependent faces can leave the axes further from orthonormal, and the density wrong
+_ASIDE = 0.002  # standard deviations off the point itself, where a gradient would blend the faces that meet
+_INSIDE = 0.02  # standard deviations to step inside the known faces, so that the next one shows
+
+
+class Corner(NamedTuple):
+    """Along the orthonormal `axes`, coordinate k is N(shift[k], 1) above floors[k] − pulls[k] @ the earlier ones."""
+
+    axes: np.ndarray
+    pulls: np.ndarray
+    floors: np.ndarray
+    shift: np.ndarray
+
+    @classmethod
+    def at(cls, domain: Domain, mode: np.ndarray) -> Corner | None:
+        """Return the corner at a point of the boundary, or None if g has no usable tangent planes there."""
+        with np.errstate(all="ignore"):
+            normals, levels = _faces(domain, mode)
+        if not len(levels):
+            return None
+        tilt = minimax_tilt(Box.of(np.zeros(len(levels)), normals @ normals.T, levels, np.inf))
+        unit = tilt.factor.lower
+        axes = linalg.solve_triangular(unit, normals[tilt.order] / tilt.scale[:, None], lower=True)
+        if not np.allclose(axes @ axes.T, np.eye(len(axes)), rtol=0, atol=_SKEW):
+            return None
+        return cls(axes, np.tril(unit, -1), tilt.bounds[0], tilt.shift)
+
+    def transform(self, normal: np.ndarray) -> np.ndarray:
+        """Turn rows of standard normal numbers into draws."""
+        scores = self.axes @ normal.T
+        along = np.zeros_like(scores)
+        for k, shift in enumerate(self.shift):
+            log_room = special.log_ndtr(shift + self.pulls[k] @ along - self.floors[k])
+            along[k] = shift - special.ndtri_exp(log_room + special.log_ndtr(-scores[k]))
+        return normal + (along - scores).T @ self.axes
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        """Return the log-density of each row, without the constant of the standard normal."""
+        along = z @ self.axes.T
+        floors = self.floors - along @ self.pulls.T
+        inside, log_ratio = np.all(along >= floors, axis=1), np.full(len(z), -np.inf)
+        log_rooms = special.log_ndtr(self.shift - floors[inside]).sum(axis=1)
+        log_ratio[inside] = (along[inside] - self.shift / 2) @ self.shift - log_rooms
+        return log_ratio - np.einsum("ij,ij->i", z, z) / 2
+
+
+def _faces(domain: Domain, mode: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return independent unit normals and their levels. A minimum inside g shows its faces one at a time."""
+    normals, levels = np.empty((0, domain.dim)), np.empty(0)
+    point = start = mode + _ASIDE * np.cos(np.arange(domain.dim))
+    while (planes := tangents(domain, point)) is not None:
+        known = len(levels)
+        for i in np.argsort(planes[1].round(6), kind="stable"):
+            normal, slack = planes[0][i], planes[1][i]
+            rest = normal - np.linalg.lstsq(normals.T, normal)[0] @ normals
+            if abs(slack) < _NEAR and np.linalg.norm(rest) > _NEW:
+                normals, levels = np.vstack([normals, normal]), np.append(levels, normal @ point - slack)
+        if len(levels) == known:
+            break
+        point = start + _INSIDE * np.linalg.lstsq(normals, np.ones(len(levels)))[0]
+    return normals, levels

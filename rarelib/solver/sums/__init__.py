@@ -1,0 +1,1 @@
+"""Read `bounds`, `choice`, `contributions`, `draws`, `exact`, `lines`, `methods`, `risk`, `thresholds`, `tilting`."""

@@ -1,0 +1,1 @@
+"""Read `conditional`, `pilot`, `plans`, `shortcut`."""

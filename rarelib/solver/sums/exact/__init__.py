@@ -1,0 +1,1 @@
+"""Read `one_factor`, `quadrature`."""

@@ -1,0 +1,1 @@
+"""Read `crossing`, `marching`, `mixed_routes`, `partition`, `routes`, `sampler`."""

@@ -1,0 +1,123 @@
+"""Which estimators there are for each quantity of a log-normal sum, and one way to call them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rarelib.core import checks
+from rarelib.core.diagnostics import check_even_weights, cross_check
+from rarelib.core.estimate import Estimate
+from rarelib.core.run import Run
+from rarelib.lognormal import asymptotics, density, left, m_estimator, right
+from rarelib.lognormal.rivals import asmussen_kroese, boosted, conditional, gulisashvili_tankov
+from rarelib.lognormal.rivals.crude import crude
+from rarelib.lognormal.terms import Terms
+from rarelib.solver.sums.bounds import Bounds, rescaled
+from rarelib.solver.sums.choice.pilot import at_level
+from rarelib.solver.sums.thresholds import at_threshold, settled
+
+# Every quantity also has "auto" and "exact".
+METHODS: dict[str, dict[str, Callable[..., Estimate]]] = {
+    "cdf": {
+        "crude": partial(crude, quantity="cdf"),
+        "sequential": left.sequential,
+        "tilted": left.tilted,
+        "gulisashvili_tankov": gulisashvili_tankov.gulisashvili_tankov,
+    },
+    "pdf": {
+        "push_out": density.push_out,
+        "conditional": conditional.conditional,
+    },
+    "sf": {
+        "crude": partial(crude, quantity="sf"),
+        "tilted": right.tilted,
+        "single_shift": right.single_shift,
+        "variance_boosted": boosted.variance_boosted,
+        "isve": boosted.isve,
+        "asmussen_kroese": asmussen_kroese.asmussen_kroese,
+        "modified_asmussen_kroese": asmussen_kroese.modified_asmussen_kroese,
+        "m_estimator": m_estimator.m_estimator,
+        "m_estimator_line": m_estimator.m_estimator_line,
+        "asymptotic": asymptotics.asymptotic,
+        "second_order": asymptotics.second_order,
+    },
+}
+
+# Their weights look tame even when they miss a route, and they have no scouts, so a short run of "auto" checks them.
+_BLIND = ("conditional", "modified_asmussen_kroese")
+_SHORT: dict[str, Any] = {"n": 2**14, "rtol": 0.05, "sobol": None}
+
+
+def estimator(
+    terms: Terms, quantity: str, method: str, gammas: np.ndarray, theta: float | None = None
+) -> Callable[[float, Run], Estimate]:
+    """Return the function that estimates a quantity at any one of `gammas`."""
+    names = ["auto", *METHODS[quantity], "exact"]
+    others = [other for other, known in METHODS.items() if isinstance(method, str) and method in known]
+    if others and method not in names:
+        raise ValueError(
+            f"method {method!r} estimates the {others[0]}, not the {quantity}; choose from {', '.join(names)}"
+        )
+    checks.choice("method", method, names)
+    if theta is not None and method not in ("variance_boosted", "isve"):
+        raise ValueError(f"theta applies to the methods variance_boosted and isve, not to {method!r}")
+    options = {} if theta is None else {"theta": theta}
+    if method == "auto":
+        return partial(at_threshold, at_level, terms.merged(), quantity=quantity)
+    check_suits(terms, method)
+    terms, quantity, sign = terms.upright(quantity)
+    inside = sorted({g for g in (sign * gammas - terms.constant).ravel().tolist() if 0 < g < math.inf})
+    known: dict[float, Estimate] = {}
+
+    def at(x: float, run: Run) -> Estimate:
+        if certain := settled(terms, sign * x, quantity):
+            return certain
+        gamma = sign * x - terms.constant
+        if method == "exact":  # one convolution serves every threshold
+            from rarelib.solver.sums.exact.quadrature import exact
+
+            if not known:
+                known.update(
+                    zip(inside, exact(terms.mean, terms.cov, np.array(inside), quantity), strict=True)
+                )
+            estimate = known[gamma]
+        else:
+            estimate = METHODS[quantity][method](terms, gamma, run, **options)
+        if method in _BLIND and estimate.reliable:
+            check = at_threshold(at_level, terms, sign * x, run.child(1, **_SHORT), quantity)
+            estimate = check_even_weights(cross_check(estimate, check, "auto"))
+        level = terms.level(gamma)
+        log_unit = terms.threshold(level)[0]
+        checked = Bounds(terms, level).checked(rescaled(estimate, quantity, -log_unit), quantity)
+        return rescaled(checked, quantity, log_unit)
+
+    return at
+
+
+def check_suits(terms: Terms, method: str) -> None:
+    """Refuse a method that was made for long terms, or for a covariance of full rank, if these are not such."""
+    if method in ("auto", "crude"):
+        return
+    if terms.merged().mixed or (method != "exact" and np.any(terms.signs < 0)):
+        raise ValueError(f"method={method!r} needs weights that are not negative. Use method='auto'")
+    if terms.singular and method != "exact":
+        raise ValueError(
+            f"method={method!r} needs a covariance of full rank, but this one is singular: its {terms.dim} "
+            f"varying terms have rank {terms.rank}. Use method='auto'"
+        )
+
+
+def _exact_at_level(terms: Terms, level: float, run: Run, quantity: str) -> Estimate:
+    from rarelib.solver.sums.exact.quadrature import at_levels
+
+    return Bounds(terms, level).checked(
+        at_levels(terms.mean, terms.cov, np.array([level]), quantity)[0], quantity
+    )
+
+
+RISK_METHODS = {"auto": at_level, "exact": _exact_at_level}  # what quantiles and shortfall can be built on

@@ -1,0 +1,1 @@
+"""Read `damped`, `damping`, `ladder`, `largest`, `skewed`, `suitability`."""

@@ -1,0 +1,164 @@
+"""The right tail of many weakly correlated terms: condition on the largest, and tilt the others exactly.
+
+It mirrors `damped`. Let f be the density of Y. Rung m of the `ladder` has the unnormalised law
+π_m(y) = f(y) exp(θ_m (S − 1)), where the largest excess lies on that rung. A line is all the y that differ by a common
+shift, and G is the quantity on it, which is known exactly. For a draw from q_m, which is close to π_m, the weight is
+
+    π_m(y) / q_m(y) · G / ∫ Σ π along the line.
+
+Summed over the rungs, the first factor integrates to that denominator, so the weights are unbiased whatever the π are.
+We use that freedom twice. S − 1 is replaced by its series in ln S, which makes the integral a normal one. And the
+variance of the common shift in f is changed, so that the terms are least correlated. The threshold is 1 throughout.
+
+Unbiased is not enough: what the rungs seldom draw is missed in silence. So the plan declines what it does not fit.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from rarelib.core.draws import Draws, to_normal
+from rarelib.core.sampling import Stratum
+from rarelib.lognormal.terms import Terms
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import exp, log, log_ndtr, log_sum_exp
+from rarelib.numerics.truncated import draw_between
+from rarelib.solver.probes import Reach
+from rarelib.solver.sums.lines.crossing import integrate_shift
+from rarelib.solver.sums.tilting.ladder import Prior, Rung, ladder
+from rarelib.solver.sums.tilting.skewed import Skewed, draw, fitted_factor, skewed
+
+# Beyond any of these limits, or those of `suitability`, the rungs may miss part of the event.
+_MOST_EXPLAINED = 20.0  # a term's variance over what the others leave of it
+_WIDEST_GAP = 1.5  # between the common shifts of neighbouring rungs, in standard deviations
+_CALM = 2.0  # a term's deviation, for a call, whose payoff also grows with the terms that are not the largest
+
+_RAREST = 1e-12  # a term with a smaller chance of being the largest is never chosen
+_FLATTEST = 0.7  # the most precision that the tilt may take from the common shift; at 1 there is no integral
+
+
+class _Lines(NamedTuple):
+    """The laws π along a line, an entry for each rung that is sampled."""
+
+    common: np.ndarray  # reads off the common shift from Y less its mean
+    b: float  # one over the shift's true deviation
+    precision: float  # of the shift under π's prior,
+    shifts: np.ndarray  # and its mean there
+    pulls: np.ndarray  # π is its prior times exp(level + pull · t + bend · t² / 2), where t is ln S
+    bends: np.ndarray
+    levels: np.ndarray
+    edges: np.ndarray  # [edge, term] -> a cap
+    rungs: np.ndarray  # the edge that each rung starts from
+
+
+def largest_strata(terms: Terms, quantity: str, neglect: float) -> tuple[list[Stratum], list[Reach], float]:
+    """Return a stratum and a `Reach` for each rung that matters, and the other rungs' relative mass.
+
+    There are none if the ladder does not fit the problem.
+    """
+    inverse = np.linalg.inv(terms.cov)
+    too_wild = quantity == "call" and terms.sd.max() > _CALM
+    if too_wild or np.max(np.diag(inverse) * terms.sd**2) > _MOST_EXPLAINED:
+        return [], [], 0.0
+    b2, wanted = float(inverse.sum()), float(np.trace(inverse))
+    common = inverse.sum(axis=1) / b2
+    prior = Prior(terms.mean, terms.cov - (1 / b2 - 1 / wanted), 1 / b2 - 1 / wanted, b2**-0.5)
+    inverse += (wanted - b2) * np.outer(common, common)
+    rungs = ladder(prior, quantity == "call")
+    gaps = np.abs(np.diff([rung.tilt for rung in rungs])) * math.sqrt(max(prior.shared, 0))
+    if not rungs or gaps.max() > _WIDEST_GAP:
+        return [], [], 0.0
+    masses = special.softmax([rung.log_mass for rung in rungs])
+    order = np.argsort(-np.round(np.log(masses + 1e-300), 3), kind="stable")
+    kept = order[masses[order] > neglect / len(rungs)]
+    tilts = np.array([rungs[m].tilt for m in kept])
+    pulls = np.where(tilts > 0, tilts, float(quantity == "call"))
+    edges = np.array([np.full(terms.dim, -math.inf), *(rung.caps for rung in rungs)])
+    edges = edges[kept.min() : kept.max() + 2]
+    bends, levels = np.minimum(tilts, _FLATTEST * wanted), -prior.shared * tilts**2 / 2
+    lines = _Lines(
+        common, math.sqrt(b2), wanted, prior.shared * tilts, pulls, bends, levels, edges, kept - kept.min()
+    )
+    log_scale = math.log(wanted / b2) / 2 - np.log(np.diag(terms.factor.lower)).sum()
+    strata, reaches = [], []
+    for index, m in enumerate(kept):
+        try:
+            proposal = _proposal(prior, inverse, rungs[m], log_scale)
+        except np.linalg.LinAlgError:
+            return [], [], 0.0
+        kernel = partial(_log_weights, terms.mean, lines, index, rungs[m], proposal, quantity)
+        strata.append(Stratum(kernel, terms.dim + 2 * (m > 0) + (quantity == "call"), masses[m]))
+        reaches.append(Reach(proposal.centre, proposal.factor.lower))
+    return strata, reaches, max(1 - masses[kept].sum(), 0.0)
+
+
+def _proposal(prior: Prior, inverse: np.ndarray, rung: Rung, log_scale: float) -> Skewed:
+    moved = prior.cov @ rung.slopes
+    centre, factor = prior.mean + prior.shared * rung.tilt + moved, fitted_factor(inverse, rung.bends)
+    pushes = None
+    if rung.jumps is not None:
+        likely = special.softmax(rung.jumps.log_masses) > 1e-6
+        cov = factor.lower @ factor.lower.T
+        pushes = ((cov / np.diag(cov) - np.eye(len(cov))) * (rung.jumps.medians - centre))[:, likely]
+    caps = rung.caps if rung.tilt else None
+    log_constant = log_scale - rung.slopes @ moved / 2
+    return skewed(centre, factor, rung.slopes, rung.bends, rung.tilt, log_constant, caps, pushes)
+
+
+def _log_weights(
+    mean: np.ndarray, lines: _Lines, index: int, rung: Rung, proposal: Skewed, quantity: str, draws: Draws
+) -> np.ndarray:
+    u, jumps = draws.uniform(), rung.jumps
+    z = to_normal(u[-len(mean) :])
+    if jumps is None:
+        y, log_ratio = draw(proposal, z)
+        y += proposal.centre[:, None]
+    else:
+        chances = special.softmax(jumps.log_masses)
+        order = np.argsort(-np.round(jumps.log_masses, 3), kind="stable")  # the probes then try the rarest
+        order = order[chances[order] > _RAREST]
+        k = order[np.searchsorted(np.cumsum(chances[order])[:-1], u[-len(mean) - 1])]
+        means, sd = jumps.means[k], jumps.sd[k]
+        lower, upper = (jumps.floors[k] - means) / sd, (rung.caps[k] - means) / sd
+        score, log_p = np.empty((2, draws.size))
+        draw_between(lower, upper, math.nan, u[-len(mean) - 2], score, log_p)
+        y, log_ratio = draw(proposal, z, k, means + sd * score - proposal.centre[k])
+        y += proposal.centre[:, None]
+        # Any of the terms on the rung could have been the chosen one.
+        rivals = np.maximum(np.count_nonzero(y > jumps.floors[:, None], axis=0), 1)
+        log_ratio += score**2 / 2 + log_p + np.log(sd / chances[k] / rivals)
+    t = log_sum_exp(y)
+    unshifted = t - lines.common @ y + lines.common @ mean
+    exact = integrate_shift(unshifted, lines.b, quantity, u[0])
+    log_tilt = lines.levels[index] + t * (lines.pulls[index] + lines.bends[index] * t / 2)
+    return log_ratio + log_tilt + exact - log_sum_exp(_log_line_masses(lines, y, t, unshifted))
+
+
+@compiled
+def _log_line_masses(lines: _Lines, y: np.ndarray, t: np.ndarray, unshifted: np.ndarray) -> np.ndarray:
+    """Return the logarithm of ∫ π along each draw's line, a row for each rung."""
+    # The most by which any term passes its cap, a row for each edge.
+    overshoots = np.full((lines.edges.shape[0], t.size), -math.inf)
+    for j in range(y.shape[0]):
+        for edge in range(lines.edges.shape[0]):
+            row, cap, term = overshoots[edge], lines.edges[edge, j], y[j]
+            for i in range(t.size):
+                row[i] = term[i] - cap if term[i] - cap > row[i] else row[i]
+    found = np.empty((lines.rungs.size, t.size))
+    for m in range(lines.rungs.size):
+        precision, shift, pull = lines.precision - lines.bends[m], lines.shifts[m], lines.pulls[m]
+        root, level = math.sqrt(precision), lines.levels[m] + math.log(lines.precision / precision) / 2
+        floors, caps, row = overshoots[lines.rungs[m]], overshoots[lines.rungs[m] + 1], found[m]
+        for i in range(t.size):
+            mean = unshifted[i] + shift
+            centre = (lines.precision * mean + pull) / precision
+            lower, upper = (t[i] - floors[i] - centre) * root, (t[i] - caps[i] - centre) * root
+            near, far = log_ndtr(min(upper, -lower)), log_ndtr(max(min(lower, -upper), -1e100))
+            height = 0.5 * (precision * centre * centre - lines.precision * mean * mean)
+            row[i] = level + height + near + log(max(1.0 - exp(far - near), 0.0))
+    return found

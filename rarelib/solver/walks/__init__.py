@@ -1,0 +1,1 @@
+"""Read `bounds`, `compound`, `count`, `exact`, `quantile`, `sampling`, `search`."""

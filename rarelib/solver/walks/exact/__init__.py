@@ -1,0 +1,1 @@
+"""Read `closed_forms`, `iid_sum`, `series`."""

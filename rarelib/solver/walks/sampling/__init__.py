@@ -1,0 +1,1 @@
+"""Read `blocks`, `chernoff`, `loops`, `plan`, `tilted`."""
