@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -17,11 +16,9 @@ MIN_VARIANCE_ESS = 6  # draws that carry its variance; with fewer, the error bar
 NO_VARIANCE = 0.5  # weights with P(W > w) ~ w^(-1/k) have no variance from this k, and no mean from 1
 MAX_TAIL_INDEX = 0.7  # a designed sampler's weights level off further out, so their estimated k may be higher
 MIN_CHAIN_ESS = 400  # states of a chain over its autocorrelation time: a dozen for each of 32 chains
-DISAGREEMENT = 3.5  # standard errors between two estimates; honest ones differ so once in 2,000 times
 # Further extreme values to allow for. With one, a count that comes out 0 misleads 13 % of the time.
 UNSEEN_EXTREMES = 2
 MOST_DISTANT = 1e6  # standard deviations; beyond it a float cannot hold a log-probability to two digits
-BOUND = "_bound"  # ends the name of a diagnostic that is in the units of its estimate
 UNDERFLOW = -750.0  # the logarithm of a number that is 0 as a float
 
 _ROUNDING, _ROUNDED_STEPS = 1e-14, 10  # fifty roundings, of a logarithm and of some terms of size 1 in it
@@ -29,11 +26,8 @@ _TAIL_SHARE = 20  # the tail is the largest one in this many weights; more would
 # Standard errors by which the tail index must stay under its limit, since it is only estimated.
 _TAIL_MARGIN = 2.0
 _MOST_EXTRAPOLATED = 0.002  # of the estimate: its largest weight is then one among hundreds that matter
-_OUT_OF_BOUNDS = 4.0  # standard errors; a tight bound then gives one false alarm in 30,000
-_BOUND_ROUNDING = 100  # rounding errors; a bound is a difference of rounded terms
 _NEARLY_CONSTANT = 1e-5  # smooth weights with a smaller error are too even for their largest to matter
 _FEW_EXTREMES, _PER_EXTREME = 30, 20.0  # but if under 30 draws carry their variance, 20 more may be missing
-_BOUNDED_HITS = 200  # expected weights at the bound, from which the normal law holds whatever their shape
 
 _FEW = "Its error bar rests on about {:.0f} extreme draws. " + ADVICE
 _HEAVY = "Its weights have a heavy tail, with index {:.2f}. " + ADVICE
@@ -133,55 +127,6 @@ def tail_index(log_weights: np.ndarray, hits: int) -> float:
     """Return Hill's estimate of the tail index from the largest weights."""
     top = np.sort(log_weights)[-_tail_size(hits) :]
     return float(np.mean(top[1:] - top[0])) if len(top) > 1 else math.inf
-
-
-def allow_for_unseen(estimate: Estimate, log_bound: float) -> Estimate:
-    """Widen the error bar of an average of bounded weights by what a region that no draw reached can hold.
-
-    Such a region has a probability of about 1/n. The weights can be nearly constant except there, and then
-    their spread says nothing. The bound also settles any doubt about a few extreme weights.
-    """
-    acceptance = math.exp(min(estimate.log_value - log_bound, 0.0))
-    estimate = annotate(estimate, acceptance=acceptance, log_upper_bound=log_bound)
-    unseen = 1 / estimate.n
-    if not estimate.reliable and acceptance * estimate.n >= _BOUNDED_HITS:
-        estimate, unseen = replace(estimate, doubts=""), 2 / (acceptance * estimate.n)
-    return replace(estimate, rel_error=math.hypot(estimate.rel_error, unseen))
-
-
-def check_bounds(estimate: Estimate, log_lower: float, log_upper: float) -> Estimate:
-    """Doubt an estimate that lies clearly outside bounds that the truth must obey."""
-    tightest = min(log_upper, estimate.diagnostics.get("log_upper_bound", math.inf))
-    estimate = annotate(estimate, log_lower_bound=log_lower, log_upper_bound=tightest)
-    if not math.isfinite(estimate.log_value) or math.isnan(estimate.rel_error):
-        return estimate
-    slack = _OUT_OF_BOUNDS * estimate.rel_error + _BOUND_ROUNDING * rounding_error(estimate.log_value)
-    advice = ADVICE if estimate.n else "Check it by a method that samples."
-    if estimate.log_value + math.log1p(slack) < log_lower:
-        return doubt(estimate, f"It lies below a proven lower bound: part of the event was missed. {advice}")
-    if slack < 1 and estimate.log_value + math.log1p(-slack) > log_upper:
-        return doubt(estimate, f"It lies above a proven upper bound. {advice}")
-    return estimate
-
-
-def unsampled(estimate: Estimate) -> Estimate:
-    """Give a quadrature that stands in for a sampler the diagnostics that its caller may look up."""
-    blank = dict.fromkeys(["ess", "variance_ess", "tail_index", "largest_share", "unseen_share"], math.nan)
-    return annotate(estimate, hits=0, fell_short=False, **blank)
-
-
-def without_bounds(estimate: Estimate) -> dict[str, Any]:
-    """Return an estimate's diagnostics less its bounds, which do not hold for a quantity derived from it."""
-    return {name: value for name, value in estimate.diagnostics.items() if not name.endswith(BOUND)}
-
-
-def cross_check(estimate: Estimate, check: Estimate, method: str) -> Estimate:
-    """Doubt an estimate that a short run of `method` contradicts. Draws cannot show a route they all miss."""
-    distance = abs(estimate.log_value - check.log_value) / math.hypot(estimate.rel_error, check.rel_error)
-    # An estimate that is itself in doubt tends to come out low, so it still counts if it finds more.
-    if (check.reliable or check.log_value > estimate.log_value) and distance > DISAGREEMENT:
-        return doubt(estimate, f"A short run of method={method!r} gives {check}. Use method='auto'.")
-    return estimate
 
 
 def check_mixing(estimate: Estimate, autocorrelation_time: float, states: int) -> Estimate:

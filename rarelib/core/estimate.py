@@ -210,6 +210,11 @@ def annotate(estimate: Estimate, **diagnostics: Any) -> Estimate:
     return replace(estimate, diagnostics={**estimate.diagnostics, **diagnostics})
 
 
+def widen(estimate: Estimate, *errors: float) -> Estimate:
+    """Add further relative errors to an error bar. They count as independent, so their squares add up."""
+    return replace(estimate, rel_error=math.hypot(estimate.rel_error, *errors))
+
+
 def signed(estimate: Estimate, value: float, error: float) -> Estimate:
     """Give an estimate a value that could have either sign, and that value's standard error."""
     log_value, rel_error = (math.log(abs(value)), error / abs(value)) if value else (-math.inf, 0.0)

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from rarelib.core.diagnostics import allow_for_unseen
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, annotate
 from rarelib.core.run import Run
@@ -17,16 +16,19 @@ from rarelib.numerics.factor import Factor, correlate, factorise_any
 
 
 def mean_shift(box: Box, run: Run) -> Estimate:
-    """Draw X from N(x*, corr), and weigh the draws that fall in the box by their likelihood ratio."""
+    """Draw X from N(x*, corr), and weigh the draws that fall in the box by their likelihood ratio.
+
+    No weight exceeds the ratio at x*, which the diagnostics give as ``log_upper_bound``.
+    """
     mode = most_likely_point(box)
     estimate = sample(partial(_log_weights, box, mode.factor, mode.z), box.dim, run)
-    return annotate(allow_for_unseen(estimate, -(mode.z @ mode.z) / 2), active=len(mode.active))
+    return annotate(estimate, active=len(mode.active), log_upper_bound=-(mode.z @ mode.z) / 2)
 
 
 def crude(box: Box, run: Run) -> Estimate:
     """Return the share of draws that fall in the box."""
     kernel = partial(_log_weights, box, factorise_any(box.corr), np.zeros(box.dim))
-    return allow_for_unseen(sample(kernel, box.dim, run), 0.0)
+    return annotate(sample(kernel, box.dim, run), log_upper_bound=0.0)
 
 
 def _log_weights(box: Box, factor: Factor, shift: np.ndarray, draws: Draws) -> np.ndarray:

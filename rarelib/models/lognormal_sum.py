@@ -20,7 +20,7 @@ from rarelib.lognormal import paths
 from rarelib.lognormal.terms import Terms, fixed_values, varying
 from rarelib.solver.sums import risk
 from rarelib.solver.sums.contributions import tail_means
-from rarelib.solver.sums.draws import from_half_space
+from rarelib.solver.sums.draws import sample_singular
 from rarelib.solver.sums.methods import RISK_METHODS, check_suits, estimator
 from rarelib.solver.sums.thresholds import Method
 
@@ -248,10 +248,9 @@ class LognormalSum:
         run, gamma = Run.create(rng=rng, workers=workers), min(float(limit) - terms.constant, 1e300)
         draws = np.tile(self._fixed, (size, 1))
         if terms.dim:
+            sampler = sample_singular if terms.singular else paths.sample_below
             with one_blas_thread():
-                draws[:, self._varying] = paths.sample_below(
-                    terms, gamma, size, run, from_half_space if terms.singular else None
-                )[0]
+                draws[:, self._varying] = sampler(terms, gamma, size, run)
         return draws
 
     def _at_thresholds(

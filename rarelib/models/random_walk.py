@@ -12,10 +12,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
-from rarelib.core.diagnostics import MIN_ESS, cross_check, rounding_error
+from rarelib.core.diagnostics import MIN_ESS, rounding_error
 from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run, Seed, Workers, estimate_each
 from rarelib.numerics.lookup import Curve
+from rarelib.solver.safeguards import guarded
 from rarelib.solver.walks.bounds import checked
 from rarelib.solver.walks.compound import Compound
 from rarelib.solver.walks.count import Cases, Count
@@ -206,7 +207,7 @@ class RandomWalk:
         shaky = method in ("asmussen_kroese", "importance") and estimate.diagnostics["variance_ess"] < MIN_ESS
         if shaky and check.log_value > mcmc.log_max_sf(self._table, self._m, b) + math.log(2):
             return doubt(estimate, "The event seldom comes about by one big step. Use method='auto'.")
-        return cross_check(estimate, check, "tilted")
+        return guarded(estimate, second_opinion=lambda: check)
 
     def _plan(self, b: float) -> tuple[Plan, bool]:
         """Return the plan for the event or, if that is nearly certain, for its complement; and say which."""

@@ -11,6 +11,7 @@ from rarelib.numerics.jit import compiled
 
 _NOISE = 1e-15  # times the norm of a correlation matrix; a smaller eigenvalue is rounding
 _WELL_POSED = 1e-11  # a correlation matrix with a larger reciprocal condition number plainly has full rank
+_MISFIT = 2e-14  # of a correlation; rounding alone can leave this much between it and a product of loadings
 
 
 class Factor(NamedTuple):
@@ -66,6 +67,48 @@ def low_rank_root(cov: np.ndarray) -> np.ndarray:
     kept = values > max(_NOISE * values[-1], -2 * values[0], 0.0)
     root = vectors[:, kept] * np.sqrt(values[kept])
     return root * (sd / np.where(sd > 0, np.linalg.norm(root, axis=1), 1.0))[:, None]
+
+
+def common_loadings(cov: np.ndarray) -> np.ndarray | None:
+    """Return loadings b such that cov[i, j] = b[i] * b[j] off the diagonal, or None if there are none.
+
+    The match must hold to rounding error, because far in a tail a small change in a correlation is a large change
+    in the probability. A loading may exceed its coordinate's standard deviation.
+
+    Examples
+    --------
+    >>> common_loadings(np.array([[5.0, 4, 4], [4, 5, 4], [4, 4, 13]])).tolist()
+    [2.0, 2.0, 2.0]
+    """
+    sd = np.sqrt(np.diag(cov))
+    links = correlations(cov)
+    i, j = np.unravel_index(np.argmax(np.abs(links)), links.shape)
+    if abs(links[i, j]) < _NOISE:
+        return np.zeros(len(cov))
+
+    def fits(loadings: np.ndarray) -> bool:
+        misfit = np.outer(loadings / sd, loadings / sd) - links
+        np.fill_diagonal(misfit, 0)
+        return bool(np.abs(misfit).max() < _MISFIT)
+
+    # A third coordinate that is linked to both fixes how i and j share their link. Without one they share it evenly.
+    k = np.argmax(np.abs(links[i] * links[j]))
+    unique = abs(links[i, k] * links[j, k]) > _NOISE**2
+    first = np.sqrt(abs(links[i, j] * (links[i, k] / links[j, k] if unique else 1.0)))
+    standard = links[i] / first
+    standard[i] = first
+    equal = np.full(len(cov), np.sqrt(abs(cov[i, j])))  # These are preferred, since they only shift a sum.
+    if fits(equal) and (unique or np.all(equal < 0.99 * sd)):
+        return equal
+    return standard * sd if fits(standard * sd) else None
+
+
+def correlations(cov: np.ndarray) -> np.ndarray:
+    """Return the correlations between different coordinates, with 0 on the diagonal."""
+    sd = np.sqrt(np.diag(cov))
+    links = cov / np.outer(sd, sd)
+    np.fill_diagonal(links, 0.0)
+    return links
 
 
 def as_factor(lower: np.ndarray) -> Factor:

@@ -6,11 +6,12 @@ import math
 
 import numpy as np
 
-from rarelib.numerics.jit import compiled
-from rarelib.numerics.special import LOG_SQRT_2PI, exp
+from rarelib.numerics.jit import compiled, inlined
+from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, scaled_tail
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 _DROP = 38.0  # the density is followed until its logarithm has fallen by this much
+_NARROW = 0.03  # below it, a difference of two tails loses two digits, and the series is good to 1e-13
 
 
 @compiled
@@ -53,5 +54,27 @@ def all_moments(lower: np.ndarray, upper: np.ndarray, width: np.ndarray) -> np.n
 def log_probability(lower: np.ndarray, upper: np.ndarray, width: np.ndarray) -> np.ndarray:
     """Return ln P(lower < Z < upper) for arrays that broadcast to the shape of `lower`."""
     flat = (np.broadcast_to(array, lower.shape).flatten() for array in (lower, upper, width))
-    peak, log_mass, _, _ = all_moments(*flat)
-    return np.minimum(log_mass - peak**2 / 2, 0.0).reshape(lower.shape)
+    return _log_probabilities(*flat).reshape(lower.shape)
+
+
+@compiled
+def _log_probabilities(lower: np.ndarray, upper: np.ndarray, width: np.ndarray) -> np.ndarray:
+    out = np.empty(lower.size)
+    for i in range(lower.size):
+        out[i] = min(log_between(lower[i], upper[i], width[i]), 0.0) if width[i] > 0.0 else -math.inf
+    return out
+
+
+@inlined
+def log_between(lower: float, upper: float, width: float) -> float:
+    """Return ln P(lower < Z < upper), without a branch."""
+    near, far = (lower, upper) if lower > -upper else (-upper, -lower)
+    inner, outer = scaled_tail(abs(near)), scaled_tail(abs(far))
+    middle = near + 0.5 * width
+    outer *= exp(-width * middle if near > 0.0 else -0.5 * far * far)
+    mass = (inner if near > 0.0 else 1.0 - exp(-0.5 * near * near) * inner) - outer
+    h2, m2 = 0.25 * width * width, middle * middle
+    series = 1.0 + (m2 - 1.0) * h2 / 6.0 + (m2 * m2 - 6.0 * m2 + 3.0) * h2 * h2 / 120.0
+    narrow = (width < _NARROW) & (width * middle < _NARROW)
+    exponent = 0.5 * m2 + LOG_SQRT_2PI if narrow else (0.5 * near * near if near > 0.0 else 0.0)
+    return log(width * series if narrow else mass) - exponent

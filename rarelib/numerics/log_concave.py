@@ -16,8 +16,9 @@ import math
 
 import numpy as np
 
-from rarelib.numerics.jit import compiled, inlined
-from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, scaled_tail
+from rarelib.numerics.interval import log_between
+from rarelib.numerics.jit import compiled
+from rarelib.numerics.special import LOG_SQRT_2PI, exp
 
 DROP = 36.0  # the integrand is followed until its logarithm has fallen by this much, to a float's last digit
 _POINTS = 64  # in a panel; enough for a whole normal density, and a multiple of every vector length
@@ -27,7 +28,6 @@ _MOST_OPEN = 60  # panels; so many halvings pass the resolution of a float
 _MOST_PANELS = 1000  # ten times what the sharpest integrand takes; the error shows what is then left
 # A fall between two nodes that no broad peak makes, and the nodes to cut off with it.
 _CLIFF, _SHOULDER = 10.0, 3
-_NARROW = 0.03  # below it, a difference of two tails loses two digits, and the series is good to 1e-13
 
 _ANGLES = np.linspace(0, math.pi, _POINTS)
 NODES = np.sin(_ANGLES / 2) ** 2
@@ -142,19 +142,4 @@ def _fill(
         upper = (box[1, k + 1] - loadings[k] * origin - loadings[k] * start) / sd[k]
         width, sweep = box[2, k + 1] / sd[k], loadings[k] * (stop - start) / sd[k]
         for i in range(values.size):
-            values[i] += _log_between(lower - sweep * NODES[i], upper - sweep * NODES[i], width)
-
-
-@inlined
-def _log_between(lower: float, upper: float, width: float) -> float:
-    """Return ln P(lower < Z < upper), without a branch."""
-    near, far = (lower, upper) if lower > -upper else (-upper, -lower)
-    inner, outer = scaled_tail(abs(near)), scaled_tail(abs(far))
-    middle = near + 0.5 * width
-    outer *= exp(-width * middle if near > 0.0 else -0.5 * far * far)
-    mass = (inner if near > 0.0 else 1.0 - exp(-0.5 * near * near) * inner) - outer
-    h2, m2 = 0.25 * width * width, middle * middle
-    series = 1.0 + (m2 - 1.0) * h2 / 6.0 + (m2 * m2 - 6.0 * m2 + 3.0) * h2 * h2 / 120.0
-    narrow = (width < _NARROW) & (width * middle < _NARROW)
-    exponent = 0.5 * m2 + LOG_SQRT_2PI if narrow else (0.5 * near * near if near > 0.0 else 0.0)
-    return log(width * series if narrow else mass) - exponent
+            values[i] += log_between(lower - sweep * NODES[i], upper - sweep * NODES[i], width)

@@ -1,1 +1,1 @@
-"""Read `boxes`, `probes`, `ratios`, `smooth`, `splitting`, `sums`, `walks`."""
+"""Read `safeguards`, `boxes`, `probes`, `ratios`, `smooth`, `splitting`, `sums`, `walks`."""

@@ -9,13 +9,14 @@ from scipy import signal, stats
 
 import rarelib as rl
 from rarelib.core import progress
-from rarelib.core.diagnostics import autocorrelation_time, check_bounds
+from rarelib.core.diagnostics import autocorrelation_time
 from rarelib.core.draws import Draws, directions, scramblings
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
 from rarelib.core.sampling import Stratum, sample, sample_strata
 from rarelib.core.tally import Tally
 from rarelib.numerics.factor import correlate, factorise
+from rarelib.solver.safeguards import guarded
 
 
 def lognormal(draws):
@@ -95,9 +96,9 @@ def test_doubts():
     assert not sample(lambda d: -0.95 * np.log(d.uniform()[0]), 1, run).reliable
     with pytest.raises(FloatingPointError):
         sample(lambda d: np.where(d.uniform()[0] < 0.001, np.nan, 0.0), 1, run)
-    assert "lower bound" in check_bounds(Estimate(0.0, 0.01), 0.1, 1.0).doubts
-    assert "upper bound" in check_bounds(Estimate(0.0, 0.01), -1.0, -0.1).doubts
-    assert check_bounds(Estimate(0.0, 0.01), 0.02, 1.0).reliable
+    assert "lower bound" in guarded(Estimate(0.0, 0.01), log_bounds=(0.1, 1.0)).doubts
+    assert "upper bound" in guarded(Estimate(0.0, 0.01), log_bounds=(-1.0, -0.1)).doubts
+    assert guarded(Estimate(0.0, 0.01), log_bounds=(0.02, 1.0)).reliable
 
 
 def test_long_runs_show_progress(monkeypatch, capsys):

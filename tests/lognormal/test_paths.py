@@ -21,18 +21,18 @@ def test_draws_follow_the_law_of_plain_rejection_in_the_callers_order(gamma):
         np.random.default_rng(1).multivariate_normal(MEAN, COV, 400_000, method="cholesky")
     )
     plain = plain[plain.sum(axis=1) <= gamma][:20_000]
-    draws, _ = paths.sample_below(Terms.of(MEAN + np.log(weights), COV), gamma, 20_000, Run.create(rng=2))
+    draws = paths.sample_below(Terms.of(MEAN + np.log(weights), COV), gamma, 20_000, Run.create(rng=2))
     assert draws.shape == (20_000, 4) and draws.sum(axis=1).max() <= gamma
     for ours, theirs in zip([*draws.T, draws.sum(axis=1)], [*plain.T, plain.sum(axis=1)], strict=True):
         assert stats.ks_2samp(ours, theirs, method="asymp").pvalue > 1e-4
 
 
 def test_one_term_far_out_is_a_truncated_normal():
-    draws, rate = paths.sample_below(
-        Terms.of(np.zeros(1), np.eye(1)), math.exp(-100), 5000, Run.create(rng=3)
-    )
+    draws = paths.sample_below(Terms.of(np.zeros(1), np.eye(1)), math.exp(-100), 5000, Run.create(rng=3))
     uniform = np.exp(special.log_ndtr(np.log(draws[:, 0])) - special.log_ndtr(-100))
-    assert rate == 1 and stats.kstest(uniform, "uniform").pvalue > 1e-3
+    assert stats.kstest(uniform, "uniform").pvalue > 1e-3
+    bound = paths.best_proposal(Terms.of(np.zeros(1), np.eye(1)), math.exp(-100)).saddle.log_bound
+    assert bound == pytest.approx(special.log_ndtr(-100), abs=1e-9), "every proposal is accepted"
 
 
 def test_two_terms_far_out_against_quadrature():
@@ -48,8 +48,10 @@ def test_two_terms_far_out_against_quadrature():
 def test_the_asian_put_is_sampled_at_a_useful_rate():
     t = np.arange(1, 89) / 264
     terms = Terms.of(math.log(50) + (0.07 - 0.25**2 / 2) * t, 0.25**2 * np.minimum.outer(t, t))
-    draws, rate = paths.sample_below(terms, 89 * 30 - 50, 500, Run.create(rng=5))
-    assert rate > 0.04 and (50 + draws.sum(axis=1)).max() / 89 <= 30
+    draws = paths.sample_below(terms, 89 * 30 - 50, 500, Run.create(rng=5))
+    log_event = rl.LognormalSum(terms.mean, terms.cov).cdf(89 * 30 - 50, rng=5).log_value
+    assert log_event - paths.best_proposal(terms, 89 * 30 - 50).saddle.log_bound > math.log(0.04)
+    assert (50 + draws.sum(axis=1)).max() / 89 <= 30
 
 
 def test_workers_do_not_change_the_draws():

@@ -22,7 +22,7 @@ from rarelib.lognormal.gibbs import stretches
 from rarelib.lognormal.right import check_unseen, sum_and_top
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.factor import correlate
-from rarelib.numerics.truncated import draw_between
+from rarelib.numerics.interval import log_probability
 
 _CELLS = 2**16  # in the grid on which the unseen part of the event is bounded
 
@@ -74,13 +74,9 @@ def _along_line(terms: Terms, level: float, k: int, draws: Draws) -> np.ndarray:
     slopes = np.repeat(terms.cov[:, [k]] / terms.cov[k, k], draws.size, axis=1)
     y -= slopes * y[k]
     ends = (stretches(y, slopes) - (terms.mean[k] - level)) / terms.sd[k]
-    log_p = _log_between(ends[2], ends[3])
-    return np.logaddexp(log_p, _log_between(ends[0], ends[1])) if terms.cov[k].min() < 0 else log_p
-
-
-def _log_between(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    log_p = np.empty(lower.size)
-    draw_between(lower, upper, math.nan, np.full(lower.size, 0.5), np.empty(lower.size), log_p)
+    log_p = log_probability(ends[2], ends[3], ends[3] - ends[2])
+    if terms.cov[k].min() < 0:
+        return np.logaddexp(log_p, log_probability(ends[0], ends[1], ends[1] - ends[0]))
     return log_p
 
 

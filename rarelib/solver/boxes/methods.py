@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from rarelib.core.diagnostics import MOST_DISTANT, check_bounds, unsampled
+from rarelib.core.diagnostics import MOST_DISTANT
 from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run
 from rarelib.gaussian.asymptotics import asymptotic, savage
@@ -18,6 +18,7 @@ from rarelib.solver.boxes.choice import auto, exact_where_cheaper
 from rarelib.solver.boxes.exact.groups import LOST_IN_ROUNDING, exact, judged
 from rarelib.solver.boxes.reduction import without_copies
 from rarelib.solver.boxes.singular.polytope import contradictory
+from rarelib.solver.safeguards import guarded, unsampled
 
 METHODS: dict[str, Callable[[Box, Run], Estimate]] = {
     "auto": auto,
@@ -40,15 +41,18 @@ def one_box(method: str, box: Box, run: Run) -> Estimate:
     part = part if part.regular else without_copies(part)[0]
     if part.empty:
         return planned(method, Estimate(-math.inf))
-    log_bounds = [float(bound) for bound in part.log_bounds()]
+    lower, upper = part.log_bounds()
+    log_bounds = float(lower), float(upper)
     if method == "auto":
-        found = check_bounds(judged(exact_where_cheaper(part, run)), *log_bounds)
+        found = guarded(judged(exact_where_cheaper(part, run)), log_bounds=log_bounds)
         if found.reliable or found.log_value < LOST_IN_ROUNDING:
             return planned(method, found)
     # The samplers need a point that is clear of the faces, which rounding can hide even at full rank.
     if (method != "exact" or part.rank < part.dim) and contradictory(part):
         return planned(method, Estimate(-math.inf))
-    return check_bounds(METHODS[method](part, run), *log_bounds)
+    estimate = METHODS[method](part, run)
+    log_max_weight = estimate.diagnostics["log_upper_bound"] if method in ("mean_shift", "crude") else None
+    return guarded(estimate, log_max_weight=log_max_weight, log_bounds=log_bounds)
 
 
 def planned(method: str, estimate: Estimate, plan: str = "exact") -> Estimate:

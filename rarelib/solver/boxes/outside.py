@@ -14,13 +14,13 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from rarelib.core.diagnostics import allow_for_unseen
 from rarelib.core.draws import Draws, to_normal
 from rarelib.core.estimate import Estimate, affine
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample
 from rarelib.gaussian.box import Box
 from rarelib.numerics.factor import Factor, correlate, factorise_any
+from rarelib.solver.safeguards import guarded
 
 _LEAST_LOG = -700.0  # a smaller outside is subnormal, and the box is certain to every digit
 _COARSEST = 0.01  # the outside is always estimated this well, since it is what the caller may be after
@@ -36,7 +36,7 @@ def by_complement(box: Box, run: Run) -> Estimate:
         run = replace(run, rtol=min(run.rtol * math.exp(-log_union) / 2, _COARSEST))
     kernel = partial(_log_weights, box, factorise_any(box.corr), log_faces, log_union)
     outside = sample(kernel, box.dim + 2, run, sobol=True)
-    return affine(allow_for_unseen(outside, log_union), 1, -1)
+    return affine(guarded(outside, log_max_weight=log_union), 1, -1)
 
 
 def _log_weights(

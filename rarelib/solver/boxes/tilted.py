@@ -8,10 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from rarelib.core.diagnostics import allow_for_unseen
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate
-from rarelib.core.progress import progress
+from rarelib.core.rejection import accept, by_rejection
 from rarelib.core.run import Run
 from rarelib.core.sampling import default_budget, sample, until_precise
 from rarelib.gaussian.box import Box
@@ -21,15 +20,9 @@ from rarelib.numerics.truncated import draw_below, draw_between
 from rarelib.solver.boxes.saddle import Tilt, minimax_tilt
 from rarelib.solver.boxes.singular.folded import Folded
 from rarelib.solver.boxes.singular.probability import singular
+from rarelib.solver.safeguards import guarded
 
-MAX_WORK = 2**30  # coordinates of rejected proposals that one call to `exact_draws` may expect to make
-_TRIAL = 2**22  # coordinates proposed before the acceptance rate is judged
 FIRST_DRAWS = 2048  # the weights are bounded, so half the usual first round is safe
-# Coordinates in a block of proposals, to fit the cache; its least and most rows.
-_BLOCK, _ROWS = 2**16, (256, 4096)
-_WAVE, _SPARE = 32, 1.1  # the most blocks at a time, and a margin that usually saves a last, tiny wave
-_POOR = 0.01  # above this acceptance rate the draws themselves are the work, and no request is refused
-_OVERSHOOT = 1e-9  # of a log-weight over its bound; more than this and its rounding is a fault
 _SWAMPED = 0.01  # rounding in a log-weight that would visibly distort the draws
 _FLAT = 1e-8  # across an interval this narrow the density is constant
 
@@ -47,7 +40,7 @@ def tilted(box: Box, run: Run) -> Estimate:
 
     def attempt(n: int, run: Run) -> Estimate:
         estimate = sample(partial(_log_weights, tilt), box.dim, replace(run, n=n, rtol=None), sobol=True)
-        estimate = allow_for_unseen(estimate, tilt.log_bound)
+        estimate = guarded(estimate, log_max_weight=tilt.log_bound)
         return replace(estimate, rel_error=max(estimate.rel_error, tilt.rounding))
 
     return until_precise(attempt, run, first=FIRST_DRAWS, budget=default_budget(box.dim))
@@ -103,29 +96,7 @@ def exact_draws(box: Box, size: int, run: Run) -> np.ndarray:
             "the box is so far out, or the covariance so nearly singular, that rounding swamps the acceptance "
             "rate of exact draws"
         )
-    block = int(np.clip(_BLOCK // cost, *_ROWS))
-    out, filled, blocks, chances = np.empty((size, box.dim)), 0, 0, 0.0
-    with progress() as show:
-        while filled < size:
-            wanted = (size - filled) * blocks / max(chances, 1.0)
-            wave = range(blocks, blocks + min(int(_SPARE * wanted) + 1, _WAVE))
-            for rows, chance in run.map(
-                partial(_accepted, box, tilt, block), [run.generator(i) for i in wave]
-            ):
-                rows = rows[: size - filled]
-                out[filled : filled + len(rows)] = rows
-                filled, blocks, chances = filled + len(rows), blocks + 1, chances + chance
-            rate = chances / (blocks * block)
-            judged = filled < size and blocks * block * cost >= _TRIAL
-            if judged and rate < _POOR and size * cost > MAX_WORK * rate:
-                possible = int(MAX_WORK * rate / cost)
-                advice = f"ask for at most {possible:,} at a time" if possible else "they are out of reach"
-                raise ValueError(
-                    f"the acceptance rate of exact draws from this box is about {rate:.1g}, too low for "
-                    f"{size:,} of them: {advice}"
-                )
-            show(filled, size)
-    return out
+    return by_rejection(partial(_accepted, box, tilt), (size, box.dim), cost, run, "this box")
 
 
 def _accepted(
@@ -133,12 +104,11 @@ def _accepted(
 ) -> tuple[np.ndarray, float]:
     """Return the accepted rows of a block of proposals, and their expected number."""
     z = Draws(len(tilt.shift), block, rng).uniform()
-    log_chance = (tilt.propose(z) if isinstance(tilt, Folded) else _propose(tilt, z)) - tilt.log_bound
-    if not log_chance.max() <= _OVERSHOOT + 10 * tilt.rounding:
-        raise FloatingPointError("a proposal's weight exceeded its bound, so the draws would not be exact")
-    kept = np.ascontiguousarray(z[:, rng.standard_exponential(block) > -log_chance])
+    log_weights = tilt.propose(z) if isinstance(tilt, Folded) else _propose(tilt, z)
+    accepted, expected = accept(log_weights, tilt.log_bound, 10 * tilt.rounding, rng)
+    kept = np.ascontiguousarray(z[:, accepted])
     y = box.restore(kept.T @ tilt.root.T) if isinstance(tilt, Folded) else _restore(box, tilt, kept, rng)
-    return y, float(np.exp(log_chance).sum())
+    return y, expected
 
 
 def _restore(box: Box, tilt: Tilt, kept: np.ndarray, rng: np.random.Generator) -> np.ndarray:

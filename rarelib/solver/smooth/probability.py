@@ -14,13 +14,14 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from rarelib.core.diagnostics import UNSEEN_EXTREMES, allow_for_unseen, check_variance, cross_check, summarise
+from rarelib.core.diagnostics import UNSEEN_EXTREMES, check_variance, summarise
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run
 from rarelib.core.sampling import Stratum, sample_strata
 from rarelib.core.tally import Tally
 from rarelib.gaussian.domain import Domain, refuse_nan
+from rarelib.solver.safeguards import guarded
 from rarelib.solver.smooth.mixture import Component, Mixture
 from rarelib.solver.smooth.pilot import (
     adapt,
@@ -52,7 +53,7 @@ def probability(domain: Domain, method: str, run: Run) -> Estimate:
     share = np.mean(margins >= 0)
     if method == "crude" or (method == "auto" and share >= COMMON):
         counted = _average(domain, Mixture.about(origin), -math.inf, run, sobol=method == "auto")
-        return allow_for_unseen(counted, 0.0)
+        return guarded(counted, log_max_weight=0.0)
     modes, strays = find_modes(domain, rng)
     if not len(modes) and not len(strays) and not share:
         reason = "No point with g ≥ 0 was found, so the domain may be empty."
@@ -76,10 +77,10 @@ def probability(domain: Domain, method: str, run: Run) -> Estimate:
             "Use method='auto'." if method == "mean_shift" and not lost else "Split the domain into parts."
         )
         return doubt(estimate, f"The domain has parts that the draws seldom reach. {advice}")
-    if method == "auto" or not estimate.reliable:
+    if method == "auto":
         return estimate
-    check = _average(domain, fitted, log_p, run.child(1, n=_CHECK_DRAWS, rtol=None), sobol=True)
-    return cross_check(estimate, check, "auto")
+    check = partial(_average, domain, fitted, log_p, run.child(1, n=_CHECK_DRAWS, rtol=None), sobol=True)
+    return guarded(estimate, second_opinion=check)
 
 
 def _fit(domain: Domain, centres: np.ndarray, others: np.ndarray, rng: np.random.Generator) -> Mixture:

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, special
 
-from rarelib.core.diagnostics import BOUND, check_bounds
 from rarelib.core.estimate import Estimate
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import LOG_SQRT_2PI
+from rarelib.solver.safeguards import BOUND, guarded
 
 POWERS = {"cdf": 0, "sf": 0, "pdf": -1, "put": 1, "call": 1}  # of the threshold, in each quantity's unit
 _JENSEN_STEPS = 12  # every step gives a valid bound, so stopping early costs only tightness
@@ -91,7 +91,9 @@ class Bounds:
 
     def checked(self, estimate: Estimate, quantity: str) -> Estimate:
         """Widen an estimate for rounding, and doubt it if it breaks a bound."""
-        return check_bounds(self.widened(estimate, quantity), self.lower[quantity], self.upper[quantity])
+        return guarded(
+            self.widened(estimate, quantity), log_bounds=(self.lower[quantity], self.upper[quantity])
+        )
 
 
 def rescaled(estimate: Estimate, quantity: str, log_unit: float) -> Estimate:

@@ -11,12 +11,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from rarelib.core.diagnostics import DISAGREEMENT, rounding_error, without_bounds
+from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import ADVICE, Estimate, doubt
 from rarelib.core.progress import progress
 from rarelib.core.run import Run
 from rarelib.core.sampling import finished
 from rarelib.lognormal.terms import Terms
+from rarelib.solver.safeguards import DISAGREEMENT, without_bounds
 from rarelib.solver.sums.thresholds import Method, at_threshold
 
 # The shares of rtol for a term's probability and the event's; their squares fit in 1.

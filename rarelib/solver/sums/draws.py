@@ -1,6 +1,8 @@
-"""Exact draws of the terms given S ≤ γ, for any covariance."""
+"""Exact draws of the terms given S ≤ γ, when the covariance is singular.
 
-from __future__ import annotations
+The paper's sampler draws one term at a time, which fails if some terms follow from the others. This one proposes from
+the least half-space that holds the event, or from the whole space if Z = 0 is in the event.
+"""
 
 import math
 from functools import partial
@@ -8,33 +10,38 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from rarelib.core.rejection import by_rejection
 from rarelib.core.run import Run
 from rarelib.lognormal.left_tilt import half_space
-from rarelib.lognormal.paths import BLOCK, Acceptor
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.factor import correlate
 from rarelib.solver.sums.choice.pilot import at_level
 
-_INSIDE = 1e-6  # of ln S; a threshold this near the median is in the body
+_AT_THE_MEDIAN = 1e-6  # of ln S; a threshold this near the median needs no half-space
 
 
-def from_half_space(terms: Terms, gamma: float, pilot: Run) -> tuple[Acceptor, float]:
-    """Return a sampler for terms that cannot be drawn one at a time, as some follow from the others.
-
-    It proposes from the least half-space that holds the event, or from the whole space if Z = 0 is in the event.
-    """
-    distance, normal = -math.inf, np.zeros(terms.dim)
-    if np.logaddexp.reduce(terms.mean) > math.log(gamma) + _INSIDE:
+def sample_singular(terms: Terms, gamma: float, size: int, run: Run) -> np.ndarray:
+    """Return `size` independent draws of the terms given S ≤ gamma, a row each."""
+    level, distance, normal = math.log(gamma), -math.inf, np.zeros(terms.dim)
+    if np.logaddexp.reduce(terms.mean) > level + _AT_THE_MEDIAN:
         _, distance, normal = half_space(terms, gamma)
     log_half = float(special.log_ndtr(-distance))
-    log_value = at_level(terms, math.log(gamma), pilot, "cdf").log_value
-    return partial(_inside, terms, gamma, normal, log_half), log_value - log_half
+    # Counting would take too long to show a low acceptance rate, so a rough estimate of the event gives it.
+    log_event = at_level(terms, level, run.child(0, n=2**16, rtol=0.2), "cdf").log_value
+    proposer = partial(_accepted, terms, level, normal, log_half, math.exp(min(log_event - log_half, 0.0)))
+    return by_rejection(proposer, (size, terms.dim), terms.dim, run.child(1), f"S ≤ {gamma:g}")
 
 
-def _inside(
-    terms: Terms, gamma: float, normal: np.ndarray, log_half: float, rng: np.random.Generator
-) -> np.ndarray:
-    z = rng.standard_normal((terms.dim, BLOCK))
-    z += np.outer(normal, special.ndtri_exp(log_half - rng.standard_exponential(BLOCK)) - normal @ z)
+def _accepted(
+    terms: Terms,
+    level: float,
+    normal: np.ndarray,
+    log_half: float,
+    rate: float,
+    size: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, float]:
+    z = rng.standard_normal((terms.dim, size))
+    z += np.outer(normal, special.ndtri_exp(log_half - rng.standard_exponential(size)) - normal @ z)
     y = correlate(terms.factor, terms.mean, z)
-    return np.exp(y[:, terms.levels(y) <= math.log(gamma)])
+    return np.exp(y[:, terms.levels(y) <= level].T), rate * size

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from rarelib.core import checks
-from rarelib.core.diagnostics import check_even_weights, cross_check
+from rarelib.core.diagnostics import check_even_weights
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
 from rarelib.lognormal import asymptotics, density, left, m_estimator, right
 from rarelib.lognormal.rivals import asmussen_kroese, boosted, conditional, gulisashvili_tankov
 from rarelib.lognormal.rivals.crude import crude
 from rarelib.lognormal.terms import Terms
+from rarelib.solver.safeguards import guarded
 from rarelib.solver.sums.bounds import Bounds, rescaled
 from rarelib.solver.sums.choice.pilot import at_level
 from rarelib.solver.sums.thresholds import at_threshold, settled
@@ -90,7 +91,7 @@ def estimator(
             estimate = METHODS[quantity][method](terms, gamma, run, **options)
         if method in _BLIND and estimate.reliable:
             check = at_threshold(at_level, terms, sign * x, run.child(1, **_SHORT), quantity)
-            estimate = check_even_weights(cross_check(estimate, check, "auto"))
+            estimate = check_even_weights(guarded(estimate, second_opinion=lambda: check))
         level = terms.level(gamma)
         log_unit = terms.threshold(level)[0]
         checked = Bounds(terms, level).checked(rescaled(estimate, quantity, -log_unit), quantity)

@@ -10,13 +10,14 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from rarelib.core.diagnostics import DISAGREEMENT, rounding_error, without_bounds
+from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import ADVICE, Estimate, annotate, doubt
 from rarelib.core.run import Run
 from rarelib.core.sampling import finished
 from rarelib.lognormal.terms import MIRRORED, Terms
 from rarelib.numerics.factor import correlate
 from rarelib.numerics.special import LOG_SQRT_2PI
+from rarelib.solver.safeguards import DISAGREEMENT, without_bounds
 from rarelib.solver.sums.thresholds import Method
 
 _LINEAR = 0.02  # a probability with this relative error moves the quantile in proportion

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from rarelib.core.diagnostics import check_bounds
 from rarelib.core.estimate import Estimate
+from rarelib.solver.safeguards import guarded
 from rarelib.solver.walks.count import Count
 from rarelib.walk.step import Step, quiet
 
@@ -38,7 +38,7 @@ def checked(estimate: Estimate, step: Step, m: int, b: float) -> Estimate:
         for i in np.flatnonzero(lowers > estimate.log_value + estimate.rel_error):
             if not has_mass_beyond(jumps[i], lambda y: step.tail_bounds(np.array([y]))[0][0], step.law.pdf):
                 lowers[i] = -math.inf
-    return check_bounds(estimate, float(np.fmax.reduce(lowers, initial=-np.inf)), upper)
+    return guarded(estimate, log_bounds=(float(np.fmax.reduce(lowers, initial=-np.inf)), upper))
 
 
 def checked_by_largest(estimate: Estimate, step: Step, count: Count, x: float, upper: bool) -> Estimate:
@@ -56,7 +56,7 @@ def checked_by_largest(estimate: Estimate, step: Step, count: Count, x: float, u
             bounds = float(special.logsumexp(count.log_p + np.log(-np.expm1(log_none)))), 0.0
         else:
             bounds = -math.inf, float(special.logsumexp(count.log_p + log_none))
-        judged = check_bounds(estimate, *bounds)
+        judged = guarded(estimate, log_bounds=bounds)
         if judged.doubts == estimate.doubts or has_mass_beyond(b, tail, step.law.pdf):
             return judged
     return estimate

@@ -17,11 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.diagnostics import rounding_error, without_bounds
+from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import Estimate, annotate, doubt, signed
 from rarelib.core.run import Run
 from rarelib.core.sampling import finished
 from rarelib.numerics.lookup import Curve
+from rarelib.solver.safeguards import without_bounds
 from rarelib.solver.walks.compound import Compound, OutOfReach
 from rarelib.solver.walks.count import log_total
 from rarelib.solver.walks.search import NOISIEST, Axis, Search, first_guess

@@ -7,13 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from rarelib.core.diagnostics import allow_for_unseen, check_variance
+from rarelib.core.diagnostics import check_variance
 from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import DEFAULT_RTOL, Run
 from rarelib.core.sampling import FIRST_ROUND, default_budget, sample, until_precise
 from rarelib.gaussian.box import Box
 from rarelib.solver.boxes.singular.folded import Folded
 from rarelib.solver.boxes.singular.rays import Rays
+from rarelib.solver.safeguards import guarded
 
 _EVEN = 1.0  # a relative variance at which the sequential sampler reaches 0.1 % in a million draws
 _GAIN = 4.0  # the weights of rays have no known bound, so their variance must be this many times smaller
@@ -27,7 +28,7 @@ def singular(box: Box, folded: Folded, run: Run) -> Estimate:
     def attempt(n: int, run: Run) -> Estimate:
         estimate = sample((rays or folded).log_weights, folded.rank, replace(run, n=n, rtol=None), sobol=True)
         if rays is None:
-            return allow_for_unseen(estimate, folded.log_bound)
+            return guarded(estimate, log_max_weight=folded.log_bound)
         # Skewed weights give their smallest error bars when they come out low, so allow for one more large one.
         error = estimate.rel_error + estimate.diagnostics["largest_share"]
         return check_variance(annotate(replace(estimate, rel_error=error), log_upper_bound=folded.log_bound))

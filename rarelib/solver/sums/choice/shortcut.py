@@ -7,11 +7,11 @@ import math
 import numpy as np
 from scipy import special
 
-from rarelib.core.diagnostics import unsampled
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import DEFAULT_RTOL, Run
 from rarelib.core.sampling import FIRST_ROUND, default_budget
 from rarelib.lognormal.terms import Terms
+from rarelib.solver.safeguards import unsampled
 from rarelib.solver.sums.bounds import Bounds
 from rarelib.solver.sums.choice.plans import draw_cost
 from rarelib.solver.sums.exact.one_factor import additions, one_factor
