@@ -7,7 +7,6 @@ N(μⱼ, 1) below αⱼ puts every draw in the event, with the log-weight ψ = �
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,8 +22,6 @@ from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import exp, log
 from rarelib.numerics.truncated import draw_below
 
-_UNSEEN = 1.5  # a standard error of 1.5/n makes the 95 % interval the "rule of three"
-
 
 def sequential(terms: Terms, gamma: float, run: Run) -> Estimate:
     """Estimate P(S ≤ gamma) by (1), with no tilt.
@@ -34,24 +31,12 @@ def sequential(terms: Terms, gamma: float, run: Run) -> Estimate:
     leaders = np.flatnonzero((terms.cov > np.diag(terms.cov)[:, None]).sum(axis=1) == terms.dim - 1)
     if leaders.size:
         terms = terms.reordered(np.argsort(np.arange(terms.dim) != leaders[0], kind="stable"))
-    return average(terms, gamma, np.zeros(terms.dim), run)
+    return sample(partial(_log_weights, terms, gamma, np.zeros(terms.dim)), terms.dim, run)
 
 
 def tilted(terms: Terms, gamma: float, run: Run) -> Estimate:
     """Estimate P(S ≤ gamma) by (2), with the tilt of program (3)."""
-    return average(terms, gamma, paper_tilt(terms, gamma), run)
-
-
-def average(terms: Terms, gamma: float, tilt: np.ndarray, run: Run) -> Estimate:
-    """Estimate P(S ≤ gamma) by the mean of exp ψ, for any tilt.
-
-    Weights that are all but equal do not prove an error near 0: they fall to 0 on a set that n draws may
-    have missed. The error bar then allows for that set.
-    """
-    estimate = sample(partial(_log_weights, terms, gamma, tilt), terms.dim, run)
-    if terms.dim > 1 and estimate.n - estimate.diagnostics["ess"] < _UNSEEN**2:
-        return replace(estimate, rel_error=max(estimate.rel_error, _UNSEEN / estimate.n))
-    return estimate
+    return sample(partial(_log_weights, terms, gamma, paper_tilt(terms, gamma)), terms.dim, run)
 
 
 def propose(terms: Terms, gamma: float, tilt: np.ndarray, draws: Draws) -> tuple[np.ndarray, np.ndarray]:

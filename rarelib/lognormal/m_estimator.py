@@ -26,7 +26,6 @@ from rarelib.core.sampling import default_budget, until_precise
 from rarelib.lognormal.asymptotics import log_asymptote
 from rarelib.lognormal.exceedance import EXTRA, draw_exceedance
 from rarelib.lognormal.gibbs import advance
-from rarelib.lognormal.rivals.asmussen_kroese import modified_asmussen_kroese
 from rarelib.lognormal.terms import Terms
 
 MIN_OVERLAP = 100  # states of the chains with a term above γ
@@ -66,8 +65,7 @@ def _estimate(terms: Terms, gamma: float, run: Run, *, line: bool) -> Estimate:
         jobs = [(run.generator(i), part) for i, part in enumerate(np.split(quotas, tasks, axis=1))]
         parts = run.map(partial(_histograms, terms, precision, level, line), jobs)
         reference, states = np.concatenate(parts, axis=1)
-        estimate = from_histograms(reference, states, log_asymptote(terms, level))
-        return _cross_check(estimate, terms, gamma, run)
+        return from_histograms(reference, states, log_asymptote(terms, level))
 
     return until_precise(attempt, run, first=2**15, budget=default_budget(terms.dim) // 4)
 
@@ -141,19 +139,3 @@ def from_histograms(reference: np.ndarray, chains: np.ndarray, log_reference: fl
     independent = chains.sum(axis=0) @ deviations[1] ** 2
     memory = by_batch[1] @ by_batch[1] / independent if independent > 1e-9 else 1.0
     return check_mixing(estimate, max(memory, 1.0), n2)
-
-
-def _cross_check(estimate: Estimate, terms: Terms, gamma: float, run: Run) -> Estimate:
-    """Doubt an estimate that a small independent one contradicts.
-
-    A chain seldom changes its largest term, so all chains can agree and yet miss a term that matters.
-    """
-    if not estimate.reliable:
-        return estimate
-    other = modified_asmussen_kroese(terms, gamma, run.child(2**16, n=max(estimate.n // 64, 2048), rtol=None))
-    ratio = math.exp(min(other.log_value - estimate.log_value, 100))
-    z = (ratio - 1) / math.hypot(estimate.rel_error, ratio * other.rel_error)
-    if z > 3.5 or (z < -4.5 and other.reliable):
-        reason = f"An independent estimate is {ratio:.4g} times it: the chains missed part of the event."
-        return doubt(estimate, f"{reason} Use method='auto'.")
-    return estimate

@@ -46,12 +46,12 @@ def tilts(terms: Terms, level: float) -> tuple[np.ndarray, np.ndarray]:
     """Solve program (13) for each term k from two starts. Return the better and the other shifts, as rows."""
     if exchangeable(terms):
         best, other = _Program(terms, level, 0).solve()
-        return for_each_term(best), for_each_term(other)
+        return _for_each_term(best), _for_each_term(other)
     solutions = np.array([_Program(terms, level, k).solve() for k in range(terms.dim)])
     return solutions[:, 0], solutions[:, 1]
 
 
-def for_each_term(shift: np.ndarray) -> np.ndarray:
+def _for_each_term(shift: np.ndarray) -> np.ndarray:
     """Turn the shift for the first of exchangeable terms into a row for each."""
     return np.where(np.eye(len(shift), dtype=bool), shift[0], shift[-1])
 

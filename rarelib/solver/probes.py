@@ -1,55 +1,61 @@
 """Measure what lies beyond the reach of the draws, by sending each term there on purpose.
 
 A small, volatile term changes nothing in almost every draw. The weights then agree to many digits, and their spread
-says nothing of the one draw in a million in which that term decides the event. So a sampler is also evaluated, with
-no randomness, where one term at a time is 2 to 8 standard deviations out. Among n draws, the most extreme 3/n of the
-probability may well be missing. What it would add to the mean joins the error bar.
+says nothing of the one draw in a million in which that term decides the event. So a stratum's kernel is also evaluated
+at probes, where one term is 2 to 8 standard deviations out and the others are as in an ordinary draw. Each probe stands
+for a cell of known probability. Among n draws, the cells with the most extreme weights may well be missing, up to a
+probability of 3/n. What they would add to the mean joins the error bar.
 """
 
-from __future__ import annotations
-
+import math
 from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import special
 
 from rarelib.core.draws import Draws
+from rarelib.core.run import stream
 from rarelib.core.sampling import Stratum
 from rarelib.core.tally import Tally
 
-# Nearer in, any run has draws, and further out a uniform number rounds to 1. The weights peak where a term nears
-# the threshold, over about a quarter of a standard deviation.
+# The edges of the cells, in standard deviations. Any run has draws nearer in, and further out a uniform number rounds
+# to 1. The weights peak where a term nears the threshold, over about the width of one cell.
 _EDGES = np.linspace(2.0, 8.0, 25)
-_LEVELS = np.outer([1, -1], (_EDGES[1:] + _EDGES[:-1]) / 2).ravel()
-_CHANCES = np.tile(-np.diff(special.ndtr(-_EDGES)), 2)
+_MIDDLES = np.outer([1, -1], (_EDGES[1:] + _EDGES[:-1]) / 2).ravel()  # of the cells, on both sides
+_CHANCES = np.tile(-np.diff(special.ndtr(-_EDGES)), 2)  # of the cells, in the same order
 _MISSING = 3.0  # the rule of three: an event expected this often is still absent from one run in twenty
-_TERMS = 16  # those nearest the threshold are probed, and the last of them stands for all the others
-_BUDGET = 2048  # evaluations, as many as the pilot's
-_LIGHT = 1e-6  # of the estimate; where a heavier stratum takes over, the probes can see it
-_HOPELESS = 30.0  # as a logarithm; keeps the error finite when the draws have missed nearly everything
+_SEEN = 30.0  # weights that are expected this often are surely drawn, so the error bar has them already
+_MOST_TERMS = 16  # those nearest the threshold are probed, and the last of them stands for all the others
+_MOST_PROBES = 2048  # for all the strata together, which costs as much as a pilot run
+_LIGHT = 1e-6  # of the estimate; no draw of the other strata comes near a stratum that holds less
+_LOG_HOPELESS = 30.0  # keeps the error finite when the draws have missed nearly everything
 
 
-class Reach(NamedTuple):
-    """How a stratum makes the terms: their logarithms at its centre, and their loadings on its last coordinates."""
+class Layout(NamedTuple):
+    """How a stratum makes the logarithms of the terms: about `centre + loadings @ z`, for its last coordinates z."""
 
     centre: np.ndarray
     loadings: np.ndarray
 
 
-class Extremes(NamedTuple):
-    """A stratum's far cells, from the most extreme weight down: their running probability and running excess."""
+class Probes(NamedTuple):
+    """The log-weights at a stratum's probes, and the probabilities of their cells."""
 
-    log_unit: float
+    log_weights: np.ndarray
     chances: np.ndarray
-    excess: np.ndarray
 
-    def unseen(self, n: int, log_value: float) -> float:
-        """Return what the extremes that n draws may lack would add to the mean weight, over exp(log_value)."""
-        unit = np.exp(min(self.log_unit - log_value, _HOPELESS))
-        return float(unit * np.interp(_MISSING / n, self.chances, self.excess))
+    def unseen(self, tally: Tally, n: int, log_value: float) -> float:
+        """Return what the extreme weights that n draws may lack would add to the mean, over exp(log_value)."""
+        weights = np.exp(np.minimum(self.log_weights - log_value, _LOG_HOPELESS))
+        deviations = np.abs(weights - math.exp(tally.scale - log_value) * tally.mean)
+        order = np.argsort(-deviations)
+        deviations, chances = np.append(deviations[order], 0.0), self.chances[order]
+        rarities = np.cumsum(chances)
+        excess = deviations[:-1] - deviations[np.searchsorted(rarities, _SEEN / n)]
+        return float(excess @ np.clip(_MISSING / n - rarities + chances, 0, chances))
 
 
-class _Fixed(NamedTuple):
+class _Chosen(NamedTuple):
     """Chosen points, as normal scores, that a kernel takes in place of `Draws`."""
 
     scores: np.ndarray
@@ -59,51 +65,50 @@ class _Fixed(NamedTuple):
         return self.scores.shape[1]
 
     def uniform(self) -> np.ndarray:
-        return np.ascontiguousarray(special.ndtr(self.scores))
+        return np.minimum(special.ndtr(self.scores), np.nextafter(1, 0), order="C")
 
 
-def probe(strata: list[Stratum], reaches: list[Reach]) -> list[Extremes]:
+def probe(strata: list[Stratum], layouts: list[Layout]) -> list[Probes]:
     """Probe the first strata, which are the heaviest."""
-    affordable = _BUDGET // (len(_LEVELS) * min(len(reaches[0].centre), _TERMS))
-    return [_probe(*pair) for pair in zip(strata[:affordable], reaches, strict=False)]
+    affordable = _MOST_PROBES // (len(_MIDDLES) * min(len(layouts[0].centre), _MOST_TERMS))
+    return [_probe(*pair) for pair in zip(strata[:affordable], layouts, strict=False)]
 
 
-def _probe(stratum: Stratum, reach: Reach) -> Extremes:
-    axes, counts = _axes(stratum.dim, reach)
-    centre = np.zeros((stratum.dim, 1))
-    scores = np.hstack([centre, np.multiply.outer(axes.T, _LEVELS).reshape(stratum.dim, -1)])
-    log_weights = np.asarray(stratum.kernel(cast(Draws, _Fixed(scores))))
-    log_unit = max(float(log_weights.max()), -1e300)
-    weights = np.exp(log_weights - log_unit)
-    changes = np.abs(weights[1:] - weights[0])
-    order = np.argsort(-changes)
-    chances = np.outer(counts, _CHANCES).ravel()[order]
-    return Extremes(log_unit, np.cumsum(np.r_[0, chances]), np.cumsum(np.r_[0, chances * changes[order]]))
+def _probe(stratum: Stratum, layout: Layout) -> Probes:
+    """Take an ordinary draw for each cell, and move it along each axis into that cell.
+
+    The centre would not do in place of these draws. With many terms, no real draw is anywhere near it.
+    """
+    axes, counts = _axes(stratum.dim, layout)
+    ordinary = stream((0, 0, 0, 0)).standard_normal((stratum.dim, len(_MIDDLES)))
+    scores = ordinary[:, None] + axes.T[:, :, None] * (_MIDDLES - axes @ ordinary)
+    log_weights = stratum.kernel(cast(Draws, _Chosen(scores.reshape(stratum.dim, -1))))
+    return Probes(np.asarray(log_weights), np.outer(counts, _CHANCES).ravel())
 
 
-def _axes(dim: int, reach: Reach) -> tuple[np.ndarray, np.ndarray]:
+def _axes(dim: int, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """Return the directions to probe, a row each, and how many terms each stands for."""
-    sd = np.linalg.norm(reach.loadings, axis=1)
+    sd = np.linalg.norm(layout.loadings, axis=1)
     moving = np.flatnonzero(sd > 0)
-    chosen = moving[np.argsort(np.round(-reach.centre[moving] / sd[moving], 6), kind="stable")[:_TERMS]]
-    own = dim - reach.loadings.shape[1]  # a first coordinate may pick a point along the line
+    chosen = moving[np.argsort(np.round(-layout.centre[moving] / sd[moving], 6), kind="stable")[:_MOST_TERMS]]
+    own = dim - layout.loadings.shape[1]  # The first coordinates may pick a point along the line, or a term.
     axes = np.zeros((own + len(chosen), dim))
-    axes[:own, :own], axes[own:, own:] = np.eye(own), reach.loadings[chosen] / sd[chosen, None]
+    axes[:own, :own], axes[own:, own:] = np.eye(own), layout.loadings[chosen] / sd[chosen, None]
     counts = np.ones(len(axes))
     counts[-1] += len(moving) - len(chosen)
     return axes, counts
 
 
-def unseen_error(extremes: list[Extremes], tallies: list[Tally], log_value: float) -> float:
-    """Return the relative error that the draws cannot show.
+def unseen_error(probes: list[Probes], tallies: list[Tally], log_value: float) -> float:
+    """Return the relative error that the draws cannot show, as the largest of three cases.
 
-    The missing extremes may be spread over all the strata, of which those with no probes count as like those with.
-    Or they may all belong to one, which has few draws. And a very light stratum may be counted twice, since the
-    others' draws never come to the part that they leave to it.
+    The missing extremes may be spread over all the strata, and those without probes are then taken to be like the
+    others. They may all belong to one stratum, which has few draws. Or a very light stratum may be counted twice,
+    because the others' draws never come to the part that they leave to it.
     """
-    probed, n = list(zip(extremes, tallies, strict=False)), sum(tally.n for tally in tallies)
+    probed, n = list(zip(probes, tallies, strict=False)), sum(tally.n for tally in tallies)
     shares = [np.exp(tally.scale - log_value) * tally.mean for tally in tallies]
-    share = sum(shares[: len(probed)])
-    spread = sum(far.unseen(n, log_value) for far, _ in probed) / max(share, len(probed) / len(tallies))
-    doubled = max((light for light in shares if light < _LIGHT), default=0.0)
-    return float(max(spread, doubled, *(far.unseen(tally.n, log_value) for far, tally in probed)))
+    probed_share = max(sum(shares[: len(probed)]), len(probed) / len(tallies))
+    spread = sum(far.unseen(tally, n, log_value) for far, tally in probed) / probed_share
+    doubled = max((share for share in shares if share < _LIGHT), default=0.0)
+    return float(max(spread, doubled, *(far.unseen(tally, tally.n, log_value) for far, tally in probed)))

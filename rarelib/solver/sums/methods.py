@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,17 +14,21 @@ from rarelib.core import checks
 from rarelib.core.diagnostics import check_even_weights
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
+from rarelib.core.sampling import sample_strata
 from rarelib.lognormal import asymptotics, density, left, m_estimator, right
-from rarelib.lognormal.rivals import asmussen_kroese, boosted, conditional, gulisashvili_tankov
+from rarelib.lognormal.rivals import boosted, conditional, gulisashvili_tankov
+from rarelib.lognormal.rivals.asmussen_kroese import asmussen_kroese, modified_asmussen_kroese
 from rarelib.lognormal.rivals.crude import crude
 from rarelib.lognormal.terms import Terms
 from rarelib.solver.safeguards import guarded
 from rarelib.solver.sums.bounds import Bounds, rescaled
 from rarelib.solver.sums.choice.pilot import at_level
+from rarelib.solver.sums.exact.quadrature import at_levels, exact
+from rarelib.solver.sums.reach import unreached_share
 from rarelib.solver.sums.thresholds import at_threshold, settled
 
 # Every quantity also has "auto" and "exact".
-METHODS: dict[str, dict[str, Callable[..., Estimate]]] = {
+METHODS: dict[str, dict[str, Callable[..., Any]]] = {
     "cdf": {
         "crude": partial(crude, quantity="cdf"),
         "sequential": left.sequential,
@@ -40,8 +45,8 @@ METHODS: dict[str, dict[str, Callable[..., Estimate]]] = {
         "single_shift": right.single_shift,
         "variance_boosted": boosted.variance_boosted,
         "isve": boosted.isve,
-        "asmussen_kroese": asmussen_kroese.asmussen_kroese,
-        "modified_asmussen_kroese": asmussen_kroese.modified_asmussen_kroese,
+        "asmussen_kroese": asmussen_kroese,
+        "modified_asmussen_kroese": modified_asmussen_kroese,
         "m_estimator": m_estimator.m_estimator,
         "m_estimator_line": m_estimator.m_estimator_line,
         "asymptotic": asymptotics.asymptotic,
@@ -49,9 +54,12 @@ METHODS: dict[str, dict[str, Callable[..., Estimate]]] = {
     },
 }
 
-# Their weights look tame even when they miss a route, and they have no scouts, so a short run of "auto" checks them.
-_BLIND = ("conditional", "modified_asmussen_kroese")
-_SHORT: dict[str, Any] = {"n": 2**14, "rtol": 0.05, "sobol": None}
+# These return an `Estimator`, which can weigh any point of the right tail. So their reach can be measured.
+_WEIGHABLE = (right.tilted, right.single_shift, asmussen_kroese, modified_asmussen_kroese)
+# These can miss a part of the event with no sign of it in their error bars, so "auto" gives a second opinion.
+_CROSS_CHECKED = ("conditional", "modified_asmussen_kroese", "m_estimator", "m_estimator_line")
+_SHORT_RUN: dict[str, Any] = {"n": 2**14, "rtol": 0.05, "sobol": None}  # enough to show a gross miss
+_RULE_OF_THREE = 1.5  # a standard error of this over n makes a 95 % interval allow for three unseen draws
 
 
 def estimator(
@@ -79,25 +87,43 @@ def estimator(
         if certain := settled(terms, sign * x, quantity):
             return certain
         gamma = sign * x - terms.constant
-        if method == "exact":  # one convolution serves every threshold
-            from rarelib.solver.sums.exact.quadrature import exact
-
+        if method != "exact":
+            estimate = _by_name(terms, quantity, method, gamma, run, options)
+        else:  # One convolution serves every threshold.
             if not known:
                 known.update(
                     zip(inside, exact(terms.mean, terms.cov, np.array(inside), quantity), strict=True)
                 )
             estimate = known[gamma]
-        else:
-            estimate = METHODS[quantity][method](terms, gamma, run, **options)
-        if method in _BLIND and estimate.reliable:
-            check = at_threshold(at_level, terms, sign * x, run.child(1, **_SHORT), quantity)
-            estimate = check_even_weights(guarded(estimate, second_opinion=lambda: check))
         level = terms.level(gamma)
         log_unit = terms.threshold(level)[0]
         checked = Bounds(terms, level).checked(rescaled(estimate, quantity, -log_unit), quantity)
         return rescaled(checked, quantity, log_unit)
 
     return at
+
+
+def _by_name(
+    terms: Terms, quantity: str, method: str, gamma: float, run: Run, options: dict[str, float]
+) -> Estimate:
+    """Run a paper's estimator or one of its rivals, and apply the safeguards that suit it."""
+    function, unreached = METHODS[quantity][method], None
+    if function in _WEIGHABLE:
+        weighable = function(terms, gamma)
+        estimate = sample_strata(weighable.strata, run)
+        unreached = partial(unreached_share, terms.scaled(math.log(gamma)), weighable, run)
+    else:
+        estimate = function(terms, gamma, run, **options)
+    # Weights that are all but equal still fall to 0 on some set, which the draws may have missed.
+    truncates = function in (left.sequential, left.tilted) and terms.dim > 1
+    if truncates and estimate.n - estimate.diagnostics["ess"] < _RULE_OF_THREE**2:
+        estimate = replace(estimate, rel_error=max(estimate.rel_error, _RULE_OF_THREE / estimate.n))
+    if method not in _CROSS_CHECKED:
+        return guarded(estimate, unreached=unreached)
+    short_run = partial(
+        at_threshold, at_level, terms, gamma + terms.constant, run.child(1, **_SHORT_RUN), quantity
+    )
+    return guarded(check_even_weights(estimate), unreached=unreached, second_opinion=short_run)
 
 
 def check_suits(terms: Terms, method: str) -> None:
@@ -114,8 +140,6 @@ def check_suits(terms: Terms, method: str) -> None:
 
 
 def _exact_at_level(terms: Terms, level: float, run: Run, quantity: str) -> Estimate:
-    from rarelib.solver.sums.exact.quadrature import at_levels
-
     return Bounds(terms, level).checked(
         at_levels(terms.mean, terms.cov, np.array([level]), quantity)[0], quantity
     )

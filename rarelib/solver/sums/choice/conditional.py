@@ -15,19 +15,19 @@ from rarelib.core.draws import Draws, to_normal
 from rarelib.core.sampling import Stratum
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.special import LOG_SQRT_2PI
-from rarelib.solver.probes import Reach
+from rarelib.solver.probes import Layout
 
 _VANISHED = -100.0  # smaller logarithms are cut off, since subnormal numbers are slow
 
 
-def conditional_stratum(terms: Terms) -> tuple[Stratum, Reach]:
+def conditional_stratum(terms: Terms) -> tuple[Stratum, Layout]:
     """Return the estimator of the density of ln S, and how it makes Y."""
     terms = terms.reordered(np.argsort(-np.round(terms.mean + terms.sd, 6), kind="stable"))
     lower = terms.factor.lower
     inverse = np.linalg.inv(lower)
     sd = 1 / np.linalg.norm(inverse, axis=0)[:, None]  # of each term given the others
     kernel = partial(_log_weights, terms.mean[:, None], lower, lower - sd**2 * inverse.T, sd)
-    return Stratum(kernel, terms.dim), Reach(terms.mean, lower)
+    return Stratum(kernel, terms.dim), Layout(terms.mean, lower)
 
 
 def _log_weights(

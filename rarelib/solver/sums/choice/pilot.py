@@ -176,7 +176,7 @@ def _summary(plan: Plan, tallies: list[Tally]) -> Estimate:
     estimate = summarise(tallies, smooth=True)
     if not math.isfinite(estimate.log_value):
         return estimate
-    unseen = math.hypot(unseen_error(plan.extremes, tallies, estimate.log_value), plan.neglected)
+    unseen = math.hypot(unseen_error(plan.probes, tallies, estimate.log_value), plan.neglected)
     estimate = annotate(
         replace(estimate, rel_error=math.hypot(estimate.rel_error, unseen)), unseen_share=unseen
     )

@@ -13,7 +13,7 @@ from rarelib.core.run import DEFAULT_RTOL, Run
 from rarelib.core.sampling import REPLICATES, Stratum
 from rarelib.lognormal.terms import MIRRORED, Terms
 from rarelib.numerics.factor import correlate
-from rarelib.solver.probes import Extremes, probe
+from rarelib.solver.probes import Probes, probe
 from rarelib.solver.sums.choice.conditional import conditional_stratum
 from rarelib.solver.sums.lines.mixed_routes import explore_mixed
 from rarelib.solver.sums.lines.routes import MAX_ROUTES, Routes, explore, select
@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     name: str
     quantity: str
     strata: list[Stratum]
-    extremes: list[Extremes]
+    probes: list[Probes]
     cost: float
     neglected: float = 0.0  # the relative mass of routes too slight for samplers of their own
 
@@ -63,8 +63,8 @@ def plans(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
     if 2 * above < _SCOUTS:
         sides.reverse()
     if quantity == "pdf" and above < _UPPER * _SCOUTS and _fills_gaps(terms):
-        stratum, reach = conditional_stratum(terms)
-        yield Plan("each term", quantity, [stratum], probe([stratum], [reach]), draw_cost(terms, terms.dim))
+        stratum, layout = conditional_stratum(terms)
+        yield Plan("each term", quantity, [stratum], probe([stratum], [layout]), draw_cost(terms, terms.dim))
     yield from sides[0]
     if _BODY <= above <= _SCOUTS - _BODY:
         yield from sides[1]
@@ -83,8 +83,8 @@ def _left(terms: Terms, quantity: str) -> Iterator[Plan]:
     skews = (narrowing / (1 + narrowing)) ** 2
 
     def damped() -> Plan:
-        stratum, reach = damped_stratum(terms, rates, quantity)
-        return Plan("damped", quantity, [stratum], probe([stratum], [reach]), _skewed_cost(terms))
+        stratum, layout = damped_stratum(terms, rates, quantity)
+        return Plan("damped", quantity, [stratum], probe([stratum], [layout]), _skewed_cost(terms))
 
     wide = partial(_lines, "left line", terms, route, quantity, _WIDE)
     narrow = partial(_lines, "narrow left line", terms, route, quantity)
@@ -128,15 +128,15 @@ def _right(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
 
 
 def _largest(terms: Terms, quantity: str, neglect: float, most: int) -> Iterator[Plan]:
-    strata, reaches, neglected = largest_strata(terms, quantity, neglect)
+    strata, layouts, neglected = largest_strata(terms, quantity, neglect)
     if 0 < len(strata) <= most:
-        extremes = probe(strata, reaches)
-        yield Plan("largest term", quantity, strata, extremes, _skewed_cost(terms), neglected)
+        probes = probe(strata, layouts)
+        yield Plan("largest term", quantity, strata, probes, _skewed_cost(terms), neglected)
 
 
 def _lines(name: str, terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0) -> Plan:
-    strata, reaches = line_strata(terms, routes, quantity, fitting)
-    return Plan(name, quantity, strata, probe(strata, reaches), draw_cost(terms, len(strata)))
+    strata, layouts = line_strata(terms, routes, quantity, fitting)
+    return Plan(name, quantity, strata, probe(strata, layouts), draw_cost(terms, len(strata)))
 
 
 def draw_cost(terms: Terms, routes: int) -> float:

@@ -15,6 +15,7 @@ from rarelib.solver.safeguards import unsampled
 from rarelib.solver.sums.bounds import Bounds
 from rarelib.solver.sums.choice.plans import draw_cost
 from rarelib.solver.sums.exact.one_factor import additions, one_factor
+from rarelib.solver.sums.exact.quadrature import at_levels
 
 # Costs in coordinates of a draw, fitted once to timings, so that no choice depends on a clock.
 _SAMPLING_START, _EXACT_START, _ADDITION = 400_000, 100_000, 70_000
@@ -42,8 +43,6 @@ def exact_if_cheaper(terms: Terms, level: float, bounds: Bounds, run: Run, quant
     cost = laws * (_EXACT_START + _ADDITION * count) * (1 + depth / _DEPTH)
     if cost > _SAMPLING_START + _draws(terms, own, depth, run.free_rtol) * draw_cost(terms, 1):
         return None
-    from rarelib.solver.sums.exact.quadrature import at_levels
-
     (estimate,) = at_levels(terms.mean, terms.cov, np.array([level]), quantity)
     sound = estimate.reliable and estimate.rel_error <= run.free_rtol and math.isfinite(estimate.log_value)
     return unsampled(estimate) if sound else None

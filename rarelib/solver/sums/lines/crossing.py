@@ -141,6 +141,7 @@ def _beyond(
     if quantity == "pdf":
         r = np.where(np.isfinite(root), root, 0.0)
         part = -0.5 * r**2 - LOG_SQRT_2PI - np.log(slope)
+        share = share and share.for_density(y + v[:, None] * r)
     else:
         centre = drift if share is None else share.centre(root, drift)
         r, part = np.empty_like(root), np.empty_like(root)

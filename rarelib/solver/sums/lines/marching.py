@@ -157,6 +157,7 @@ def integrate_mixed(
     if quantity == "pdf":
         r = ends.copy()
         parts = -0.5 * r**2 - LOG_SQRT_2PI - log_rates
+        share = share and share.for_density(y[:, lines] + v[:, None] * r)
     else:
         low, high = ends[::2].copy(), ends[1::2].copy()
         centre = drift if share is None else share.centre(low, drift, high)

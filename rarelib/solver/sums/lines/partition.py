@@ -26,14 +26,24 @@ class Share(NamedTuple):
     logits: np.ndarray
     rates: np.ndarray
     route: int
+    velocities: np.ndarray
 
     def reversed(self) -> Share:
         """Return the share along −v."""
         return self._replace(rates=-self.rates)
 
+    def for_density(self, y: np.ndarray) -> Share:
+        """Weigh each route's share by the slope of S along that route, at the points y where S is at the threshold.
+
+        A line's density is divided by that slope. Without this factor the weights would have a spike where another
+        route's terms nearly fill the threshold, and for volatile terms it is too narrow for any draw to find.
+        """
+        slopes = np.abs(self.velocities @ np.exp(np.maximum(y - y.max(axis=0), _VANISHED)))
+        return self._replace(logits=self.logits + np.log(slopes + 1e-300))
+
     def log(self, r: np.ndarray) -> np.ndarray:
         """Return the logarithm of the share at one point on each line."""
-        return _log_and_slope(*self, r)[0]
+        return _log_and_slope(*self[:3], r)[0]
 
     def centre(self, start: np.ndarray, drift: float, stop: np.ndarray | None = None) -> np.ndarray:
         """Return the mean of the normal proposal that suits N(drift, 1) times the share, from `start` to `stop`.
@@ -44,7 +54,7 @@ class Share(NamedTuple):
         """
         # No peak lies before the drift, less the steepest fall that the share can have.
         low = np.maximum(start, drift + self.rates[self.route] - self.rates.max())
-        centre = drift + _log_and_slope(*self, low)[1]
+        centre = drift + _log_and_slope(*self[:3], low)[1]
         if (inside := np.flatnonzero(centre > low)).size:
             logits, low, high = np.ascontiguousarray(self.logits[:, inside]), low[inside], centre[inside]
             for _ in range(_HALVINGS):
@@ -53,7 +63,7 @@ class Share(NamedTuple):
                 low, high = np.where(rising, middle, low), np.where(rising, high, middle)
             centre[inside] = (low + high) / 2
         if stop is not None and np.any(centre > stop):
-            return np.where(centre > stop, drift + _log_and_slope(*self, stop)[1], centre)
+            return np.where(centre > stop, drift + _log_and_slope(*self[:3], stop)[1], centre)
         return centre
 
 
@@ -62,17 +72,20 @@ class Partition(NamedTuple):
 
     gradients: np.ndarray
     offsets: np.ndarray
+    velocities: np.ndarray
 
     @classmethod
-    def of(cls, routes: Routes) -> Partition:
+    def of(cls, routes: Routes, signs: np.ndarray) -> Partition:
         """Return the shares that a mixture of normal laws, one at each route's peak, would give them."""
         sharpness = np.maximum(routes.centre, _SHARPEST)
         offsets = routes.log_mass + routes.centre**2 / 2 - sharpness * routes.centre
-        return cls(routes.normal * sharpness[:, None], offsets)
+        return cls(routes.normal * sharpness[:, None], offsets, routes.velocity * signs)
 
     def along(self, y: np.ndarray, velocity: np.ndarray, route: int) -> Share:
         """Return a route's share along the lines through the columns of y."""
-        return Share(self.gradients @ y + self.offsets[:, None], self.gradients @ velocity, route)
+        return Share(
+            self.gradients @ y + self.offsets[:, None], self.gradients @ velocity, route, self.velocities
+        )
 
 
 @compiled

@@ -15,7 +15,7 @@ from rarelib.core.sampling import Stratum
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.factor import Factor, correlate
 from rarelib.numerics.jit import compiled
-from rarelib.solver.probes import Reach
+from rarelib.solver.probes import Layout
 from rarelib.solver.sums.lines.crossing import integrate
 from rarelib.solver.sums.lines.marching import integrate_mixed
 from rarelib.solver.sums.lines.partition import Partition
@@ -42,28 +42,28 @@ class _Line(NamedTuple):
 
 def line_strata(
     terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0
-) -> tuple[list[Stratum], list[Reach]]:
+) -> tuple[list[Stratum], list[Layout]]:
     """Return a stratum for each route, and for the first few how they make Y.
 
     `fitting` scales the curvature of the Laplace approximations.
     """
     mass = np.exp(routes.log_mass - routes.log_mass.max())
-    partition = Partition.of(routes) if len(mass) > 1 else None
+    partition = Partition.of(routes, terms.signs) if len(mass) > 1 else None
     along = partial(integrate_mixed, terms.signs > 0) if terms.mixed else integrate
     affordable = max(_ALWAYS_FITTED, _FITTING_WORK / terms.dim**3)
     strata = []
-    reaches: list[Reach] = []
+    layouts: list[Layout] = []
     fit: tuple[Any, np.ndarray, float]
     for k, route in enumerate(map(Routes._make, zip(*routes, strict=True))):
-        if k == len(reaches) < affordable and mass[k] > _WORTH_FITTING:
+        if k == len(layouts) < affordable and mass[k] > _WORTH_FITTING:
             fit, dim = _laplace(terms, route, fitting * float(route.pull)), terms.rank - 1
-            reaches.append(Reach(terms.mean + route.centre * route.velocity, fit[0]))
+            layouts.append(Layout(terms.mean + route.centre * route.velocity, fit[0]))
         else:
             fit, dim = (terms.factor, np.empty(0), 0.0), terms.dim
         dim += partition is not None or quantity in ("call", "put") or dim == 0
         kernel = partial(_log_weights, along, terms.mean, _Line(route, *fit), partition, k, quantity)
         strata.append(Stratum(kernel, dim, mass[k]))
-    return strata, reaches
+    return strata, layouts
 
 
 def _laplace(terms: Terms, route: Routes, pull: float) -> tuple[np.ndarray, np.ndarray, float]:

@@ -18,7 +18,7 @@ from rarelib.lognormal.terms import Terms
 from rarelib.numerics.factor import factorise
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, log_sum_exp
-from rarelib.solver.probes import Reach
+from rarelib.solver.probes import Layout
 from rarelib.solver.sums.lines.crossing import integrate_shift
 from rarelib.solver.sums.tilting.skewed import Skewed, draw, skewed
 
@@ -28,7 +28,7 @@ _OMEGA_STEPS = 6  # of Newton's method, which is then at rounding for any argume
 _VANISHED = -100.0  # smaller logarithms are cut off, since subnormal numbers are slow
 
 
-def damped_stratum(terms: Terms, rates: np.ndarray, quantity: str) -> tuple[Stratum, Reach]:
+def damped_stratum(terms: Terms, rates: np.ndarray, quantity: str) -> tuple[Stratum, Layout]:
     """Return the estimator of "cdf", "pdf" or "put" that draws from the damped law, and about how it makes Y."""
     order = np.argsort(-np.round(np.log(rates + 1e-300), 3), kind="stable")
     terms, rates = terms.reordered(order), rates[order]
@@ -45,7 +45,7 @@ def damped_stratum(terms: Terms, rates: np.ndarray, quantity: str) -> tuple[Stra
     stratum = Stratum(
         partial(_log_weights, proposal, common / b, b, quantity), terms.dim + (quantity == "put")
     )
-    return stratum, Reach(proposal.centre, factor.lower)
+    return stratum, Layout(proposal.centre, factor.lower)
 
 
 def _log_weights(proposal: Skewed, common: np.ndarray, b: float, quantity: str, draws: Draws) -> np.ndarray:

@@ -28,7 +28,7 @@ from rarelib.lognormal.terms import Terms
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import exp, log, log_ndtr, log_sum_exp
 from rarelib.numerics.truncated import draw_between
-from rarelib.solver.probes import Reach
+from rarelib.solver.probes import Layout
 from rarelib.solver.sums.lines.crossing import integrate_shift
 from rarelib.solver.sums.tilting.ladder import Prior, Rung, ladder
 from rarelib.solver.sums.tilting.skewed import Skewed, draw, fitted_factor, skewed
@@ -56,8 +56,8 @@ class _Lines(NamedTuple):
     rungs: np.ndarray  # the edge that each rung starts from
 
 
-def largest_strata(terms: Terms, quantity: str, neglect: float) -> tuple[list[Stratum], list[Reach], float]:
-    """Return a stratum and a `Reach` for each rung that matters, and the other rungs' relative mass.
+def largest_strata(terms: Terms, quantity: str, neglect: float) -> tuple[list[Stratum], list[Layout], float]:
+    """Return a stratum and a `Layout` for each rung that matters, and the other rungs' relative mass.
 
     There are none if the ladder does not fit the problem.
     """
@@ -85,7 +85,7 @@ def largest_strata(terms: Terms, quantity: str, neglect: float) -> tuple[list[St
         common, math.sqrt(b2), wanted, prior.shared * tilts, pulls, bends, levels, edges, kept - kept.min()
     )
     log_scale = math.log(wanted / b2) / 2 - np.log(np.diag(terms.factor.lower)).sum()
-    strata, reaches = [], []
+    strata, layouts = [], []
     for index, m in enumerate(kept):
         try:
             proposal = _proposal(prior, inverse, rungs[m], log_scale)
@@ -93,8 +93,8 @@ def largest_strata(terms: Terms, quantity: str, neglect: float) -> tuple[list[St
             return [], [], 0.0
         kernel = partial(_log_weights, terms.mean, lines, index, rungs[m], proposal, quantity)
         strata.append(Stratum(kernel, terms.dim + 2 * (m > 0) + (quantity == "call"), masses[m]))
-        reaches.append(Reach(proposal.centre, proposal.factor.lower))
-    return strata, reaches, max(1 - masses[kept].sum(), 0.0)
+        layouts.append(Layout(proposal.centre, proposal.factor.lower))
+    return strata, layouts, max(1 - masses[kept].sum(), 0.0)
 
 
 def _proposal(prior: Prior, inverse: np.ndarray, rung: Rung, log_scale: float) -> Skewed:
