@@ -16,7 +16,7 @@ from rarelib.numerics.factor import correlate
 from rarelib.solver.probes import Probes, probe
 from rarelib.solver.sums.choice.conditional import conditional_stratum
 from rarelib.solver.sums.lines.mixed_routes import explore_mixed
-from rarelib.solver.sums.lines.routes import MAX_ROUTES, Routes, explore, select
+from rarelib.solver.sums.lines.routes import CALM_VARIANCE, MAX_ROUTES, Routes, explore, select
 from rarelib.solver.sums.lines.sampler import line_strata
 from rarelib.solver.sums.tilting.damped import damped_stratum
 from rarelib.solver.sums.tilting.damping import MILD, damping_rates, left_route
@@ -125,6 +125,8 @@ def _right(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
         if first:  # the lines were there only to check it
             return
         yield from ladder
+        if not terms.mixed and terms.sd.max() ** 2 <= CALM_VARIANCE:  # The second search would be the same.
+            return
 
 
 def _largest(terms: Terms, quantity: str, neglect: float, most: int) -> Iterator[Plan]:

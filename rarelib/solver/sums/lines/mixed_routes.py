@@ -18,7 +18,7 @@ from rarelib.core.diagnostics import MOST_DISTANT
 from rarelib.lognormal.terms import Terms
 from rarelib.solver.sums.lines.crossing import log_gap
 from rarelib.solver.sums.lines.marching import first_entries
-from rarelib.solver.sums.lines.routes import PAYOFF_REACH, Routes
+from rarelib.solver.sums.lines.routes import CALM_VARIANCE, PAYOFF_REACH, Routes
 
 # These only steer: the estimate is unbiased for any routes.
 _BLENDS = (0.25, 1.0)  # shares of one long term, in the rays that start towards it
@@ -29,7 +29,6 @@ _SNAPSHOTS = (0, 1, 3, 7, 15, 31, 63)  # turns after which the rays are kept
 _SETTLED = 0.1  # standard deviations; a ray that is this close to parallel has arrived
 _LEAST_TURN = 1e-7  # of the way to the gradient; a ray that gains nothing by this much is stuck
 _SIGHT = 12.0  # how far past the nearest possible entry the rays are followed
-_MOST_SPREAD = 1.0  # a term with more variance than this across a ray is seldom near its mean
 _HIDDEN = 4.0  # a ray that enters this much later at the means than at the medians enters another part
 _RADII = 12  # at which a call's payoff is tried along each ray
 _LEAST_GAIN = 1e-12  # of the long side; keeps the height of a ray that barely enters the event finite
@@ -72,7 +71,7 @@ class _Search:
     def follow(self, direction: np.ndarray) -> _Rays:
         direction = _unit(np.where(direction.any(axis=1, keepdims=True), direction, 1.0))
         velocity = direction @ self.root.T
-        spread = np.clip(self.terms.sd**2 - velocity**2, 0, _MOST_SPREAD * self.typical)
+        spread = np.clip(self.terms.sd**2 - velocity**2, 0, CALM_VARIANCE * self.typical)
         y = self.terms.mean + spread / 2
         distance, entered = first_entries(y, velocity, self.long, self.sight)
         log_long, log_short, shares = self.sides(y + velocity * distance[:, None])

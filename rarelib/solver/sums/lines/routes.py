@@ -22,6 +22,7 @@ _BLENDS = (0.1, 0.2, 0.35, 0.55)  # shares of one term on the ridge between its 
 _SNAPSHOTS = (0, 1, 3, 7, 15)  # iterations whose routes are kept; they move less and less, so the gaps double
 _MERGED, _STOPPED = 0.5, 0.01  # standard deviations from the common route, and of a route's last move
 _FAR_ALONG, _TAME = 4.0, 0.25  # standard deviations past the threshold, and a share of a term's precision
+CALM_VARIANCE = 1.0  # a term with more variance than this across a route is seldom near its mean
 _FEW = 50  # terms
 _OVERSHOT = 2.5  # standard deviations; a call's draws that fall further past a route's peak seldom come to it
 _COVERED = 2.0  # a route needs no sampler of its own while another's log-weights rise by less than this there
@@ -182,13 +183,18 @@ def _follow(
     slope = np.sqrt(np.einsum("ij,ij->i", shares, velocity))
     velocity /= slope[:, None]
     distance, arrived = np.empty(len(shares)), np.empty_like(shares)
-    _arrive(mean, np.diag(cov) * typical, velocity, distance, arrived)
+    _arrive(mean, np.diag(cov), math.inf if typical else CALM_VARIANCE, velocity, distance, arrived)
     return _Ends(shares, velocity, slope, distance), arrived
 
 
 @compiled
 def _arrive(
-    mean: np.ndarray, variance: np.ndarray, velocity: np.ndarray, distance: np.ndarray, shares: np.ndarray
+    mean: np.ndarray,
+    variance: np.ndarray,
+    most_spread: float,
+    velocity: np.ndarray,
+    distance: np.ndarray,
+    shares: np.ndarray,
 ) -> None:
     """Find the distance at which each route reaches the threshold, and the terms' shares there."""
     d = mean.size
@@ -203,7 +209,7 @@ def _arrive(
         for _ in range(_MOST_STEPS):
             for j in range(d):
                 # A term's mean counts only up to the threshold: beyond it, the term is on its own route.
-                median, spread = mean[j] + v[j] * r, max(variance[j] - v[j] * v[j], 0.0)
+                median, spread = mean[j] + v[j] * r, min(max(variance[j] - v[j] * v[j], 0.0), most_spread)
                 damping = min(-median / spread, 1.0) if median < 0.0 else 1.0
                 x = median + 0.5 * spread if damping == 1.0 else 0.5 * median * damping
                 size[j] = exp(min(max(x, _LEAST_LOG), _MOST_LOG))
