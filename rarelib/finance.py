@@ -6,8 +6,6 @@ A `dividend_yield` is continuous: for a future it equals `rate`, and for a curre
 A volatility may be 0.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from functools import partial

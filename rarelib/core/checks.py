@@ -1,7 +1,5 @@
 """Input checks and the library's stated limits. Each failure is one ValueError that names its cause."""
 
-from __future__ import annotations
-
 import difflib
 import math
 from collections.abc import Iterable
@@ -34,10 +32,10 @@ def real_array(name: str, values: ArrayLike, *, finite: bool = True) -> np.ndarr
 
 def probabilities(p: ArrayLike) -> np.ndarray:
     """Return numbers from 0 to 1."""
-    levels = real_array("p", p)
-    if np.any(outside := (levels < 0) | (levels > 1)):
-        raise ValueError(f"p is a probability and must lie between 0 and 1; got {levels[outside][0]:g}")
-    return levels
+    values = real_array("p", p)
+    if np.any(outside := (values < 0) | (values > 1)):
+        raise ValueError(f"p is a probability and must lie between 0 and 1; got {values[outside][0]:g}")
+    return values
 
 
 def one_or_each(name: str, values: Any, size: int, *, finite: bool = True) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Checking a mean and a covariance, which may be singular."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """From tallies to an estimate, and the checks that decide whether its error bar can be trusted."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,13 +19,15 @@ UNSEEN_EXTREMES = 2
 MOST_DISTANT = 1e6  # standard deviations; beyond it a float cannot hold a log-probability to two digits
 UNDERFLOW = -750.0  # the logarithm of a number that is 0 as a float
 
-_ROUNDING, _ROUNDED_STEPS = 1e-14, 10  # fifty roundings, of a logarithm and of some terms of size 1 in it
+_ROUNDING = 1e-14  # of a logarithm, relative to its size, which allows for fifty roundings
+_ROUNDED_STEPS = 10  # a logarithm counts as this much larger, since terms of size 1 may have cancelled in it
 _TAIL_SHARE = 20  # the tail is the largest one in this many weights; more would reach into their body
 # Standard errors by which the tail index must stay under its limit, since it is only estimated.
 _TAIL_MARGIN = 2.0
 _MOST_EXTRAPOLATED = 0.002  # of the estimate: its largest weight is then one among hundreds that matter
 _NEARLY_CONSTANT = 1e-5  # smooth weights with a smaller error are too even for their largest to matter
-_FEW_EXTREMES, _PER_EXTREME = 30, 20.0  # but if under 30 draws carry their variance, 20 more may be missing
+_FEW_EXTREMES = 30  # if fewer draws than this carry their variance, rarer ones may hold more of it
+_PER_EXTREME = 20.0  # the error bar then allows for this many more such draws
 
 _FEW = "Its error bar rests on about {:.0f} extreme draws. " + ADVICE
 _HEAVY = "Its weights have a heavy tail, with index {:.2f}. " + ADVICE

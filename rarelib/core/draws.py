@@ -4,8 +4,6 @@ The Sobol direction numbers in ``sobol.npz`` are those of Joe and Kuo (2008), as
 made here because SciPy's set-up for each scrambling costs more than a whole small estimate.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path

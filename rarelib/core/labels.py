@@ -1,7 +1,5 @@
 """Matching pandas objects by their labels, without importing pandas."""
 
-from __future__ import annotations
-
 import sys
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence

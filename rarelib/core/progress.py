@@ -1,7 +1,5 @@
 """A progress bar that appears only once a run has proved long. RARELIB_PROGRESS=0 turns it off."""
 
-from __future__ import annotations
-
 import math
 import os
 import time

@@ -1,7 +1,5 @@
 """An estimate from quadrature, with an error bound from repeating it on a finer grid."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 
@@ -9,8 +7,10 @@ import numpy as np
 
 from rarelib.core.estimate import Estimate, doubt
 
-_COARSE, _FINE = 1e-8, 1e-10
-_SHALLOWEST, _DEEPEST = 16.0, 2.0**27
+_COARSE = 1e-8  # the tolerance of the first pass, whose distance from the second bounds the error
+_FINE = 1e-10  # the tolerance of the second pass, which is about what rounding allows
+_SHALLOWEST = 16.0  # minus the highest floor, so that common events share one grid
+_DEEPEST = 2.0**27  # minus the lowest floor; rounding would swamp a deeper one
 
 
 def refine(

@@ -5,8 +5,6 @@ log-weights and signs. The loop averages the weights. Blocks and their streams a
 alone and are added in order, so the result is the same, bit for bit, for any workers.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice

@@ -4,8 +4,6 @@ Botev, Salomone and Mackinlay, "Accurate computation of the distribution of sums
 log-normals", equation (5) and section 3.2.1.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

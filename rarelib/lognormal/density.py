@@ -1,12 +1,9 @@
 """The density of the sum: estimator (4) of Botev, Salomone and Mackinlay (2019)."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 
 import numpy as np
-from scipy import linalg
 
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate
@@ -22,14 +19,11 @@ def push_out(terms: Terms, gamma: float, run: Run) -> Estimate:
 
     The score takes both signs, and they nearly cancel in the right tail, where this method is of no use.
     """
-    direction = linalg.solve_triangular(terms.factor.lower, np.ones(terms.dim), lower=True)
-    return sample(partial(_pushed_out, terms, gamma, paper_tilt(terms, gamma), direction), terms.dim, run)
+    return sample(partial(_pushed_out, terms, gamma, paper_tilt(terms, gamma)), terms.dim, run)
 
 
-def _pushed_out(
-    terms: Terms, gamma: float, tilt: np.ndarray, direction: np.ndarray, draws: Draws
-) -> tuple[np.ndarray, np.ndarray]:
+def _pushed_out(terms: Terms, gamma: float, tilt: np.ndarray, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     z, psi = propose(terms, gamma, tilt, draws)
-    score = -(direction @ z)
+    score = -(terms.common @ z)
     with np.errstate(divide="ignore"):
         return psi + np.log(np.abs(score)) - math.log(gamma), np.sign(score)

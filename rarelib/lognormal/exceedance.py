@@ -3,8 +3,6 @@
 Botev and Ridder, "An M-estimator for rare-event probability estimation", section 5.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 

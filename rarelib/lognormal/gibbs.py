@@ -4,8 +4,6 @@ The coordinate sweep is that of Botev and Ridder, "An M-estimator for rare-event
 section 5. Everything is in y = ln(X/γ), a column for each chain, so that the event is Σ exp(y) > 1.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

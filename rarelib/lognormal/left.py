@@ -4,8 +4,6 @@ With Y = ν + LZ, the first j terms sum to at most γ exactly when Zⱼ ≤ α�
 N(μⱼ, 1) below αⱼ puts every draw in the event, with the log-weight ψ = ‖μ‖²/2 − μᵀZ + Σⱼ ln Φ(αⱼ − μⱼ).
 """
 
-from __future__ import annotations
-
 import math
 from functools import partial
 

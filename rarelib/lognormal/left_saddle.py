@@ -7,16 +7,15 @@ The bound does not rest on that search. Since αⱼ depends only on earlier coor
 for μ by back substitution at any Z. As ψ is concave, that Z is then its maximum for that μ.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from rarelib.lognormal.left_tilt import half_space
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.interval import all_moments
 from rarelib.numerics.special import LOG_SQRT_2PI
 
 
@@ -50,8 +49,7 @@ def saddle_point(terms: Terms, gamma: float) -> Saddle:
 
 
 def _maximise(terms: Terms, gamma: float) -> _Point:
-    lower, centre = terms.factor.lower, terms.mean - math.log(gamma)
-    common = linalg.solve_triangular(lower, np.ones(terms.dim), lower=True)  # adds 1 to every Yⱼ
+    lower, centre, common = terms.factor.lower, terms.mean - math.log(gamma), terms.common
 
     def log_sum(z: np.ndarray) -> float:
         return np.logaddexp.reduce(centre + lower @ z)
@@ -106,9 +104,10 @@ def _evaluate(lower: np.ndarray, centre: np.ndarray, z: np.ndarray) -> _Point | 
         return None
     slack = (np.log(room[:-1]) - y) / np.diag(lower)
     c = slack - 1 / slack  # the best αⱼ − μⱼ is the c with E[c − N | N < c] = slack
+    endless = np.full(len(c), math.inf)
     for _ in range(6):
-        gap, variance = _truncated_moments(c)
-        c -= (gap - slack) / variance
+        peak, _, beyond, variance = all_moments(-endless, c, endless)
+        c -= (c - peak - beyond - slack) / variance
     h = _hazard(c)
     low = slack * (h - c) / 2 - np.log(np.maximum(h, 0.5)) - LOG_SQRT_2PI
     barrier = np.where(c < 0, low, h**2 / 2 + special.log_ndtr(c))
@@ -118,11 +117,3 @@ def _evaluate(lower: np.ndarray, centre: np.ndarray, z: np.ndarray) -> _Point | 
 def _hazard(c: np.ndarray) -> np.ndarray:
     """Return the derivative of ln Φ."""
     return math.sqrt(2 / math.pi) / special.erfcx(-c / math.sqrt(2))
-
-
-def _truncated_moments(c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and variance of c − N given N < c. Far out, a continued fraction avoids cancelling."""
-    h, x = _hazard(c), np.maximum(-c, 50.0)
-    rest = 2 / (x + 3 / (x + 4 / (x + 5 / (x + 6 / x))))
-    gap = np.where(c < -50, 1 / (x + rest), c + h)
-    return gap, np.where(c < -50, gap * (rest - gap), 1 - h * gap)

@@ -5,8 +5,6 @@ probability is Φ̄(a) with a(w) = (wᵀν − ln γ − wᵀ ln w)/√(wᵀΣw)
 μ has the direction of −Lᵀw and the length t that minimises t² + ln Φ̄(a + t).
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

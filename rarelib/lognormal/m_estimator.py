@@ -9,14 +9,11 @@ so that their spread is the real error however slowly they mix. Many starts brin
 so each chain first makes an eighth as many sweeps again, which are not counted.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import linalg
 
 from rarelib.core.diagnostics import check_mixing, rounding_error
 from rarelib.core.draws import Draws
@@ -55,7 +52,6 @@ def m_estimator_line(terms: Terms, gamma: float, run: Run) -> Estimate:
 def _estimate(terms: Terms, gamma: float, run: Run, *, line: bool) -> Estimate:
     if run.sobol:
         raise ValueError("the M-estimator runs Markov chains, which cannot use points='sobol'")
-    precision = np.ascontiguousarray(linalg.cho_solve((terms.factor.lower, True), np.eye(terms.dim)))
     level = math.log(gamma)
 
     def attempt(n: int, run: Run) -> Estimate:
@@ -63,7 +59,7 @@ def _estimate(terms: Terms, gamma: float, run: Run, *, line: bool) -> Estimate:
         chains = tasks * _LANES
         quotas = np.array([(total + np.arange(chains)[::-1]) // chains for total in (n - n // 2, n // 2)])
         jobs = [(run.generator(i), part) for i, part in enumerate(np.split(quotas, tasks, axis=1))]
-        parts = run.map(partial(_histograms, terms, precision, level, line), jobs)
+        parts = run.map(partial(_histograms, terms, level, line), jobs)
         reference, states = np.concatenate(parts, axis=1)
         return from_histograms(reference, states, log_asymptote(terms, level))
 
@@ -71,7 +67,7 @@ def _estimate(terms: Terms, gamma: float, run: Run, *, line: bool) -> Estimate:
 
 
 def _histograms(
-    terms: Terms, precision: np.ndarray, level: float, line: bool, job: tuple[np.random.Generator, np.ndarray]
+    terms: Terms, level: float, line: bool, job: tuple[np.random.Generator, np.ndarray]
 ) -> np.ndarray:
     """Return the histograms of N under f₁ and along the chains, as an array (2, chains, d + 1)."""
     (rng, quotas), d = job, terms.dim
@@ -83,7 +79,7 @@ def _histograms(
 
     def chain(steps: int) -> np.ndarray:
         u = Draws(steps * (d + line), _LANES, rng).uniform()
-        return advance(centre, cov, precision, y, u.reshape(steps, d + line, _LANES))
+        return advance(centre, cov, terms.precision, y, u.reshape(steps, d + line, _LANES))
 
     histograms = np.zeros((2, _LANES * (d + 1)), dtype=np.int64)
     block = max(_BLOCK // (_LANES * d), 16)

@@ -1,7 +1,5 @@
 """Exact draws of the terms given S ≤ γ, by rejection: section 2.2 of Botev, Salomone and Mackinlay (2019)."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@ Botev, Salomone and Mackinlay, "Accurate computation of the distribution of sums
 log-normals", section 3.3.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial

@@ -7,8 +7,6 @@ ln S with its tangent plane wᵀY − wᵀ ln w, again and again. The plane lies
 and lowers the cost. Any shift leaves the estimators unbiased: a search that stops early costs variance only.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

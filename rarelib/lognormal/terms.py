@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from rarelib.numerics.factor import Factor, as_factor, factorise_any
 from rarelib.numerics.special import log_sum_exp
@@ -18,17 +18,20 @@ MIRRORED = {"cdf": "sf", "sf": "cdf", "pdf": "pdf", "put": "call", "call": "put"
 
 _SAME = 1e-15  # of a variance; two logarithms whose difference has less are one and the same
 _CANCELLED = 1e-15  # of the sizes of such terms; a smaller net position is rounding
-_VANISHED = -2000.0  # if ln S can fall this far, it can fall without end
-# A search for the least ln S that stops on a steeper slope has stalled, and starts again.
-_FLAT, _RESTARTS = 1e-7, 5
+_BOTTOMLESS = -2000.0  # if ln S can fall this far, it can fall without end
+_FLAT = 1e-7  # a search for the least ln S that stops on a steeper slope has stalled
+_RESTARTS = 5  # of a stalled search, after which ln S counts as having no least value
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """S = constant + Σ signs · exp(Y), with Y ~ N(mean, cov). The weights' sizes are folded into the mean.
+    """S = constant + Σ signs · exp(Y), with Y ~ N(mean, cov). The sizes of the weights are folded into the mean.
 
-    A threshold is handled as a *level*, so that it need not fit in a float. Without the constant, it is exp(level)
-    if the terms are all long, and a multiple of sinh(level) if they are `mixed`. Its *unit* is its derivative.
+    The papers have only positive terms, and need only `mean`, `cov`, `sd` and the Cholesky `factor` L.
+
+    A threshold is handled as a *level*, so that it need not fit in a float. If the terms are all long, the threshold
+    less the constant is exp(level). If they are `mixed`, it is a multiple of sinh(level). The *unit* of a level is
+    the derivative of the threshold with respect to it.
     """
 
     mean: np.ndarray
@@ -73,9 +76,19 @@ class Terms:
         """Whether there are both long and short terms."""
         return len(np.unique(self.signs)) > 1
 
+    @cached_property
+    def common(self) -> np.ndarray:
+        """L⁻¹1, the move of Z that adds 1 to every Yᵢ. The covariance must have full rank."""
+        return linalg.solve_triangular(self.factor.lower, np.ones(self.dim), lower=True, check_finite=False)
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        """Σ⁻¹. The covariance must have full rank."""
+        return np.ascontiguousarray(linalg.cho_solve((self.factor.lower, True), np.eye(self.dim)))
+
     @property
     def either_sign(self) -> bool:
-        """Whether upright terms can add up to less than 0."""
+        """Whether the sum can be negative, given that some term is long."""
         return self.mixed or self.constant < 0
 
     def reordered(self, order: np.ndarray) -> Terms:
@@ -121,12 +134,12 @@ class Terms:
         def log_sum(z: np.ndarray) -> tuple[float, np.ndarray]:
             y = self.mean - self.mean.max() + basis @ z
             value = float(np.logaddexp.reduce(y))
-            return max(value, _VANISHED), np.exp(y - value) @ basis * (value > _VANISHED)
+            return max(value, _BOTTOMLESS), np.exp(y - value) @ basis * (value > _BOTTOMLESS)
 
         z = np.zeros(self.rank)
         for _ in range(_RESTARTS):
             found = optimize.minimize(log_sum, z, jac=True, options={"gtol": 1e-14})
-            if found.fun > _VANISHED and np.abs(found.jac).max() < _FLAT:
+            if found.fun > _BOTTOMLESS and np.abs(found.jac).max() < _FLAT:
                 return float(found.fun + self.mean.max())
             z = found.x
         return -math.inf

@@ -7,8 +7,6 @@ Tan (2003). Where every density has draws, that of ln(ℓₖ/ℓ₁) equals [(O�
 of Botev's slides "Rare-event probability estimation and convex programming", which leave out the last term.
 """
 
-from __future__ import annotations
-
 import operator
 from dataclasses import dataclass
 from functools import partial

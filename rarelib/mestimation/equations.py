@@ -6,8 +6,6 @@ minimises the convex function D(z) = Σⱼ ln Σₖ wₖ(Xⱼ) exp(zₖ) − Σ�
 Here z is a `base`, which takes up any huge offsets between rows once, plus a small `shift`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
@@ -30,13 +28,13 @@ class Objective(NamedTuple):
 def shares(block: np.ndarray, base: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """Return each density's share of the mixture at each draw, the mixture's log, and its part of D."""
     x = block + base[:, None]
-    x -= (level := x.max(axis=0))
+    x -= (peak := x.max(axis=0))
     x += shift[:, None]
     x -= (top := x.max(axis=0))
     total = floored_exp(x).sum(axis=0)
     x /= total
     rest = top + np.log(total)
-    return x, level + rest, float(rest.sum())
+    return x, peak + rest, float(rest.sum())
 
 
 def _sums(sampled: np.ndarray, base: np.ndarray, shift: np.ndarray, block: np.ndarray) -> np.ndarray:

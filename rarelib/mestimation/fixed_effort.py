@@ -1,7 +1,5 @@
 """Fixed-effort splitting, as the M-estimator of nested events: section 4 of Botev and Ridder."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 
@@ -12,36 +10,36 @@ from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run, stream
 from rarelib.core.sampling import until_precise
 from rarelib.mestimation.nested import nested_log_probabilities
-from rarelib.mestimation.population import LENGTH, Ladder, Scorer, climb
+from rarelib.mestimation.population import LENGTH, Schedule, Scorer, climb
 
 RUNS = 32  # the fewest independent runs behind an error bar
 MAX_SPREAD = 1.0  # standard deviation of the runs over their mean; beyond it they are too skewed to average
 _POPULATION = 2**21  # numbers that a task holds at a time
 
 
-def fixed_effort(score: Scorer, ladder: Ladder, run: Run) -> Estimate:
+def fixed_effort(score: Scorer, schedule: Schedule, run: Run) -> Estimate:
     budget = min(2**23, 2**28 // score.dim)
-    first = 500 * RUNS * len(ladder.levels)
-    estimate = until_precise(partial(_attempt, score, ladder), run.child(1), first=first, budget=budget)
-    return annotate(estimate, levels=len(ladder.levels))
+    first = 500 * RUNS * len(schedule.levels)
+    estimate = until_precise(partial(_attempt, score, schedule), run.child(1), first=first, budget=budget)
+    return annotate(estimate, levels=len(schedule.levels))
 
 
-def _attempt(score: Scorer, ladder: Ladder, n: int, run: Run) -> Estimate:
+def _attempt(score: Scorer, schedule: Schedule, n: int, run: Run) -> Estimate:
     """Spend n draws on larger runs, and on more of them once they are as large as memory allows."""
-    stages = len(ladder.levels)
+    stages = len(schedule.levels)
     width = LENGTH * max(score.dim, stages)
     most = max(_POPULATION // width, 100)
     runs = max(RUNS, math.ceil(n / (most * LENGTH * stages)))
     chains = max(n // (runs * LENGTH * stages), 1)
     together = min(max(_POPULATION // (chains * width), 1), 8)
     tasks = [((*run.key, i), min(together, runs - i)) for i in range(0, runs, together)]
-    log_values = np.concatenate(run.map(partial(_runs, score, ladder, chains), tasks))
+    log_values = np.concatenate(run.map(partial(_runs, score, schedule, chains), tasks))
     return _average(log_values, runs * chains * LENGTH * stages)
 
 
-def _runs(score: Scorer, ladder: Ladder, chains: int, task: tuple[tuple[int, ...], int]) -> np.ndarray:
-    scores = climb(score, ladder, task[1], chains, stream(task[0]))
-    return np.array([nested_log_probabilities(one, ladder.levels)[-1] for one in scores])
+def _runs(score: Scorer, schedule: Schedule, chains: int, task: tuple[tuple[int, ...], int]) -> np.ndarray:
+    scores = climb(score, schedule, task[1], chains, stream(task[0]))
+    return np.array([nested_log_probabilities(one, schedule.levels)[-1] for one in scores])
 
 
 def _average(log_values: np.ndarray, n: int) -> Estimate:

@@ -1,7 +1,5 @@
 """The M-estimator for nested events, which has a closed form: equation (7) of Botev and Ridder."""
 
-from __future__ import annotations
-
 import numpy as np
 
 

@@ -75,8 +75,8 @@ class Pool:
             add, self.run.map(partial(_task, function, add, width), _cut(columns, width * _BLOCKS_IN_A_TASK))
         )
 
-    def by_stretches(self, function: Callable[..., Any], k: int, edges: np.ndarray) -> list[Any]:
-        """Apply a picklable function to blocks of whole stretches of density k's draws, and to the edges in each."""
+    def by_segments(self, function: Callable[..., Any], k: int, edges: np.ndarray) -> list[Any]:
+        """Apply a picklable function to blocks of whole segments of density k's draws, and to the edges in each."""
         columns = self.draws_from(k)
         step = max(_BLOCK * (len(edges) - 1) // columns.size, 1)
         cuts = [edges[first : first + step + 1] for first in range(0, len(edges) - 1, step)]

@@ -1,11 +1,9 @@
-"""The sampler behind fixed-effort splitting: populations of normal vectors that climb a ladder of levels.
+"""The sampler behind fixed-effort splitting: populations of normal vectors that climb through rising levels.
 
 At each level the survivors seed short Markov chains, all of whose states are kept, as in Au and Beck's (2001)
 subset simulation. The proposal √(1 − s²)·z + s·noise leaves the standard normal law unchanged, so a move is
 accepted exactly when it stays above the level, and the step s need not shrink with the dimension.
 """
-
-from __future__ import annotations
 
 import math
 from collections.abc import Callable
@@ -52,17 +50,17 @@ class Score:
         return values.astype(float).reshape(z.shape[:-1])
 
 
-class Ladder(NamedTuple):
+class Schedule(NamedTuple):
     """Rising levels, the last of them the threshold, and the chains' step above each but the last."""
 
     levels: np.ndarray
     steps: np.ndarray
 
 
-class Survey(NamedTuple):
+class PilotRun(NamedTuple):
     """What a pilot found. A rarity is minus a log-probability, roughly."""
 
-    ladder: Ladder
+    schedule: Schedule
     hits: np.ndarray  # its draws in the event
     rarity: float  # of the event; infinite if there were none
     scores: np.ndarray  # rising scores that it met on the way
@@ -73,15 +71,15 @@ class Survey(NamedTuple):
         return np.append(0.0, self.rarities)[np.searchsorted(self.scores, scores, side="right")]
 
 
-def climb(score: Scorer, ladder: Ladder, runs: int, chains: int, rng: np.random.Generator) -> np.ndarray:
+def climb(score: Scorer, schedule: Schedule, runs: int, chains: int, rng: np.random.Generator) -> np.ndarray:
     """Make independent runs side by side, and return their scores with shape (runs, levels, draws).
 
     A run that has no survivor at some level has scores of −∞ from there on.
     """
-    scores = np.full((runs, len(ladder.levels), chains * LENGTH), -np.inf)
+    scores = np.full((runs, len(schedule.levels), chains * LENGTH), -np.inf)
     alive, z = np.arange(runs), rng.standard_normal((runs, chains * LENGTH, score.dim))
     scores[:, 0] = values = score(z)
-    for t, (level, step) in enumerate(zip(ladder.levels[:-1], ladder.steps, strict=True), start=1):
+    for t, (level, step) in enumerate(zip(schedule.levels[:-1], schedule.steps, strict=True), start=1):
         passed = (values > level).any(axis=1)
         if not passed.any():
             break
@@ -125,7 +123,7 @@ def pilot(
     given: np.ndarray | None,
     rng: np.random.Generator,
     most: int = MAX_LEVELS,
-) -> Survey:
+) -> PilotRun:
     """Tune the steps and, unless they are `given`, choose the levels. The pilot's draws are not used again.
 
     Where the pilot can climb no further, or after the `most` levels, the next level is the threshold itself.
@@ -148,7 +146,7 @@ def pilot(
     met.append(_rarities(values[0], threshold, rarity))
     hits = z[values > threshold]
     rarity = rarity - math.log(len(hits) / values.size) if len(hits) else math.inf
-    return Survey(Ladder(np.array([*levels, threshold]), np.array(steps)), hits, rarity, *np.hstack(met))
+    return PilotRun(Schedule(np.array([*levels, threshold]), np.array(steps)), hits, rarity, *np.hstack(met))
 
 
 def _rarities(values: np.ndarray, level: float, rarity: float) -> np.ndarray:

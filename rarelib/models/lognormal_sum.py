@@ -1,7 +1,5 @@
 """The sum of dependent log-normal variables."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -145,7 +143,7 @@ class LognormalSum:
         points: str | None = None,
     ) -> Estimate:
         """Estimate the x with P(S ≤ x) = p. `rtol` applies to x."""
-        return self._at_levels(
+        return self._at_probabilities(
             partial(risk.quantile, tail="cdf"), p, method, Run.create(n, rtol, rng, workers, points)
         )
 
@@ -161,7 +159,7 @@ class LognormalSum:
         points: str | None = None,
     ) -> Estimate:
         """Estimate the x with P(S > x) = p, the value at risk. `rtol` applies to x."""
-        return self._at_levels(
+        return self._at_probabilities(
             partial(risk.quantile, tail="sf"), p, method, Run.create(n, rtol, rng, workers, points)
         )
 
@@ -191,7 +189,7 @@ class LognormalSum:
         measure = partial(risk.expected_shortfall, tail=_TAILS[checks.choice("tail", tail, _TAILS)])
         if np.any(checks.real_array("p", p) == 0):
             raise ValueError("p must be above 0: no outcome lies beyond the end of the range")
-        return self._at_levels(measure, p, method, Run.create(n, rtol, rng, workers, points))
+        return self._at_probabilities(measure, p, method, Run.create(n, rtol, rng, workers, points))
 
     def contributions(
         self,
@@ -261,10 +259,14 @@ class LognormalSum:
             estimator(self._terms, quantity, method, gammas, theta), gammas, method, run, stacklevel=4
         )
 
-    def _at_levels(self, measure: Callable[..., Estimate], p: ArrayLike, method: str, run: Run) -> Estimate:
-        levels = checks.probabilities(p)
+    def _at_probabilities(
+        self, measure: Callable[..., Estimate], p: ArrayLike, method: str, run: Run
+    ) -> Estimate:
+        probabilities = checks.probabilities(p)
         estimator, run = self._risk_method(method, run)
-        return estimate_each(partial(measure, estimator, self._terms), levels, method, run, stacklevel=4)
+        return estimate_each(
+            partial(measure, estimator, self._terms), probabilities, method, run, stacklevel=4
+        )
 
     def _risk_method(self, method: str, run: Run) -> tuple[Method, Run]:
         if not (isinstance(method, str) and method in RISK_METHODS):

@@ -1,7 +1,5 @@
 """Ratios of normalising constants from pooled draws."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import replace
 
@@ -24,6 +22,10 @@ def m_estimate(
     workers: Workers = None,
 ) -> Estimate:
     """Estimate the normalising constants ℓₖ of densities wₖ/ℓₖ, relative to the first, from pooled draws.
+
+    The densities must not depend on the draws. In bridge sampling, fit the proposal to one half of your draws, and
+    pass only the other half. A density that was fitted to the draws in `log_weights` biases the ratios by more than
+    their errors. We doubt the result if the draws show that, but they may not if the fit had few parameters.
 
     Parameters
     ----------

@@ -1,7 +1,5 @@
 """The probability that a score of a standard normal vector passes a threshold."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any

@@ -8,8 +8,6 @@ and s for the logistic function, adding two variables is one smooth integral ove
 Everything in it is positive, so nothing cancels, however far out t is.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

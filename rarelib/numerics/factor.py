@@ -1,7 +1,5 @@
 """Cholesky factors, and products with them that cost O(d) a draw where the covariance allows."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

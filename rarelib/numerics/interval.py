@@ -1,7 +1,5 @@
 """The standard normal on many intervals at once: probabilities and moments, however far or narrow."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -11,7 +9,7 @@ from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, scaled_tail
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 _DROP = 38.0  # the density is followed until its logarithm has fallen by this much
-_NARROW = 0.03  # below it, a difference of two tails loses two digits, and the series is good to 1e-13
+_SERIES_WIDTH = 0.03  # below it, a difference of two tails loses two digits, and the series is good to 1e-13
 
 
 @compiled
@@ -75,6 +73,6 @@ def log_between(lower: float, upper: float, width: float) -> float:
     mass = (inner if near > 0.0 else 1.0 - exp(-0.5 * near * near) * inner) - outer
     h2, m2 = 0.25 * width * width, middle * middle
     series = 1.0 + (m2 - 1.0) * h2 / 6.0 + (m2 * m2 - 6.0 * m2 + 3.0) * h2 * h2 / 120.0
-    narrow = (width < _NARROW) & (width * middle < _NARROW)
+    narrow = (width < _SERIES_WIDTH) & (width * middle < _SERIES_WIDTH)
     exponent = 0.5 * m2 + LOG_SQRT_2PI if narrow else (0.5 * near * near if near > 0.0 else 0.0)
     return log(width * series if narrow else mass) - exponent

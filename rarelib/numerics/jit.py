@@ -1,7 +1,5 @@
 """How the library's loops are compiled, and where the compiled code is kept."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 import tempfile

@@ -10,8 +10,6 @@ last open panel and calls `advance`, until none is open. Panels are measured fro
 nearest to 0, so that no width is rounded away.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -26,8 +24,8 @@ ROUNDING = 1e-15  # of a logarithm, relative to its size
 _TOLERANCE = 2e-12  # of a panel, relative to the integral; dozens of panels stay within 1e-10
 _MOST_OPEN = 60  # panels; so many halvings pass the resolution of a float
 _MOST_PANELS = 1000  # ten times what the sharpest integrand takes; the error shows what is then left
-# A fall between two nodes that no broad peak makes, and the nodes to cut off with it.
-_CLIFF, _SHOULDER = 10.0, 3
+_CLIFF = 10.0  # a fall in the logarithm between two nodes that no broad peak makes
+_SHOULDER = 3  # nodes beside a cliff that are cut off with it, so that the rest is smooth
 
 _ANGLES = np.linspace(0, math.pi, _POINTS)
 NODES = np.sin(_ANGLES / 2) ** 2

@@ -8,8 +8,6 @@ A curve is made for a `floor` and a tolerance `tol`: the density has relative er
 is above the floor, and absolute error tol * exp(floor) below. Convolution preserves both.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -6,8 +6,6 @@ Weideman, "The exponentially convergent trapezoidal rule", 2014). Peaks are foun
 stays smooth on a coarse grid long after the integrand itself has become a spike.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

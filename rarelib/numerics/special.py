@@ -5,8 +5,6 @@ selection. Each is good to 1e-13 relative error over the whole range of a float.
 compiled loops; outside them, use SciPy. Several short loops run faster than one long one.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,6 +18,9 @@ from scipy import special
 from rarelib.numerics.jit import compiled, inlined
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+LOG_TINY = -100.0  # loops cut smaller logarithms off here, since arithmetic on subnormal numbers is slow
+LOG_HUGE = 300.0  # loops cut larger logarithms off here, so that sums of squares stay finite
+STILL = 1e-100  # a loop treats a smaller speed as 0, so that dividing by it cannot overflow
 _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # few enough bits that k * _LN2_HIGH is exact
 _LN2_LOW = 1.9082149292705877e-10
 _ROUND = 1.5 * 2**52  # adding it leaves the nearest integer in the low bits
@@ -133,7 +134,8 @@ def _far_ratio(t: np.ndarray) -> np.ndarray:
 
 
 _FAR = 10.0  # one polynomial in 1/(w + 10) serves up to here, and one in 1/√w down to the smallest float
-_FAR_CENTRE, _FAR_RADIUS = (_FAR**-0.5 + 745**-0.5) / 2, (_FAR**-0.5 - 745**-0.5) / 2
+_FAR_CENTRE = (_FAR**-0.5 + 745**-0.5) / 2  # the middle of that range of 1/√w
+_FAR_RADIUS = (_FAR**-0.5 - 745**-0.5) / 2  # half of its length
 _near_series = _fit(lambda t: _quantile_ratio(40 / (t + 3) - 10), 23)
 _far_series = _fit(_far_ratio, 29)
 

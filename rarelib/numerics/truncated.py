@@ -3,8 +3,6 @@
 Every draw is an increasing function of its uniform number, as quasi-Monte Carlo needs.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -13,7 +11,7 @@ from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, log_ndtr, ndtri, ndtri_row, scaled_tail, tails
 
 _FAR = 25.0  # beyond it, a tail times a uniform number may underflow, so logarithms take over
-_NARROW = 0.01  # below it, a difference of two tails loses digits, so a series takes over
+_SERIES_WIDTH = 0.01  # below it, a difference of two tails loses digits, so a series takes over
 
 
 @compiled
@@ -26,7 +24,7 @@ def between(lower: float, upper: float, width: float, u: float) -> tuple[float, 
     if not width > 0.0:
         return (lower if abs(lower) < math.inf else 0.0), -math.inf
     middle = lower + 0.5 * width
-    if width * max(1.0, abs(middle)) < _NARROW:
+    if width * max(1.0, abs(middle)) < _SERIES_WIDTH:
         h2, m2, slope = 0.25 * width * width, middle * middle, -middle * width
         series = (m2 - 1.0) * h2 / 6.0 + (m2 * m2 - 6.0 * m2 + 3.0) * h2 * h2 / 120.0
         share = math.log1p(u * math.expm1(slope)) / slope if abs(slope) > 1e-17 else u
@@ -110,5 +108,5 @@ def draw_between(
     ndtri_row(z, below)
     for i in range(z.size):
         gap = upper[i] - lower[i] if math.isnan(width) else width
-        if not (lower[i] < _FAR and upper[i] > -_FAR and gap > _NARROW):
+        if not (lower[i] < _FAR and upper[i] > -_FAR and gap > _SERIES_WIDTH):
             z[i], log_p[i] = between(lower[i], upper[i], gap, u[i])

@@ -1,11 +1,10 @@
-"""A second ladder for splitting, which ignores the score's values and so cannot be misled by them.
+"""Splitting, defended against a score that misleads. Notebook 02 derives splitting itself.
 
-If two modes are scored in different units, the high scores all belong to one of them, and every run loses the other.
-So a second pilot climbs by how far a draw must be stretched to hit the event, which needs only the yes or no. If it
-finds hits to which the score does not lead, each draw is ranked by whichever ladder rates it higher.
+Suppose that an event has two parts, which the score measures in different units. The high scores may then all belong
+to one part, and every run loses the other. So a second pilot run ignores the score's values. It ranks a draw by its
+*nearness*: how little it must be stretched away from the origin to hit the event. If it finds hits to which the score
+does not lead, we rank each draw by its score or by its nearness, whichever is rarer.
 """
-
-from __future__ import annotations
 
 import math
 import sys
@@ -19,24 +18,25 @@ from rarelib.core.run import Run
 from rarelib.mestimation.fixed_effort import fixed_effort
 from rarelib.mestimation.population import (
     SURVIVAL,
+    PilotRun,
     Score,
-    Survey,
     pilot,
 )
+from rarelib.numerics.search import bisect
 
 _WIDEST = 16.0  # the most that a draw is stretched, which reaches an event 20 standard deviations out
-_HALVINGS = 7  # of the stretch; at that distance, the last is still finer than the gap between two levels
-_BEYOND = 1.5  # standard deviations past a plane as rare as the event; a mode further out cannot matter
-_EXTRA_LEVELS = 3  # the second pilot may climb this far past the first; what is rarer still cannot matter
+_HALVINGS = 7  # in the search for that stretch; the last is finer than the gap between two levels
+_BEYOND = 1.5  # standard deviations past a plane as rare as the event; a part further out cannot matter
+_EXTRA_LEVELS = 3  # the second pilot run may climb this far past the first; what is rarer still cannot matter
 _LAG = math.log(10)  # a part that the score rates a whole level too low has few draws, and makes runs skewed
 _MATTERS = 0.02  # of the probability; less hides within any error bar that splitting can afford
 _RAREST = 200.0  # minus the log-probability of an event 20 standard deviations out
-_WITNESSES = 200  # hits that are traced back
+_TRACED = 200  # hits that are traced back towards the origin, enough to show a part that matters
 
 
 @dataclass(frozen=True)
 class Nearness:
-    """The t up to 1 at which z / t enters the event, by bisection. It is above 1 for a hit."""
+    """A score: the largest t up to 1 for which z / t is in the event. It is 2 for a draw that hits already."""
 
     score: Score
     threshold: float
@@ -51,13 +51,14 @@ class Nearness:
 
     def outside(self, z: np.ndarray) -> np.ndarray:
         """Return the nearness of draws that are not hits."""
-        low = np.full(z.shape[:-1], 1 / _WIDEST)
-        for gap in (1 - 1 / _WIDEST) * 0.5 ** np.arange(1, _HALVINGS + 1):
-            low += gap * (self.loosely(z / (low + gap)[..., None]) > self.threshold)
-        return low
+
+        def hits(t: np.ndarray) -> np.ndarray:
+            return self.loosely(z / t[..., None]) > self.threshold
+
+        return bisect(hits, np.full(z.shape[:-1], 1 / _WIDEST), 1.0, _HALVINGS)[0]
 
     def loosely(self, z: np.ndarray) -> np.ndarray:
-        """Return the score at points that are no normal draws. There a NaN counts as a miss."""
+        """Return the score at stretched points. The user's function may fail there, so a NaN counts as a miss."""
         with np.errstate(all="ignore"):
             values = self.score.function(np.clip(z, -self.limit, self.limit).reshape(-1, self.dim))
         return np.fmax(np.asarray(values, dtype=float), -np.inf).reshape(z.shape[:-1])
@@ -65,11 +66,11 @@ class Nearness:
 
 @dataclass(frozen=True)
 class Defended:
-    """How rare a draw's score or its nearness is, whichever is more, by two pilots. Infinite for a hit."""
+    """A score: minus the log-probability of a draw's own score or nearness, whichever is more. A hit gets infinity."""
 
     nearness: Nearness
-    by_score: Survey
-    by_nearness: Survey
+    by_score: PilotRun
+    by_nearness: PilotRun
 
     @property
     def dim(self) -> int:
@@ -81,19 +82,19 @@ class Defended:
         return np.where(values > self.nearness.threshold, math.inf, rarity)
 
 
-def defend(score: Score, first: Survey, rng: np.random.Generator) -> Defended | None:
+def defend(score: Score, first: PilotRun, rng: np.random.Generator) -> Defended | None:
     """Return a score that leads to the whole event, or None if the user's own seems to."""
-    if len(first.ladder.levels) == 1 and len(first.hits):  # plain draws, which miss nothing
+    if len(first.schedule.levels) == 1 and len(first.hits):  # The draws are plain, so they miss nothing.
         return None
     rarity = min(first.rarity, _RAREST)
-    nearness = Nearness(score, float(first.ladder.levels[-1]), math.sqrt(2 * rarity) + _BEYOND)
+    nearness = Nearness(score, float(first.schedule.levels[-1]), math.sqrt(2 * rarity) + _BEYOND)
     most = math.ceil(rarity / -math.log(SURVIVAL)) + _EXTRA_LEVELS
     second = pilot(nearness, 1.0, None, rng, most)
     if not len(second.hits):
         return None
     # Shrunk by a level of nearness, a hit is as rare as that level. A score that leads to it must agree.
-    hits, hidden = rng.permutation(second.hits)[:_WITNESSES], False
-    for level in second.ladder.levels[:-1]:
+    hits, hidden = rng.permutation(second.hits)[:_TRACED], False
+    for level in second.schedule.levels[:-1]:
         hidden |= second.rate(level) - first.rate(nearness.loosely(hits * level)) > _LAG
     if not np.any(hidden) or math.log(np.mean(hidden) / _MATTERS) < second.rarity - first.rarity:
         return None
@@ -101,14 +102,15 @@ def defend(score: Score, first: Survey, rng: np.random.Generator) -> Defended | 
 
 
 def probability(score: Score, given: np.ndarray | None, threshold: float, run: Run) -> Estimate:
+    """Estimate the probability that the score passes a threshold, at the `given` levels if there are any."""
     if threshold == math.inf:
         return Estimate(-math.inf)
-    survey = pilot(score, threshold, given, run.generator(0))
+    first = pilot(score, threshold, given, run.generator(0))
     try:
-        if defended := defend(score, survey, run.generator(2)):
-            ladder = pilot(defended, sys.float_info.max, None, run.generator(3)).ladder
-            return annotate(fixed_effort(defended, ladder, run), defended=True)
+        if defended := defend(score, first, run.generator(2)):
+            schedule = pilot(defended, sys.float_info.max, None, run.generator(3)).schedule
+            return annotate(fixed_effort(defended, schedule, run), defended=True)
     except Exception as error:
         # A score may refuse stretched draws. One that is at fault will raise again below.
         warnings.warn(f"splitting could not look for parts that the score hides: {error!r}", stacklevel=4)
-    return annotate(fixed_effort(score, survey.ladder, run), defended=False)
+    return annotate(fixed_effort(score, first.schedule, run), defended=False)

@@ -47,12 +47,12 @@ def test_intervals_cover():
 
 def test_formula_7_solves_the_m_estimators_equations():
     score, rng = Score(total, 3), np.random.default_rng(3)
-    ladder = pilot(score, 7.0, None, rng).ladder
-    scores = climb(score, ladder, 1, 200, rng)[0]
-    log_w = np.where(scores.ravel() > np.append(-np.inf, ladder.levels)[:, None], 0.0, -np.inf)
+    schedule = pilot(score, 7.0, None, rng).schedule
+    scores = climb(score, schedule, 1, 200, rng)[0]
+    log_w = np.where(scores.ravel() > np.append(-np.inf, schedule.levels)[:, None], 0.0, -np.inf)
     solved = m_estimate(log_w, [2000] * len(scores) + [0])
     np.testing.assert_allclose(
-        solved.log_value[1:], nested_log_probabilities(scores, ladder.levels), rtol=1e-10
+        solved.log_value[1:], nested_log_probabilities(scores, schedule.levels), rtol=1e-10
     )
 
 

@@ -5,8 +5,6 @@ Mackinlay, "Accurate computation of the distribution of sums of dependent log-no
 and section 3.4.2.
 """
 
-from __future__ import annotations
-
 import math
 from functools import partial
 

@@ -4,8 +4,6 @@ Both are from Asmussen, Blanchet, Juneja and Rojas-Nandayapa (2011). Equation nu
 Salomone and Mackinlay, "Accurate computation of the distribution of sums of dependent log-normals".
 """
 
-from __future__ import annotations
-
 import math
 from functools import partial
 

@@ -1,7 +1,5 @@
 """The density of the sum by conditional Monte Carlo, the rival of estimator (4)."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 

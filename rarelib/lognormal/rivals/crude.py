@@ -1,7 +1,5 @@
 """Crude Monte Carlo: draw the sum, and count."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The left tail by one shift of the mean: equation (65) of Gulisashvili and Tankov (2016)."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 
@@ -34,8 +32,7 @@ def gulisashvili_tankov(terms: Terms, gamma: float, run: Run) -> Estimate:
 
 def least_variance_weights(terms: Terms) -> np.ndarray:
     """Minimise wᵀΣw on the simplex. Up to scale, w is the u ≥ 0 that minimises ‖Lᵀu − L⁻¹1‖."""
-    lower = terms.factor.lower
-    target = linalg.solve_triangular(lower, np.ones(terms.dim), lower=True)
+    lower, target = terms.factor.lower, terms.common
     u = linalg.solve_triangular(lower.T, target)
     if u.min() < -1e-10 * u.max():
         from scipy.optimize import nnls

@@ -1,12 +1,11 @@
 """The error bars of an M-estimate, and the reasons to doubt them."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import ADVICE, Estimate, annotate, doubt
@@ -14,26 +13,34 @@ from rarelib.mestimation.covariance import Mixture, misfit, plug_in
 from rarelib.mestimation.equations import MAX_ITERATIONS
 from rarelib.mestimation.estimator import solve
 from rarelib.mestimation.pool import Pool
-from rarelib.solver.ratios.autocorrelation import BATCHES, Memory, walkers
+from rarelib.solver.ratios.autocorrelation import BATCHES, Influences, walkers
 
-MIN_OVERLAP = 16  # draws that in effect link a density to the first
-NO_OVERLAP = 3  # below this many, the data put no limit on the error
-MAX_MEMORY = 0.2  # a chain's autocorrelation time, as a fraction of a batch
-_OPENING = 2**13  # draws of each density in which to look for chains that take turns
-MAX_MISFIT = 5.0  # standard errors; right weights pass it once in a million times
+_MIN_OVERLAP = 16  # draws that in effect link a density to the first; with fewer, the error is not yet normal
+_NO_OVERLAP = 3  # below this many, the data put no limit on the error
+_MAX_MEMORY = (
+    0.2  # a chain's autocorrelation time as a share of a batch; with more, batches are not independent
+)
+_OPENING = (
+    2**13
+)  # draws of each density in which to look for chains that take turns; more would only cost time
+_MAX_MISFIT = 5.0  # standard errors; right weights pass it once in a million times
+_FALSE_OVERFIT = (
+    1e-3  # the chance that right weights seem overfitted; it is larger, since overfitting is a bias
+)
 
 
 def estimate_ratios(pool: Pool, method: str, batches: int | None) -> tuple[list[Estimate], np.ndarray]:
+    """Return each density's constant over the first one's, and the covariance of their logarithms."""
     counts, n, limit = pool.counts, int(pool.counts.sum()), MAX_ITERATIONS[method]
     log_constants, mixture, alone, iterations = solve(pool, method)
     covariance, influence = plug_in(pool, mixture, log_constants)
     independent = np.maximum(np.diag(covariance), 0)
     own = np.where(counts > 0, 1 / np.maximum(counts, 1), 1 / n)
     overlap = 1 / (independent + own + own[0])
-    memory = Memory.of(pool, partial(mixture.moves, log_constants, influence), batches or BATCHES)
+    influences = Influences.of(pool, partial(mixture.moves, log_constants, influence), batches or BATCHES)
     times, spans, dof = np.ones(len(counts)), np.zeros(len(counts)), math.inf
-    if batches is not None or memory.correlated():
-        covariance, times, spans = _for_chains(memory, batches or BATCHES, n / len(pool.sampled))
+    if batches is not None or influences.correlated():
+        covariance, times, spans = _for_chains(influences, batches or BATCHES, n / len(pool.sampled))
         dof = (batches or BATCHES) - 1.0
     mistake = _mistake(misfit(pool, mixture) / np.sqrt(times.max()), pool.sampled)
     mistake = _interleaved(pool, mixture, log_constants, batches or BATCHES) or mistake
@@ -60,15 +67,17 @@ def estimate_ratios(pool: Pool, method: str, batches: int | None) -> tuple[list[
     return estimates, covariance
 
 
-def _for_chains(memory: Memory, batches: int, length: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _for_chains(
+    influences: Influences, batches: int, length: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the covariance, the autocorrelation times, and the chains' memory as a fraction of a batch.
 
     A few batches can agree by chance, so no variance is taken below what the autocorrelation gives.
     """
-    covariance, (variances, spans) = memory.covariance(batches), memory.long_run()
+    covariance, (variances, spans) = influences.covariance(batches), influences.long_run()
     raised = np.sqrt(np.maximum(variances / (np.diag(covariance) + 1e-300), 1.0))
     covariance *= np.outer(raised, raised)
-    times = np.maximum(np.diag(covariance) / memory.independent, 1.0)
+    times = np.maximum(np.diag(covariance) / influences.independent, 1.0)
     return covariance, times, np.maximum(times / length, spans) * batches
 
 
@@ -77,7 +86,7 @@ def _interleaved(pool: Pool, mixture: Mixture, log_constants: np.ndarray, batche
     for k in pool.sampled:
         q = mixture.q(log_constants, pool.draws_from(k)[:, :_OPENING])
         count, memory = walkers(q[k] / q.sum(axis=0))
-        if memory * batches > MAX_MEMORY * pool.counts[k]:
+        if memory * batches > _MAX_MEMORY * pool.counts[k]:
             reason = (
                 f"The draws of density {k} are autocorrelated at a lag of {count}, as if chains took turns."
             )
@@ -86,24 +95,31 @@ def _interleaved(pool: Pool, mixture: Mixture, log_constants: np.ndarray, batche
 
 
 def _mistake(misfits: np.ndarray, sampled: np.ndarray) -> str:
-    """Say what is wrong if the draws cannot have come from the densities that the weights describe."""
+    """Say what is wrong if the draws cannot have come from the densities that the weights describe.
+
+    A density that was fitted to another's draws explains them too well, which gives a negative misfit. The ratio is
+    then biased by about as many standard errors as the misfit has.
+    """
     worst = int(np.abs(misfits).argmax())
-    if abs(misfits[worst]) < MAX_MISFIT:
+    if misfits[worst] >= _MAX_MISFIT:
+        advice = "Check the weights' scale, such as a temperature, and that any chains have mixed."
+    elif misfits[worst := int(misfits.argmin())] < special.ndtri(_FALSE_OVERFIT / max(len(sampled) - 1, 1)):
+        advice = (
+            "No density may be fitted to these same draws: fit it on other draws. Check also the weights' "
+            "sign, since a log-weight is minus an energy, and their order and scale."
+        )
+    else:
         return ""
-    reason = (
-        f"The draws of density {sampled[worst]} do not fit its weights, by {abs(misfits[worst]):.0f} errors."
-    )
-    if misfits[worst] > 0:
-        return f"{reason} Check the weights' scale, such as a temperature, and that any chains have mixed."
-    return f"{reason} Check their sign, since a log-weight is minus an energy, and their order and scale."
+    size = abs(misfits[worst])
+    return f"The draws of density {sampled[worst]} do not fit its weights, by {size:.0f} errors. {advice}"
 
 
 def _judge(estimate: Estimate, memory: float, alone: dict[int, Estimate]) -> Estimate:
     """Judge a ratio. `alone` holds those of its two densities that have no draws."""
     overlap, time = estimate.diagnostics["overlap"], estimate.diagnostics["autocorrelation_time"]
-    if overlap < NO_OVERLAP or estimate.log_value == -math.inf:
+    if overlap < _NO_OVERLAP or estimate.log_value == -math.inf:
         estimate = replace(estimate, rel_error=math.inf)
-    if overlap < MIN_OVERLAP:
+    if overlap < _MIN_OVERLAP:
         chains = f", given an autocorrelation time of {time:.0f}" * (time >= 2)
         reason = (
             f"The densities barely overlap: in effect {overlap:.2g} draws link this one to the first{chains}."
@@ -118,7 +134,7 @@ def _judge(estimate: Estimate, memory: float, alone: dict[int, Estimate]) -> Est
             if not own.reliable:
                 reason = f"The draws cover density {k} poorly. {own.doubts.removesuffix(ADVICE)}"
                 estimate = doubt(estimate, f"{reason}Draw from it, or from one near it.")
-    if memory > MAX_MEMORY:
+    if memory > _MAX_MEMORY:
         reason = "The draws are autocorrelated, and the batches are short for the chains' memory."
         estimate = doubt(estimate, f"{reason} Use fewer batches, or run longer chains.")
     return estimate

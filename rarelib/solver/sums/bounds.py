@@ -1,28 +1,36 @@
 """What holds for any log-normal sum, whatever the method: proven bounds, and the limit that rounding sets."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
-from rarelib.core.estimate import Estimate
+from rarelib.core.estimate import Estimate, widen
 from rarelib.lognormal.terms import Terms
-from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import LOG_SQRT_2PI
 from rarelib.solver.safeguards import BOUND, guarded
 
-POWERS = {"cdf": 0, "sf": 0, "pdf": -1, "put": 1, "call": 1}  # of the threshold, in each quantity's unit
-_JENSEN_STEPS = 12  # every step gives a valid bound, so stopping early costs only tightness
-_LEFT_STEP = 0.3  # on the left, full steps overshoot
-_OFFSETTING = 1e6  # how sharp the law may be where terms offset each other, or one of them is nearly constant
+POWERS = {
+    "cdf": 0,
+    "sf": 0,
+    "pdf": -1,
+    "put": 1,
+    "call": 1,
+}  # each quantity scales like this power of the unit
+_JENSEN_STEPS = 12  # every step of this search gives a valid bound, so stopping early costs only tightness
+_LEFT_STEP = 0.3  # of a full step in that search, since full steps overshoot in the left tail
+_OFFSETTING = (
+    1e6  # the density of ln S that we allow for where terms offset each other, or one is nearly constant
+)
 _EPS = float(np.finfo(float).eps)
 
 
 class Bounds:
-    """The bounds at a level, as logarithms, in that level's unit."""
+    """The logarithms of a `lower` and an `upper` bound on each quantity at a level, in that level's unit.
+
+    `scaled` holds the terms in that unit.
+    """
 
     def __init__(self, terms: Terms, level: float) -> None:
         self.scaled = scaled = terms.scaled(level)
@@ -35,21 +43,23 @@ class Bounds:
         self.lower = {"cdf": -math.inf, "sf": -math.inf, "pdf": -math.inf, "put": put, "call": call}
         self.upper = {"cdf": 0.0, "sf": 0.0, "pdf": math.inf, "put": self._log_short, "call": self._log_long}
         spread = float(np.linalg.norm(special.softmax(terms.mean) * terms.sd))
-        self._sharpness = _OFFSETTING + 1 / max(spread, 1e-300) + 1 / max(abs(level - terms.floor), _EPS)
+        self._highest_density = (
+            _OFFSETTING + 1 / max(spread, 1e-300) + 1 / max(abs(level - terms.floor), _EPS)
+        )
         if not (terms.mixed or terms.singular):
-            # Moving every term together is a normal shift, whose deviation limits how sharp the law is.
-            ones = linalg.solve_triangular(
-                terms.factor.lower, np.ones(terms.dim), lower=True, check_finite=False
-            )
-            self.upper["pdf"] = math.log(limit := float(np.linalg.norm(ones))) - LOG_SQRT_2PI
-            self._sharpness = min(self._sharpness, limit)
+            # The common shift is normal, so its standard deviation limits the density of ln S.
+            self.upper["pdf"] = math.log(limit := float(np.linalg.norm(terms.common))) - LOG_SQRT_2PI
+            self._highest_density = min(self._highest_density, limit)
         if terms.mixed:
             self._tighten_mixed(scaled)
         else:
             self._tighten(scaled)
 
     def _tighten_mixed(self, terms: Terms) -> None:
-        """For the sides to swap places, some term must move half of the way that lies between their medians."""
+        """Add a bound for long and short terms.
+
+        One side has the larger sum of medians. For the other to overtake it, some term must move half of that lead.
+        """
         lead = np.subtract(*(np.logaddexp.reduce(terms.mean[terms.signs == sign]) for sign in (1, -1)))
         log_swap = min(math.log(terms.dim) + float(special.log_ndtr(-abs(lead) / 2 / terms.sd.max())), 0.0)
         tail, option = ("cdf", "put") if lead > 0 else ("sf", "call")
@@ -84,10 +94,10 @@ class Bounds:
         if not math.isfinite(estimate.log_value):
             return estimate
         # The logarithm of a normal tail of exp(−L) has a slope below 2√L, per standard deviation.
-        slope = 2 * (math.sqrt(abs(estimate.log_value)) + abs(POWERS[quantity])) * self._sharpness
-        if POWERS[quantity] == 1:  # a payoff moves by no more than its strike does
+        slope = 2 * (math.sqrt(abs(estimate.log_value)) + abs(POWERS[quantity])) * self._highest_density
+        if POWERS[quantity] == 1:  # A payoff moves by no more than its strike does.
             slope = math.exp(min(math.log(slope), max(-estimate.log_value, 0.0)))
-        return replace(estimate, rel_error=math.hypot(estimate.rel_error, self._rounding * slope))
+        return widen(estimate, self._rounding * slope)
 
     def checked(self, estimate: Estimate, quantity: str) -> Estimate:
         """Widen an estimate for rounding, and doubt it if it breaks a bound."""
@@ -112,7 +122,7 @@ def _log_excess(a: np.ndarray | float, b: np.ndarray | float) -> np.ndarray:
 
 
 def _log_mean_within(terms: Terms, chosen: np.ndarray, log_p: float) -> float:
-    """Bound some terms' mean over an event of probability p. None holds more of a term than its own tail does."""
+    """Bound the mean of some terms over an event of probability p. The worst event for a term is its own top p."""
     mean, sd = terms.mean[chosen], terms.sd[chosen]
     return float(np.logaddexp.reduce(mean + sd**2 / 2 + special.log_ndtr(sd + special.ndtri_exp(log_p))))
 
@@ -124,34 +134,18 @@ def _log_union(mean: np.ndarray, sd: np.ndarray) -> float:
 
 
 def _jensen_distance(mean: np.ndarray, terms: Terms) -> float:
-    """Return the least standardised distance to the threshold found over shares, from two starts."""
+    """Return the least distance, in standard deviations, from the mean of Jensen's normal variable up to 0.
+
+    The search over the shares w starts from all the terms together, and from the likeliest term alone.
+    """
     shares = np.zeros((2, terms.dim))
     shares[0], shares[1, np.argmax(mean / terms.sd)] = special.softmax(mean), 1.0
     least = math.inf
     for _ in range(_JENSEN_STEPS):
-        least = _jensen_step(mean, terms.sd, shares, shares @ terms.cov, least)
-    return least
-
-
-@compiled
-def _jensen_step(
-    mean: np.ndarray, sd: np.ndarray, shares: np.ndarray, velocity: np.ndarray, least: float
-) -> float:
-    """Return the least distance so far, and move each row of shares towards those where its line arrives."""
-    arrived = np.empty(mean.size)
-    for k in range(shares.shape[0]):
-        w, variance, gross, lead = shares[k], 0.0, 0.0, 0.0
-        for j in range(w.size):
-            variance, gross = variance + w[j] * velocity[k, j], gross + w[j] * sd[j]
-            lead += w[j] * (mean[j] - math.log(w[j])) if w[j] > 0.0 else 0.0
-        slope = math.sqrt(max(variance, _EPS * gross * gross))
-        least, top, total = min(least, -lead / slope), -math.inf, 0.0
-        for j in range(w.size):
-            arrived[j] = mean[j] - lead / slope * (velocity[k, j] / slope)
-            top = max(top, arrived[j])
-        for j in range(w.size):
-            arrived[j] = math.exp(arrived[j] - top)
-            total += arrived[j]
-        for j in range(w.size):
-            w[j] = arrived[j] / total if least > 0 else w[j] + _LEFT_STEP * (arrived[j] / total - w[j])
+        velocity = shares @ terms.cov
+        sd = np.sqrt(np.maximum(np.vecdot(shares, velocity), _EPS * (shares @ terms.sd) ** 2))
+        distances = -(shares @ mean + special.entr(shares).sum(axis=1)) / sd
+        least = min(least, float(distances.min()))
+        arrived = special.softmax(mean + distances[:, None] * (velocity / sd[:, None]), axis=1)
+        shares = arrived if least > 0 else shares + _LEFT_STEP * (arrived - shares)
     return least

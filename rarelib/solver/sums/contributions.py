@@ -1,10 +1,8 @@
-"""Each term's mean in a tail, by size-biasing.
+"""Estimate each term's mean in a tail, by size-biasing.
 
-Weighting a normal law by exp(Yᵢ) moves its mean by the i-th column of Σ. So E[Xᵢ; event] is E[Xᵢ] times the event's
-probability under that moved law, and each term gets a rare-event estimate, with routes and checks, of its own.
+Weighting the law of Y by exp(Yᵢ) moves its mean by the i-th column of Σ. So E[Xᵢ; event] is E[Xᵢ] times the probability
+of the event under that moved law. Each term thus gets a rare-event estimate of its own.
 """
-
-from __future__ import annotations
 
 import math
 from dataclasses import replace
@@ -20,9 +18,11 @@ from rarelib.lognormal.terms import Terms
 from rarelib.solver.safeguards import DISAGREEMENT, without_bounds
 from rarelib.solver.sums.thresholds import Method, at_threshold
 
-# The shares of rtol for a term's probability and the event's; their squares fit in 1.
-_OWN_SHARE, _COMMON_SHARE = 0.9, 0.4
-_FALSE_ALARM = DISAGREEMENT + 1  # errors; one alarm would doubt every term, so it is made rarer
+_OWN_SHARE = 0.9  # of rtol, for each term's own probability
+_COMMON_SHARE = (
+    0.4  # of rtol, for the event's probability; the squares of the two shares add up to less than 1
+)
+_FALSE_ALARM = DISAGREEMENT + 1  # standard errors; one alarm would doubt every term, so it is made rarer
 
 
 def tail_means(method: Method, terms: Terms, x: float, run: Run, tail: str) -> list[Estimate]:
@@ -57,9 +57,10 @@ def tail_means(method: Method, terms: Terms, x: float, run: Run, tail: str) -> l
 
 
 def _reconciled(estimates: list[Estimate], log_sizes: np.ndarray, signs: np.ndarray) -> list[Estimate]:
-    """Move independent estimates until Σ sign · size · estimate = 0, as it must be, each by its share of the variance.
+    """Adjust independent estimates so that Σ sign · size · estimate = 0, as the true values must.
 
-    That is least squares, so no error grows. If the sum is too far from 0, doubt them all.
+    Each moves by its share of the variance. That is least squares, so no error grows. If the sum is too far from 0,
+    they are all doubted instead.
     """
     logs, errors = log_sizes + [e.log_value for e in estimates], np.array([e.rel_error for e in estimates])
     if not all(e.reliable for e in estimates) or not errors.any():
@@ -77,6 +78,7 @@ def _reconciled(estimates: list[Estimate], log_sizes: np.ndarray, signs: np.ndar
 
 
 def _ratio(sign: float, log_mean: float, moved: Estimate, event: Estimate, run: Run) -> Estimate:
+    """Return a term's mean given the event: its plain mean, times the moved probability over the event's own."""
     log_value = log_mean + moved.log_value - event.log_value
     estimate = replace(
         moved,

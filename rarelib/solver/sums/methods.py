@@ -1,11 +1,9 @@
 """Which estimators there are for each quantity of a log-normal sum, and one way to call them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +21,7 @@ from rarelib.lognormal.terms import Terms
 from rarelib.solver.safeguards import guarded
 from rarelib.solver.sums.bounds import Bounds, rescaled
 from rarelib.solver.sums.choice.pilot import at_level
-from rarelib.solver.sums.exact.quadrature import at_levels, exact
+from rarelib.solver.sums.exact import at_levels
 from rarelib.solver.sums.reach import unreached_share
 from rarelib.solver.sums.thresholds import at_threshold, settled
 
@@ -80,25 +78,25 @@ def estimator(
         return partial(at_threshold, at_level, terms.merged(), quantity=quantity)
     check_suits(terms, method)
     terms, quantity, sign = terms.upright(quantity)
-    inside = sorted({g for g in (sign * gammas - terms.constant).ravel().tolist() if 0 < g < math.inf})
-    known: dict[float, Estimate] = {}
+    levels = sorted(
+        {terms.level(g) for g in (sign * gammas - terms.constant).ravel().tolist()} - {-math.inf, math.inf}
+    )
+
+    @cache
+    def integrated() -> dict[float, Estimate]:
+        """Integrate at all the thresholds at once, since one convolution serves them all."""
+        return dict(zip(levels, at_levels(terms.mean, terms.cov, np.array(levels), quantity), strict=True))
 
     def at(x: float, run: Run) -> Estimate:
         if certain := settled(terms, sign * x, quantity):
             return certain
-        gamma = sign * x - terms.constant
-        if method != "exact":
-            estimate = _by_name(terms, quantity, method, gamma, run, options)
-        else:  # One convolution serves every threshold.
-            if not known:
-                known.update(
-                    zip(inside, exact(terms.mean, terms.cov, np.array(inside), quantity), strict=True)
-                )
-            estimate = known[gamma]
-        level = terms.level(gamma)
+        level = terms.level(gamma := sign * x - terms.constant)
         log_unit = terms.threshold(level)[0]
-        checked = Bounds(terms, level).checked(rescaled(estimate, quantity, -log_unit), quantity)
-        return rescaled(checked, quantity, log_unit)
+        if method == "exact":
+            estimate = integrated()[level]
+        else:
+            estimate = rescaled(_by_name(terms, quantity, method, gamma, run, options), quantity, -log_unit)
+        return rescaled(Bounds(terms, level).checked(estimate, quantity), quantity, log_unit)
 
     return at
 
@@ -127,7 +125,7 @@ def _by_name(
 
 
 def check_suits(terms: Terms, method: str) -> None:
-    """Refuse a method that was made for long terms, or for a covariance of full rank, if these are not such."""
+    """Refuse a method that needs long terms or a covariance of full rank, if the sum lacks them."""
     if method in ("auto", "crude"):
         return
     if terms.merged().mixed or (method != "exact" and np.any(terms.signs < 0)):
@@ -140,9 +138,8 @@ def check_suits(terms: Terms, method: str) -> None:
 
 
 def _exact_at_level(terms: Terms, level: float, run: Run, quantity: str) -> Estimate:
-    return Bounds(terms, level).checked(
-        at_levels(terms.mean, terms.cov, np.array([level]), quantity)[0], quantity
-    )
+    (estimate,) = at_levels(terms.mean, terms.cov, np.array([level]), quantity)
+    return Bounds(terms, level).checked(estimate, quantity)
 
 
 RISK_METHODS = {"auto": at_level, "exact": _exact_at_level}  # what quantiles and shortfall can be built on

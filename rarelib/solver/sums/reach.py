@@ -6,7 +6,7 @@ what weight the estimator would give a draw there. A large weight means that its
 """
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate
@@ -37,11 +37,10 @@ def unreached_share(terms: Terms, estimator: Estimator, run: Run, estimate: Esti
     )
     rng, sweeps = run.generator(1), int(max(wanted, _FEWEST_STATES)) // _CHAINS
     y, chain_masses = _starts(terms, _SLIGHT * estimate.rel_error, rng)
-    precision = np.ascontiguousarray(linalg.cho_solve((terms.factor.lower, True), np.eye(terms.dim)))
     states = []
     for steps in [_WARM_UP] + [1] * sweeps:
         u = Draws(steps * (terms.dim + 1), _CHAINS, rng).uniform()
-        advance(terms.mean, np.array(terms.cov), precision, y, u.reshape(steps, -1, _CHAINS))
+        advance(terms.mean, np.array(terms.cov), terms.precision, y, u.reshape(steps, -1, _CHAINS))
         states.append(y.copy())
     log_ratios = estimator.log_weights(np.hstack(states)) - estimate.log_value
     # Each state stands for its mass of the event. The estimator visits that part in proportion to mass / weight.
@@ -56,7 +55,7 @@ def _starts(terms: Terms, neglect: float, rng: np.random.Generator) -> tuple[np.
 
     A route gets chains in proportion to the root of its mass, so that the light ones are visited too.
     """
-    routes = select(explore(terms.mean, terms.cov, call=False, typical=True), False, neglect, MAX_ROUTES)[0]
+    routes = select(explore(terms.mean, terms.cov, call=False, typical=True), "sf", neglect, MAX_ROUTES)[0]
     edges = np.cumsum(special.softmax(routes.log_mass / 2))[:-1]
     routes = routes.take(np.searchsorted(edges, (np.arange(_CHAINS) + rng.random()) / _CHAINS))
     y = correlate(terms.factor, np.zeros(terms.dim), rng.standard_normal((terms.dim, _CHAINS)))

@@ -1,6 +1,8 @@
-"""Quantiles and expected shortfall of a log-normal sum, from the probabilities of `auto` or of `exact`."""
+"""Quantiles and expected shortfall of a log-normal sum, from the probabilities of `auto` or of `exact`.
 
-from __future__ import annotations
+The search for a quantile works on the probit of the probability, which is its normal quantile. The probit is nearly a
+straight line in the level. Rough estimates bring the search close, and a Newton step from a precise one ends it.
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,25 +23,24 @@ from rarelib.solver.safeguards import DISAGREEMENT, without_bounds
 from rarelib.solver.sums.thresholds import Method
 
 _LINEAR = 0.02  # a probability with this relative error moves the quantile in proportion
-_ROUGH = {"n": 2**14, "rtol": _LINEAR}  # the budget and precision of a step in the search
-_SLOPE = {"n": 2**18, "rtol": _LINEAR}  # and of the density, which only scales a small step
-_CLOSE = 0.05  # the search ends when the probability is within about this share of its target
-_NOISIEST = 0.3  # or within two errors, counted up to this size
-# Terms that offset each other, with this few factors, can have spikes in their density. Newton's step would then
-# mislead, so the search goes on until only the two errors are left.
-_FEW_FACTORS = 8
-_IMPOSSIBLE = 3.0  # how far the search counts itself from the target, as a probit, where it finds no event
-# A quantile whose level is this near the end of the sum's range is bracketed, and not stepped to.
-_AT_THE_END = 1e-9
-_SCOUTS = 512  # plain draws, for a first guess
-_NEWTON_STEPS = 6  # from 5 %, these reach the last digit of an exact probability
-_UNSETTLED = 0.1  # a last step that is this uncertain, in levels, is no longer linear
+_ROUGH = {"n": 2**14, "rtol": _LINEAR}  # the budget and the precision of each estimate in the rough search
+_SLOPE = {"n": 2**18, "rtol": _LINEAR}  # the same for the density, which only scales a small step
+_CLOSE = 0.05  # the rough search ends when the probability is within about this share of its target
+_NOISIEST = 0.3  # it also ends within two standard errors, but no error counts as larger than this
+_FEW_FACTORS = (
+    8  # up to this rank, offsetting terms can give the density spikes, so `_CLOSE` is not close enough
+)
+_IMPOSSIBLE = 3.0  # the distance from the target, in probits, that the search assumes where it finds no event
+_AT_THE_END = 1e-9  # a quantile whose level is this near the end of the sum's range takes no Newton step
+_PLAIN_DRAWS = 512  # enough for the median and the spread, which give the first guess
+_NEWTON_STEPS = 6  # from a miss of 5 %, these reach the last digit of an exact probability
+_UNSETTLED = 0.1  # a last step that leaves the level this uncertain is no longer linear
 _SAMPLING_SHARE = 0.85  # of rtol; the rest is room for a second error of half its size
-# A result this small beside its tail's own scale may be 0, where no number of draws gives a relative error.
-_NEAR_ZERO, _NEAR_ZERO_BUDGET = 0.02, 2**18
-_STEEPEST = 50.0  # as a logarithm; keeps the slope finite where the search has lost the event
+_NEAR_ZERO = 0.02  # of its tail's own scale; a smaller result may be 0, which no relative error can describe
+_NEAR_ZERO_BUDGET = 2**18  # the draws that are then spent, since more might never meet rtol
+_LOG_STEEPEST = 50.0  # keeps a ratio of errors finite where the search has lost the event
 
-Part = tuple[float, float]  # the logarithm of an amount's size, and a factor that holds its sign
+Part = tuple[float, float]  # the amount exp(first) * second, so that it need not fit in a float
 
 
 def quantile(method: Method, terms: Terms, p: float, run: Run, tail: str) -> Estimate:
@@ -64,7 +65,7 @@ def expected_shortfall(method: Method, terms: Terms, p: float, run: Run, tail: s
         return _amount(terms, Estimate(0.0), means, -math.inf, sign)
     q = _locate(method, terms, p, run.child(0), tail)
     level, (log_unit, threshold) = q.log_value, terms.threshold(q.log_value)
-    if "log_density" not in q.diagnostics:  # the search failed, or the whole tail is within q's error
+    if "log_density" not in q.diagnostics:  # The search failed, or the whole tail is within q's error.
         return _amount_at(terms, q, sign)
     quantity, direction = ("call", 1.0) if tail == "sf" else ("put", -1.0)
 
@@ -72,7 +73,7 @@ def expected_shortfall(method: Method, terms: Terms, p: float, run: Run, tail: s
         return [(log_unit, threshold), (log_unit + option.log_value - math.log(p), direction)]
 
     precise = run.child(2)
-    if run.rtol is not None:  # the option's error counts in proportion to its part of the result
+    if run.rtol is not None:  # The option's error counts in proportion to its part of the result.
         rough = parts(method(terms, level, run.child(1, **_ROUGH), quantity))
         precise = _leveraged(terms, precise, _total(terms.constant, rough)[0] - rough[1][0])
     option = method(terms, level, precise, quantity)
@@ -82,16 +83,14 @@ def expected_shortfall(method: Method, terms: Terms, p: float, run: Run, tail: s
     found = replace(
         option, n=option.n + q.n, doubts=option.doubts or q.doubts, diagnostics=without_bounds(option)
     )
-    return finished(
-        _amount(terms, found, parts(option), np.logaddexp.reduce(2 * np.array(errors)) / 2, sign), run
-    )
+    log_error = np.logaddexp.reduce(2 * np.array(errors)) / 2
+    return finished(_amount(terms, found, parts(option), log_error, sign), run)
 
 
 def _locate(method: Method, terms: Terms, p: float, run: Run, tail: str) -> Estimate:
     """Return the quantile's level as `log_value`, and that level's standard error as `rel_error`.
 
-    The probit of the probability is nearly straight in the level. A rough search comes close, and Newton's step
-    from a fresh, precise probability ends it. The error is the probability's, over the slope.
+    That error is the probability's own, divided by the density.
     """
     if p > 0.5:
         p, tail = 1 - p, MIRRORED[tail]
@@ -102,15 +101,13 @@ def _locate(method: Method, terms: Terms, p: float, run: Run, tail: str) -> Esti
         return pinned
     for attempt in range(1, 1 + _NEWTON_STEPS):
         log_unit, threshold = terms.threshold(level)
-        log_size = (
-            _total(terms.constant, [(log_unit, threshold)])[0] - log_unit
-        )  # rtol is relative to this, in levels
+        # The size of the quantile in the level's unit, to which rtol is relative.
+        log_size = _total(terms.constant, [(log_unit, threshold)])[0] - log_unit
         density = method(terms, level, run.child(attempt, 0, **_SLOPE), "pdf")
         precise = _leveraged(terms, run.child(attempt, 1), density.log_value - math.log(p) + log_size)
         probability = method(terms, level, precise, tail)
-        if not (
-            -math.inf < probability.log_value < 0 and math.isfinite(density.log_value + density.rel_error)
-        ):
+        has_slope = math.isfinite(density.log_value + density.rel_error)
+        if not (has_slope and -math.inf < probability.log_value < 0):
             return doubt(Estimate(level, math.inf), f"The search for the quantile lost the event. {ADVICE}")
         score = sign * float(special.ndtri_exp(probability.log_value))
         step = (target - score) * math.exp(-(score**2) / 2 - LOG_SQRT_2PI - density.log_value)
@@ -146,12 +143,12 @@ def _search(method: Method, terms: Terms, target: float, tail: str, run: Run) ->
         close = max(0.0 if spiky else _CLOSE, 2 * min(estimate.rel_error, _NOISIEST))
         return 0.0 if abs(gap) * (1 + abs(target)) < close else gap
 
-    z = run.generator(0).standard_normal((terms.dim, _SCOUTS))
+    z = run.generator(0).standard_normal((terms.dim, _PLAIN_DRAWS))
     levels = terms.levels(correlate(terms.factor, terms.mean, z))
     low, median, high = np.quantile(levels, special.ndtr([-1, 0, 1])).tolist()
     spread = max(high - median if target > 0 else median - low, 1e-300)
     level = median + spread * target
-    if not terms.mixed:  # the sum exceeds each term, so its quantile does too
+    if not terms.mixed:  # The sum exceeds each term, so its quantile does too.
         level = max(level, float(np.max(terms.mean + terms.sd * target)))
     for doubling in range(60):
         beyond = level - miss(level) * spread * 2**doubling
@@ -163,7 +160,7 @@ def _search(method: Method, terms: Terms, target: float, tail: str, run: Run) ->
 
 
 def _at_the_end(method: Method, terms: Terms, level: float, p: float, tail: str, run: Run) -> Estimate | None:
-    """Return the level if the probability rises from nothing to well over p within a hair of it."""
+    """Return the level if it is at the end of the sum's range, where the probability jumps from 0 to over p."""
     hair = _AT_THE_END * min(terms.sd.max(), 1.0) + rounding_error(level)
     inwards = hair if tail == "cdf" else -hair
     outer = method(terms, level - inwards, run, tail)
@@ -176,7 +173,7 @@ def _at_the_end(method: Method, terms: Terms, level: float, p: float, tail: str,
 
 
 def _end(terms: Terms, upper: bool, sign: int) -> Estimate:
-    """Return an end of the sum's range."""
+    """Return the upper or the lower end of the sum's range, times `sign`."""
     if not (upper or terms.mixed):
         return _amount(terms, Estimate(0.0), [(terms.floor, 1.0)], terms.floor + math.log(_AT_THE_END), sign)
     ahead = (terms.signs > 0) == upper
@@ -191,10 +188,10 @@ def _end(terms: Terms, upper: bool, sign: int) -> Estimate:
 
 
 def _leveraged(terms: Terms, run: Run, log_leverage: float) -> Run:
-    """Return the run for an estimate whose relative error enters the result's divided by the leverage."""
+    """Return the run for an estimate whose relative error is divided by the leverage on its way into the result."""
     if run.rtol is None:
         return run
-    leverage = math.exp(np.clip(log_leverage, -_STEEPEST, _STEEPEST))
+    leverage = math.exp(np.clip(log_leverage, -_LOG_STEEPEST, _LOG_STEEPEST))
     n = _NEAR_ZERO_BUDGET if run.n is None and terms.either_sign and leverage < _NEAR_ZERO else run.n
     return replace(run, n=n, rtol=min(_SAMPLING_SHARE * run.rtol * leverage, _LINEAR))
 
@@ -220,7 +217,7 @@ def _amount(terms: Terms, found: Estimate, parts: Sequence[Part], log_error: flo
     rel_error = 0.0 if log_error < math.inf else math.inf
     if own_sign:
         log_gross = _total(abs(terms.constant), [(a, abs(b)) for a, b in parts])[0]
-        leverage, error = np.exp(np.minimum([log_gross - log_size, log_error - log_size], _STEEPEST))
+        leverage, error = np.exp(np.minimum([log_gross - log_size, log_error - log_size], _LOG_STEEPEST))
         rel_error += max(float(error), rounding_error(log_gross) * float(leverage))
     estimate = replace(found, log_value=log_size, rel_error=rel_error, sign=-1 if sign * own_sign < 0 else 1)
     return annotate(estimate, signed=True) if terms.either_sign else estimate

@@ -1,6 +1,4 @@
-"""Any sum at any threshold: what is settled without estimating, and how the rest reaches an estimator."""
-
-from __future__ import annotations
+"""Restate a question about any sum for the estimators, or answer it at once if the signs of the terms settle it."""
 
 import math
 from collections.abc import Callable
@@ -27,7 +25,7 @@ def at_threshold(method: Method, terms: Terms, x: float, run: Run, quantity: str
 
 
 def settled(terms: Terms, x: float, quantity: str) -> Estimate | None:
-    """Answer at once if the signs of upright terms show on which side of x the sum lies."""
+    """Answer if the sum is always on one side of x, and otherwise return None. The terms must not all be short."""
     gamma = x - terms.constant
     if terms.dim and math.isfinite(terms.level(gamma)):
         return None

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 from rarelib.core import refinement
-from rarelib.solver.sums.exact.quadrature import exact
+from rarelib.solver.sums.exact import exact
 
 INDEX = np.arange(1.0, 11)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rarelib.solver.sums.exact.one_factor import one_factor
+from rarelib.solver.sums.exact import one_factor
 
 
 @pytest.mark.parametrize("seed", range(40))

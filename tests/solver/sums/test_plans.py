@@ -10,8 +10,7 @@ import rarelib as rl
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample_strata
 from rarelib.lognormal.terms import Terms
-from rarelib.solver.sums.choice.conditional import conditional_stratum
-from rarelib.solver.sums.exact.quadrature import at_levels
+from rarelib.solver.sums.exact import at_levels
 from rarelib.solver.sums.lines.routes import explore, select
 from rarelib.solver.sums.tilting import skewed
 from rarelib.solver.sums.tilting.largest import largest_strata
@@ -90,7 +89,7 @@ def test_sectors_need_no_exact_method_and_no_particular_workers():
 def test_a_group_that_grows_together_is_found_and_rules_the_ladder_out():
     """Alone, each term of a sector stays alone. Yet a whole sector is the shortest way to the threshold."""
     terms = Terms.of(np.full(200, -math.log(600)), sectors(4, 50, 0.25, 0.12))
-    routes, _ = select(explore(terms.mean, terms.cov, False, True), False, 1e-6, 1500)
+    routes, _ = select(explore(terms.mean, terms.cov, False, True), "sf", 1e-6, 1500)
     by_sector = routes.shares[0].reshape(4, 50).sum(axis=1)
     assert by_sector.max() > 0.6
     assert routes.shares[0].max() < 0.02
@@ -156,7 +155,7 @@ def crowd_and_group(d, calm, size, rho, wild, level):
 def test_a_volatile_group_in_a_crowd_rules_the_ladder_out(terms, x):
     scaled = terms.scaled(math.log(x))
     assert (
-        suitability(scaled, select(explore(scaled.mean, scaled.cov, False, True), False, 1e-6, 1500)[0]) == 0
+        suitability(scaled, select(explore(scaled.mean, scaled.cov, False, True), "sf", 1e-6, 1500)[0]) == 0
     )
 
 
@@ -182,11 +181,11 @@ def test_a_calm_term_keeps_its_route_beside_a_wild_one():
 
 def test_a_call_whose_draws_overshoot_the_calm_route_gives_it_a_sampler():
     cov = np.array([[0.073**2, 0.745 * 0.073 * 5.742], [0.745 * 0.073 * 5.742, 5.742**2]])
-    routes, _ = select(explore(np.array([-0.14, -18.31]), cov, True, True), True, 1e-6, 100)
+    routes, _ = select(explore(np.array([-0.14, -18.31]), cov, True, True), "call", 1e-6, 100)
     assert routes.shares[:, 1].min() < 0.5 < routes.shares[:, 1].max()
 
 
 def test_tiny_volatile_terms_do_not_hide_the_crowds_common_route():
     terms = crowd_and_group(30, 0.4, 3, 0.5, 2.5, -20).scaled(math.log(65))
-    routes, _ = select(explore(terms.mean, terms.cov, False, True), False, 1e-30, 1500)
+    routes, _ = select(explore(terms.mean, terms.cov, False, True), "sf", 1e-30, 1500)
     assert routes.shares.max(axis=1).min() < 0.04

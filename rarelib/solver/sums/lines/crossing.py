@@ -1,27 +1,25 @@
-"""Integrating one normal coordinate exactly, along lines y + v r with r standard normal.
+"""Integrate exactly along lines y + vr, where r is standard normal and the terms are long.
 
-Here the threshold is 1: y holds the logarithms of the terms over the threshold, a column for each line.
-ln S is convex along a line, so S ≤ 1 on one interval, which may be empty or unbounded.
+Each column of y is the start of one line. It holds the logarithms of the terms, in units in which the threshold is 1.
+The logarithm of the sum is convex in r. So S ≤ 1 holds on one interval, which may be empty or unbounded.
 """
-
-from __future__ import annotations
 
 import math
 
 import numpy as np
 
 from rarelib.numerics.jit import compiled
-from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, log_sum_exp
+from rarelib.numerics.special import LOG_HUGE, LOG_SQRT_2PI, STILL, exp, log, log_sum_exp
 from rarelib.numerics.truncated import draw_below, draw_between
-from rarelib.solver.sums.lines.partition import Share
+from rarelib.solver.sums.lines.partition import RouteShare
 
-_TILE = 64  # lines searched together, so that they stay in the fastest cache
-_STILL = 1e-100  # a term that moves more slowly than this never reaches the threshold
-_CLIP = 300.0  # on a term's logarithm, so that sums of squares stay finite
-_UNCLIPPED = 200.0  # within this of the threshold, no term that matters has been clipped
+_TILE = 64  # lines that are searched together, so that they stay in the fastest cache
+_UNCLIPPED = 200.0  # if ln S is within this of 0, no term that matters has been cut off at LOG_HUGE
 _MOST_STEPS = 100  # Newton's method needs a handful, except on a line that grazes the event
-_SAG, _LEFT_OVER = 1e-3, 1e-10  # the last step's second-order correction, and its third-order remainder
-_STRETCH, _BEYOND = 1.5, 40.0  # lines end this far past the route's own crossing, where no mass is left
+_LAST_CORRECTION = 1e-3  # a step whose second-order correction is smaller may be the last
+_LAST_REMAINDER = 1e-10  # it is the last if its third-order remainder is also below this
+_LENGTH_FACTOR = 1.5  # a line ends at this multiple of the route's own distance, plus the margin below
+_LENGTH_MARGIN = 40.0  # standard deviations, beyond which no mass is left
 
 
 @compiled
@@ -37,36 +35,37 @@ def crossing(
     low = high = v[0]
     for j in range(v.size):
         low, high = min(low, v[j]), max(high, v[j])
-    ceiling, s0, s1, s2 = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)
-    for first in range(0, root.size, _TILE):
-        r, tile_slope = root[first : first + _TILE], slope[first : first + _TILE]
+    ceiling, total, first, second = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)
+    for offset in range(0, root.size, _TILE):
+        r, tile_slope = root[offset : offset + _TILE], slope[offset : offset + _TILE]
         for i in range(r.size):
             ceiling[i] = limit
-        for j in range(v.size):  # the root lies before any rising term reaches the threshold alone
-            if v[j] > _STILL:
-                row, inverse = y[j, first : first + _TILE], -1.0 / v[j]
+        for j in range(v.size):  # The root lies before any rising term reaches the threshold alone.
+            if v[j] > STILL:
+                row, inverse = y[j, offset : offset + _TILE], -1.0 / v[j]
                 for i in range(r.size):
                     ceiling[i] = row[i] * inverse if row[i] * inverse < ceiling[i] else ceiling[i]
         for i in range(r.size):
             r[i] = max(min(start, ceiling[i]), -limit)
         for iteration in range(_MOST_STEPS):
             for i in range(r.size):
-                s0[i] = s1[i] = s2[i] = 0.0
+                total[i] = first[i] = second[i] = 0.0
             for j in range(v.size):
-                row, speed = y[j, first : first + _TILE], v[j]
+                row, speed = y[j, offset : offset + _TILE], v[j]
                 for i in range(r.size):
                     x = row[i] + speed * r[i]
-                    term = exp(-_CLIP if x < -_CLIP else (_CLIP if x > _CLIP else x))
-                    s0[i] += term
-                    s1[i] += speed * term
-                    s2[i] += speed * speed * term
-            for i in range(r.size):
-                s0[i], s1[i], s2[i] = log(s0[i]), s1[i] / s0[i], s2[i] / s0[i]
+                    term = exp(-LOG_HUGE if x < -LOG_HUGE else (LOG_HUGE if x > LOG_HUGE else x))
+                    total[i] += term
+                    first[i] += speed * term
+                    second[i] += speed * speed * term
+            for i in range(r.size):  # These become ln S and the first two moments of the terms' speeds.
+                total[i], first[i], second[i] = log(total[i]), first[i] / total[i], second[i] / total[i]
             unsettled = 0
             for i in range(r.size):
-                h, rise, bend = s0[i], s1[i], s2[i] - s1[i] * s1[i]
+                h, rise, curvature = total[i], first[i], second[i] - first[i] * first[i]
                 step = -h / rise
-                reach, sag = (high - low) * abs(step), bend * step / rise
+                reach, correction = (high - low) * abs(step), curvature * step / rise
+                close = abs(h) < _UNCLIPPED and reach < 1.0 and abs(correction) < _LAST_CORRECTION
                 tile_slope[i] = math.inf
                 if r[i] == -math.inf or (h < 0.0 and r[i] >= limit):
                     continue
@@ -76,10 +75,8 @@ def crossing(
                     unsettled += retry
                 elif r[i] + step < -limit:
                     r[i] = -math.inf
-                elif (
-                    abs(h) < _UNCLIPPED and reach < 1.0 and abs(sag) < _SAG and abs(sag) * reach < _LEFT_OVER
-                ):
-                    r[i], tile_slope[i] = r[i] + step * (1.0 - 0.5 * sag), rise * (1.0 + sag)
+                elif close and abs(correction) * reach < _LAST_REMAINDER:
+                    r[i], tile_slope[i] = r[i] + step * (1.0 - 0.5 * correction), rise * (1.0 + correction)
                 else:
                     r[i] = min(r[i] + step, ceiling[i])
                     unsettled += 1
@@ -93,14 +90,14 @@ def integrate(
     start: float,
     quantity: str,
     u: np.ndarray,
-    share: Share | None = None,
+    share: RouteShare | None = None,
     drift: float = 0.0,
 ) -> np.ndarray:
-    """Return, for each line, the logarithm of an unbiased estimate of a quantity given that line.
+    """Return, for each line, the logarithm of an unbiased estimate of a quantity on that line.
 
-    The quantities are "cdf", "sf", "pdf" (of ln S), "put" for E(1 − S)⁺ and "call" for E(S − 1)⁺.
-    `share` is a further factor of the integrand on the right side. Without it the first three are exact.
-    Otherwise `u` picks one point on the line. `drift` is the rate at which a call's payoff grows along it.
+    The quantities are "cdf", "sf", "pdf" (of ln S), "put" for E(1 − S)⁺ and "call" for E(S − 1)⁺. The first three are
+    exact, unless the integrand is multiplied by a route's `share` of the event. In the other cases the uniform numbers
+    `u` pick one point on each line. `drift` is the rate at which the logarithm of a call's payoff grows along it.
     """
     ends = _ends(y, v, start)
     if quantity in ("cdf", "put"):
@@ -119,7 +116,7 @@ def integrate(
 
 
 def integrate_shift(log_sums: np.ndarray, b: float, quantity: str, u: np.ndarray) -> np.ndarray:
-    """Integrate along the shift that all terms share, of deviation 1/b. `log_sums` is ln S without it."""
+    """Integrate along the common shift, whose standard deviation is 1/b. `log_sums` holds ln S without that shift."""
     where = u if quantity in ("call", "put") else np.full(len(u), 0.5)
     start = -b * float(log_sums.mean())
     return integrate(
@@ -134,7 +131,7 @@ def _beyond(
     slope: np.ndarray,
     quantity: str,
     u: np.ndarray,
-    share: Share | None,
+    share: RouteShare | None,
     drift: float,
 ) -> np.ndarray:
     """Return the part of "sf", "pdf" or "call" that comes from one crossing and what lies beyond it."""
@@ -156,7 +153,7 @@ def _beyond(
 
 def _ends(y: np.ndarray, v: np.ndarray, start: float) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return the root and slope of the crossing along v, and along −v if S can rise that way too."""
-    limit = _STRETCH * abs(start) + _BEYOND
+    limit = _LENGTH_FACTOR * abs(start) + _LENGTH_MARGIN
     root, slope = np.empty(y.shape[1]), np.empty(y.shape[1])
     crossing(y, v, start, limit, root, slope)
     if v.min() >= 0:

@@ -1,11 +1,10 @@
-"""Integrating along lines y + v r when some terms are short. The threshold is one of the terms, so the event is S > 0.
+"""Integrate along lines y + vr when some terms are short. The threshold is one of the terms, so the event is S > 0.
 
-Write S = A − B, the long terms less the short ones. Both ln A and ln B are convex along a line, so S may change sign
-many times. A march finds every change, by steps too short to hide one: the side that is ahead lies above its tangent,
-and the other lies under a parabola. Near a root these are Newton's steps.
+Write S = A − B, where A is the sum of the long terms and B that of the short ones. We call these the two *sides*. Both
+ln A and ln B are convex in r, so S may change sign many times. We march along the line in steps that are too short to
+hide a change. The side that is ahead lies above its tangent, and the other lies under a parabola, so nothing can happen
+before those two meet. Near a root these are the steps of Newton's method.
 """
-
-from __future__ import annotations
 
 import math
 from typing import NamedTuple
@@ -13,16 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from rarelib.numerics.jit import compiled
-from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, log_sum_exp
+from rarelib.numerics.special import LOG_SQRT_2PI, LOG_TINY, exp, log, log_sum_exp
 from rarelib.numerics.truncated import draw_between
 from rarelib.solver.sums.lines.crossing import log_gap
-from rarelib.solver.sums.lines.partition import Share
+from rarelib.solver.sums.lines.partition import RouteShare
 
-_STRETCH, _BEYOND = 1.2, 10.0  # lines end this far past the route's own crossing, where no mass is left
-# The shortest step, which carries the march across a root: a secant over it is exact to rounding. It must also
-# move the terms by more than their rounding, and it grows in a long march, where S is 0 to many digits.
-_LEAST_STEP, _LEAST_MOVE, _LONG_MARCH = 1e-7, 1e-12, 10.0
-_VANISHED = -100.0  # smaller logarithms are cut off, since subnormal numbers are slow
+_LENGTH_FACTOR = 1.2  # a line ends at this multiple of the route's own distance, plus the margin below
+_LENGTH_MARGIN = 10.0  # standard deviations; every step costs time, and the mass beyond is below 1e-20
+_LEAST_STEP = 1e-7  # carries the march across a root; a secant over so short a step is exact to rounding
+_LEAST_MOVE = 1e-12  # of the terms' logarithms in a step, which must be more than their rounding
+_LONG_MARCH = 10.0  # steps, after which the least step grows, so that a march ends even where S stays near 0
 
 
 class _Side(NamedTuple):
@@ -31,7 +30,7 @@ class _Side(NamedTuple):
     y: np.ndarray
     v: np.ndarray
     fastest: float
-    span: float  # of the speeds
+    span: float  # the fastest speed less the slowest
 
 
 @compiled
@@ -47,7 +46,7 @@ def _log_size(side: _Side, r: float, work: np.ndarray) -> tuple[float, float, fl
         work[j] = y[j] + v[j] * r
         top = max(top, work[j])
     for j in range(y.size):
-        work[j] = exp(max(work[j] - top, _VANISHED))
+        work[j] = exp(max(work[j] - top, LOG_TINY))
     total = first = second = 0.0
     for j in range(y.size):
         total, first, second = total + work[j], first + work[j] * v[j], second + work[j] * v[j] * v[j]
@@ -56,20 +55,23 @@ def _log_size(side: _Side, r: float, work: np.ndarray) -> tuple[float, float, fl
 
 
 @compiled
-def _safe_step(lead: float, rise: float, behind: _Side, its_rise: float, its_bend: float) -> float:
-    """Return a step in which the side that is `behind` cannot make up the other's `lead`."""
+def _safe_step(lead: float, rise: float, behind: _Side, its_rise: float, its_curvature: float) -> float:
+    """Return a step in which the side that is `behind` cannot make up the other's `lead` in logarithms.
+
+    `rise` is the slope of the leading side's logarithm. The last two arguments describe the side that is behind.
+    """
     if behind.fastest <= rise:
         return math.inf
-    step, most_bend = lead / (behind.fastest - rise), 0.25 * behind.span**2
-    if behind.fastest <= its_rise or its_bend == 0.0:
+    step, most_curvature = lead / (behind.fastest - rise), 0.25 * behind.span**2
+    if behind.fastest <= its_rise or its_curvature == 0.0:
         return step
-    # The bend is the variance of the speeds under the terms' shares, and grows at most exponentially.
-    growth = max(0.5 * math.log(most_bend / its_bend), 1.0)
-    near = growth / (behind.fastest - its_rise), its_bend * math.exp(growth)
-    for reach, bend in (near, (math.inf, most_bend)):
+    # The curvature is the variance of the speeds under the terms' shares, and grows at most exponentially.
+    growth = max(0.5 * math.log(most_curvature / its_curvature), 1.0)
+    near = growth / (behind.fastest - its_rise), its_curvature * math.exp(growth)
+    for reach, curvature in (near, (math.inf, most_curvature)):
         gain = rise - its_rise
-        root = math.sqrt(gain * gain + 2.0 * bend * lead)
-        step = max(step, min(reach, (root + gain) / bend if gain >= 0.0 else 2.0 * lead / (root - gain)))
+        root = math.sqrt(gain * gain + 2.0 * curvature * lead)
+        step = max(step, min(reach, (root + gain) / curvature if gain >= 0.0 else 2.0 * lead / (root - gain)))
     return step
 
 
@@ -125,7 +127,7 @@ def _split(rows: np.ndarray, long: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _ends(y: tuple[np.ndarray, np.ndarray], v: tuple[np.ndarray, np.ndarray], limit: float) -> np.ndarray:
     """Return the ends of the intervals on which S > 0, in pairs. Each row has a line, an r, and ln |S′| there."""
     long, short = _side(y[0][0], v[0]), _side(y[1][0], v[1])
-    found = np.empty((long.v.size + short.v.size, 2))  # a sum of exponentials has fewer roots than terms
+    found = np.empty((long.v.size + short.v.size, 2))  # A sum of exponentials has fewer roots than terms.
     out = [0.0 for _ in range(0)]
     for i in range(len(y[0])):
         long, short = _Side(y[0][i], *long[1:]), _Side(y[1][i], *short[1:])
@@ -146,11 +148,11 @@ def integrate_mixed(
     start: float,
     quantity: str,
     u: np.ndarray,
-    share: Share | None,
+    share: RouteShare | None,
     drift: float,
 ) -> np.ndarray:
     """Return the logarithm of an unbiased estimate of "sf", "pdf" or "call" on each line, as `crossing` does."""
-    limit = _STRETCH * abs(start) + _BEYOND + float(np.abs(v).max())
+    limit = _LENGTH_FACTOR * abs(start) + _LENGTH_MARGIN + float(np.abs(v).max())
     lines, ends, log_rates = _ends(_split(y.T, long), _split(v, long), limit).T
     lines = lines.astype(int)[:: 1 if quantity == "pdf" else 2]
     share = share and share._replace(logits=np.ascontiguousarray(share.logits[:, lines]))

@@ -1,8 +1,8 @@
-"""The routes by which long terms overtake short ones. The threshold is one of the terms, so the event is S > 0.
+"""Find the routes by which long terms overtake short ones. The threshold is one of the terms, so the event is S > 0.
 
-Write Y = mean + Lz. A route is a ray in z, and the best ones enter the event nearer to 0 than their neighbours do.
-There the ray is parallel to the gradient of ln A − ln B, the long side over the short side. Turning a ray all the way
-to that gradient, as `routes` does, overshoots when terms are short. So each ray turns only as far as brings it nearer.
+Write Y = mean + Lz, and let A and B be the sums of the long and of the short terms. We try many rays from z = 0. A ray
+that enters the event at a design point is parallel to the gradient of ln A − ln B there. Turning a ray all the way to
+that gradient, as `routes` does, overshoots when terms are short. So each ray turns only as far as brings it nearer.
 """
 
 from __future__ import annotations
@@ -20,18 +20,26 @@ from rarelib.solver.sums.lines.crossing import log_gap
 from rarelib.solver.sums.lines.marching import first_entries
 from rarelib.solver.sums.lines.routes import CALM_VARIANCE, PAYOFF_REACH, Routes
 
-# These only steer: the estimate is unbiased for any routes.
-_BLENDS = (0.25, 1.0)  # shares of one long term, in the rays that start towards it
-# Normal draws, their scales, and how many at each scale start a ray.
-_SCOUTS, _WIDTHS, _KEPT = 512, (1, 2, 4), 8
-_BENDS = 3  # directions in which the event's side gains fastest at second order; each starts two rays
-_SNAPSHOTS = (0, 1, 3, 7, 15, 31, 63)  # turns after which the rays are kept
-_SETTLED = 0.1  # standard deviations; a ray that is this close to parallel has arrived
-_LEAST_TURN = 1e-7  # of the way to the gradient; a ray that gains nothing by this much is stuck
-_SIGHT = 12.0  # how far past the nearest possible entry the rays are followed
+_BLENDS = (0.25, 1.0)  # one long term's share, in the rays that start towards that term
+_RANDOM_RAYS = 512  # random directions, of which the best start rays that need no gradient
+_RANDOM_SCALES = (1, 2, 4)  # standard deviations at which they are compared, since the event may lie far out
+_RANDOM_KEPT = 8  # at each scale, which is enough to give each large part of the event a ray
+_CURVED_AXES = 3  # directions in which the long side gains fastest at second order; each starts two rays
+_KEPT_STEPS = (
+    0,
+    1,
+    3,
+    7,
+    15,
+    31,
+    63,
+)  # steps whose rays are kept; the rays move less and less, so the gaps double
+_ARRIVED = 0.1  # standard deviations; a ray that ends this near the line of its gradient has arrived
+_LEAST_TURN = 1e-7  # of the way to the gradient; a ray that gains nothing by so small a turn is stuck
+_SIGHT = 12.0  # standard deviations past the nearest possible entry, beyond which a route has no mass
 _HIDDEN = 4.0  # a ray that enters this much later at the means than at the medians enters another part
-_RADII = 12  # at which a call's payoff is tried along each ray
-_LEAST_GAIN = 1e-12  # of the long side; keeps the height of a ray that barely enters the event finite
+_PAYOFF_POINTS = 12  # along each ray, which place the peak of a call's integrand well enough to steer by
+_LEAST_GAIN = 1e-12  # of the long side; keeps a call's integrand finite on a ray that barely enters the event
 
 
 class _Rays(NamedTuple):
@@ -39,7 +47,7 @@ class _Rays(NamedTuple):
 
     direction: np.ndarray  # in z
     velocity: np.ndarray
-    y: np.ndarray  # where they start
+    y: np.ndarray  # the terms' logarithms where the ray starts
     distance: np.ndarray
     lack: np.ndarray  # ln B − ln A, and exactly 0 for a ray that enters
     shares: np.ndarray  # of each term in its own side, with its sign
@@ -49,7 +57,7 @@ class _Rays(NamedTuple):
 
 
 class _Search:
-    """Rays for some terms. With `typical`, a term counts at its mean across a ray, and not at its median."""
+    """A search for rays. If `typical` is true, a term counts at its mean across a ray, and otherwise at its median."""
 
     def __init__(self, terms: Terms, typical: bool) -> None:
         self.terms, self.typical, self.long = terms, typical, terms.signs > 0
@@ -69,6 +77,7 @@ class _Search:
         return logs[0], logs[1], shares * self.terms.signs
 
     def follow(self, direction: np.ndarray) -> _Rays:
+        """Follow rays in some directions, a row each, until they enter the event or pass out of sight."""
         direction = _unit(np.where(direction.any(axis=1, keepdims=True), direction, 1.0))
         velocity = direction @ self.root.T
         spread = np.clip(self.terms.sd**2 - velocity**2, 0, CALM_VARIANCE * self.typical)
@@ -82,22 +91,22 @@ class _Search:
         """Turn rays towards their gradients, by steps of Barzilai and Borwein (1988). Return them, latest first."""
         rays, found = self.follow(direction), []
         turn, bearing = np.ones(len(direction)), self._bearing(rays)
-        for count in range(_SNAPSHOTS[-1] + 1):
+        for count in range(_KEPT_STEPS[-1] + 1):
             off = np.linalg.norm(bearing, axis=1) * rays.distance
-            moving = ((off > _SETTLED) | (rays.lack > 0)) & (turn > _LEAST_TURN)
-            found.append(rays.take(~moving | (count in _SNAPSHOTS)))
+            moving = ((off > _ARRIVED) | (rays.lack > 0)) & (turn > _LEAST_TURN)
+            found.append(rays.take(~moving | (count in _KEPT_STEPS)))
             rays, turn, bearing = rays.take(moving), turn[moving], bearing[moving]
             if not moving.any():
                 break
             at_the_limit = rays.distance.max() == self.sight < MOST_DISTANT
-            if at_the_limit and all(some.lack.all() for some in (rays, *found)):  # no ray has entered yet
+            if at_the_limit and all(some.lack.all() for some in (rays, *found)):  # No ray has entered yet.
                 self.sight *= 2
             trial = self.follow(rays.direction + turn[:, None] * bearing)
             better = np.where(rays.lack > 0, trial.lack < rays.lack, trial.distance < rays.distance)
             better &= trial.lack <= rays.lack
             moved, new = trial.direction - rays.direction, self._bearing(trial)
-            bend = np.sum(moved * (bearing - new), axis=1) / (np.sum(moved**2, axis=1) + 1e-300)
-            turn = np.minimum(1 / np.maximum(bend, 1.0), np.where(better, 1.0, turn / 3))
+            curvature = np.sum(moved * (bearing - new), axis=1) / (np.sum(moved**2, axis=1) + 1e-300)
+            turn = np.minimum(1 / np.maximum(curvature, 1.0), np.where(better, 1.0, turn / 3))
             for column, replacement in zip((*rays, bearing), (*trial, new), strict=True):
                 column[better] = replacement[better]
         return found[::-1]
@@ -124,7 +133,7 @@ def explore_mixed(terms: Terms, call: bool, typical: bool, rng: np.random.Genera
     log_further, drift = log_mass, np.zeros(len(centre))
     if call and len(centre):
         rays = _with_payoff_rays(search, rays)
-        steps = np.geomspace(0.5 / (1 + rays.distance), 2 + terms.sd.max(), _RADII)
+        steps = np.geomspace(0.5 / (1 + rays.distance), 2 + terms.sd.max(), _PAYOFF_POINTS)
         heights = np.array([search.log_payoff(rays, rays.distance + step)[0] for step in steps])
         centre = rays.distance + np.take_along_axis(steps, heights.argmax(axis=0)[None], axis=0)[0]
         log_mass, shares = search.log_payoff(rays, centre)
@@ -144,11 +153,11 @@ def _entering(search: _Search, rng: np.random.Generator) -> _Rays:
     sides = [common.shares * side @ root for side in (long, ~long)]
     starts = [share * root[long] + (1 - share) * sides[0] + sides[1] for share in _BLENDS]
     found = [common, *search.improve(np.vstack([*starts, blind]))]
-    if search.typical:  # the terms' means can hide a part of the event that is narrow across its ray
+    if search.typical:  # Counting terms at their means can hide a narrow part of the event.
         narrow = _joined(_Search(search.terms, False).improve(np.vstack([gradient, blind])))
         seen = search.follow(narrow.direction)
         found.append(narrow.take((seen.lack > 0) | (seen.distance > narrow.distance + _HIDDEN)))
-    if (rays := _joined(found)).lack.all():  # a small term may still win, long after the others have peaked
+    if (rays := _joined(found)).lack.all():  # A small term may still win, long after the others have peaked.
         search.sight = MOST_DISTANT
         rays = _joined(search.improve(blind))
     return rays.take(rays.lack == 0)
@@ -157,16 +166,16 @@ def _entering(search: _Search, rng: np.random.Generator) -> _Rays:
 def _hedge_starts(search: _Search, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Yield directions that need no gradient. A hedge has none at z = 0, and its event may be a narrow cone."""
     root = search.root
-    axes = np.linalg.eigh((root.T * search.shares) @ root)[1][:, -_BENDS:].T
+    axes = np.linalg.eigh((root.T * search.shares) @ root)[1][:, -_CURVED_AXES:].T
     # An eigenvector's own sign is arbitrary.
     axes *= np.sign(axes @ rng.standard_normal(len(root.T)))[:, None]
     yield np.vstack([axes, -axes])
-    z = rng.standard_normal((_SCOUTS, len(root.T)))
+    z = rng.standard_normal((_RANDOM_RAYS, len(root.T)))
     moves = z @ root.T
-    for width in _WIDTHS:
+    for width in _RANDOM_SCALES:
         log_long, log_short, _ = search.sides(search.terms.mean + width * moves)
         # Draws that hit come first, in their own order, so that each part of the event gets its share of them.
-        yield z[np.argsort(np.maximum(log_short - log_long, 0), kind="stable")[:_KEPT]]
+        yield z[np.argsort(np.maximum(log_short - log_long, 0), kind="stable")[:_RANDOM_KEPT]]
 
 
 def _with_payoff_rays(search: _Search, rays: _Rays) -> _Rays:

@@ -1,8 +1,11 @@
-"""The routes by which a log-normal sum becomes large.
+"""Find the routes by which a sum of long terms reaches the threshold, which is 1 throughout.
 
-A route is a vector w of shares of the sum. Y reaches the threshold with those shares most cheaply by moving
-along Σw, for a distance β in standard deviations. One large term and all terms large together are two
-routes; blocks and changes of regime give others. The threshold is 1 throughout.
+Suppose that the terms are to have the shares w of the sum. The most likely way to get there is to move Y along Σw, for
+a distance β in standard deviations. That ray is a route. Its end is a design point if the terms really have the shares
+w there. So we search by following a route, reading off the shares at its end, and starting again from those.
+
+One large term makes a route, and so do all terms large together, which we call the *common route*. The event often has
+mass all the way between the two, so the search keeps the routes that it passes as well as those that it ends on.
 """
 
 from __future__ import annotations
@@ -15,41 +18,55 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from rarelib.numerics.factor import correlations
 from rarelib.numerics.jit import compiled
-from rarelib.numerics.special import exp
+from rarelib.numerics.special import LOG_HUGE, LOG_TINY, STILL, exp
 
-_BLENDS = (0.1, 0.2, 0.35, 0.55)  # shares of one term on the ridge between its own route and the common one
-_SNAPSHOTS = (0, 1, 3, 7, 15)  # iterations whose routes are kept; they move less and less, so the gaps double
-_MERGED, _STOPPED = 0.5, 0.01  # standard deviations from the common route, and of a route's last move
-_FAR_ALONG, _TAME = 4.0, 0.25  # standard deviations past the threshold, and a share of a term's precision
-CALM_VARIANCE = 1.0  # a term with more variance than this across a route is seldom near its mean
-_FEW = 50  # terms
-_OVERSHOT = 2.5  # standard deviations; a call's draws that fall further past a route's peak seldom come to it
-_COVERED = 2.0  # a route needs no sampler of its own while another's log-weights rise by less than this there
-# Standard deviations past its peak, within which a call's route holds nearly all its mass.
-PAYOFF_REACH = 2.0
-_FAINTEST = 40.0  # routes this far below the heaviest, in logarithms, are lost in its rounding
-_OFFSET = 1e-4  # shares whose terms offset each other as closely as this lead nowhere, and are unbalanced
 MAX_ROUTES = 1500  # one for each of 1,000 terms, and half as many again
+PAYOFF_REACH = 2.0  # standard deviations past its peak, within which a call's route holds nearly all its mass
+CALM_VARIANCE = 1.0  # a term with more variance than this across a route is seldom near its mean
 
-# The search for a route's distance, which need only be good enough to steer by.
-_MOST_STEPS, _TOLERANCE = 60, 1e-7
-_STILL = 1e-100  # a term that moves more slowly than this never reaches the threshold
-_LEAST_LOG, _MOST_LOG = -100.0, 300.0  # of a term's size, so that the sum is neither subnormal nor infinite
+_BLENDS = (0.1, 0.2, 0.35, 0.55)  # one term's share, in the starts between its own route and the common one
+_KEPT_STEPS = (
+    0,
+    1,
+    3,
+    7,
+    15,
+)  # steps whose routes are kept; the routes move less and less, so the gaps double
+_MERGED = 0.5  # standard deviations; a route this near the common one has become that route
+_STOPPED = 0.01  # standard deviations; a route that moved less in its last step has arrived
+_FAR_ALONG = 4.0  # standard deviations past the threshold, beyond which a route has no mass to speak of
+_TAME = 0.25  # of a term's precision; if the event takes less away, a normal fit covers that term
+_FEW_TERMS = 50  # with no more terms than this, dropping routes would save no time
+_OFFSETTING = (
+    1e-4  # if a route's terms offset each other this closely, it has no direction, so we upset its shares
+)
+_CLEARLY_CLOSER = (
+    1e-4  # a correlation must pass its limit by this much, so that equal ones never form a group
+)
+_FAINTEST = 40.0  # a route this far below the heaviest in log-mass is lost in the rounding of the sum
+_COVERED = 2.0  # a route needs no stratum if another's log-weights rise by less than this at its end
+_OVERSHOT = 2.5  # standard deviations; a call's draws that fall further past a route's peak seldom come to it
+_FLATTER = 0.2  # of a route's own slope; if the slope falls lower at another's end, a density's weights spike
+_MOST_STEPS = 60  # of the search for a route's distance, which is enough even for bisection
+_TOLERANCE = 1e-7  # of that distance, which only steers the sampler
 
 
 class Routes(NamedTuple):
     """Routes, a row or an entry for each."""
 
-    normal: np.ndarray  # reads off from Y how far along the route it is
-    velocity: np.ndarray  # how Y moves per standard deviation
+    normal: np.ndarray  # normal @ (Y − mean) is how far along the route Y is
+    velocity: np.ndarray  # how far each Yᵢ moves for one standard deviation along the route
     distance: np.ndarray  # β
-    centre: np.ndarray  # where the integrand peaks; a call's payoff can pull that past the threshold
+    centre: np.ndarray  # the distance at which the integrand peaks, which for a call is past the threshold
     drift: np.ndarray  # the rate at which a call's payoff grows, and otherwise 0
     shares: np.ndarray  # w
-    pull: np.ndarray  # across the route, the integrand's logarithm bends like pull · Σ w y² / 2
-    log_mass: np.ndarray  # of the integrand at its peak
-    log_further: np.ndarray  # and PAYOFF_REACH past it, for a call
+    pull: np.ndarray  # a move y across the route adds about pull · Σ w y² / 2 to the log of the integrand
+    log_mass: (
+        np.ndarray
+    )  # the log of the integrand at its peak, which is a rough log-probability of the route
+    log_further: np.ndarray  # the same at PAYOFF_REACH past the peak, for a call
 
     @classmethod
     def of(
@@ -82,23 +99,23 @@ class _Ends(NamedTuple):
 
 
 def explore(mean: np.ndarray, cov: np.ndarray, call: bool, typical: bool) -> Routes:
-    """Return many candidate routes, the common one first, by iterating w ← the shares where w's route arrives.
+    """Return many candidate routes, with the common one first.
 
-    It starts from all terms together, from each alone, from groups of terms, and from the ridge between one term and
-    all. With `typical`, each term counts at its mean over the other directions rather than at its median, which is
-    where the mass lies when there are many terms.
+    The search starts from all terms together, from each term alone, from groups of terms, and from blends of one term
+    with all. The scatter across a route raises the sum too, so each term counts at its mean over that scatter. Unless
+    `typical` is true, a volatile term counts nearer to its median, since its mean comes from rare draws.
     """
     d, follow = len(mean), partial(_follow, mean, cov, typical)
-    found = _snapshots(follow, cov, np.full(d, 1 / d))
+    found = _iterate(follow, cov, np.full(d, 1 / d))
     # From equal shares, a few tiny but volatile terms can take over, and hide the route that the rest have in common.
-    by_size = _snapshots(follow, cov, special.softmax(mean))
-    common, hubs = found[0], [found[0]]
+    by_size = _iterate(follow, cov, special.softmax(mean)) if np.ptp(mean) else found
+    common, centres = found[0], [found[0]]
     if _apart(common, by_size[0].shares, by_size[0].shares @ cov)[0] > _MERGED:
-        found, hubs = found + by_size, [common, by_size[0]]
+        found, centres = found + by_size, [common, by_size[0]]
 
     groups = _groups(mean, cov)
     start, velocity = np.vstack([np.eye(d), groups]), np.vstack([cov, groups @ cov])
-    for iteration in range(_SNAPSHOTS[-1] + 1):
+    for iteration in range(_KEPT_STEPS[-1] + 1):
         ends, start = follow(start, velocity)
         velocity = start @ cov
         # A step costs d² for each route, so those that have stopped or joined the common one go no further.
@@ -107,14 +124,16 @@ def explore(mean: np.ndarray, cov: np.ndarray, call: bool, typical: bool) -> Rou
         if iteration == 0:
             kept = distinct = ~(joined & _tame(mean, cov, ends, common))
         else:
-            kept = done | (iteration in _SNAPSHOTS)
+            kept = done | (iteration in _KEPT_STEPS)
         found.append(_Ends(*(column[kept] for column in ends)))
         if done.all():
             break
         start, velocity = start[~done], velocity[~done]
 
     alone = np.eye(d)[distinct[:d]]
-    start = np.vstack([share * alone + (1 - share) * hub.shares for hub in hubs for share in _BLENDS])
+    start = np.vstack(
+        [share * alone + (1 - share) * centre.shares for centre in centres for share in _BLENDS]
+    )
     for _ in range(2):
         ends, start = follow(start, start @ cov)
         found.append(ends)
@@ -122,14 +141,14 @@ def explore(mean: np.ndarray, cov: np.ndarray, call: bool, typical: bool) -> Rou
     return Routes.of(shares, velocity, slope, distance, call)
 
 
-def _snapshots(
+def _iterate(
     follow: Callable[..., tuple[_Ends, np.ndarray]], cov: np.ndarray, shares: np.ndarray
 ) -> list[_Ends]:
-    """Return where one start leads, the latest first."""
+    """Return the routes to which the search leads from one start, with the latest first."""
     start, found = shares[None], []
-    for iteration in range(_SNAPSHOTS[-1] + 1):
+    for iteration in range(_KEPT_STEPS[-1] + 1):
         ends, start = follow(start, start @ cov)
-        if iteration in _SNAPSHOTS:
+        if iteration in _KEPT_STEPS:
             found.append(ends)
     return found[::-1]
 
@@ -139,11 +158,9 @@ def _groups(mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
 
     A group's route can be the shortest although each of its terms, started alone, stays alone.
     """
-    sd = np.sqrt(np.diag(cov))
-    links = cov / np.outer(sd, sd)
-    np.fill_diagonal(links, 0.0)
+    sd, links = np.sqrt(np.diag(cov)), correlations(cov)
     closest, usual = links.max(axis=1), links.sum(axis=1) / max(len(mean) - 1, 1)
-    members = links > np.maximum((closest + usual) / 2, 0)[:, None] + _OFFSET
+    members = links > np.maximum((closest + usual) / 2, 0)[:, None] + _CLEARLY_CLOSER
     groups, covered = [], ~members.any(axis=1)
     for k in np.argsort(-np.round(mean + sd, 6), kind="stable"):
         if not covered[k]:
@@ -154,14 +171,13 @@ def _groups(mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
 
 
 def _tame(mean: np.ndarray, cov: np.ndarray, ends: _Ends, common: _Ends) -> np.ndarray:
-    """Return which routes the common one's normal fit covers: longer ones, on which no term stands out even far along.
-
-    Dropping them only saves set-up, so among few terms none counts.
-    """
+    """Return which routes are longer than the common one, and so like it that its normal fit covers them."""
+    if len(mean) <= _FEW_TERMS:
+        return np.zeros(len(ends.distance), dtype=bool)
     shares = special.softmax(mean + (ends.distance[:, None] + _FAR_ALONG) * ends.velocity, axis=1)
     pull = max(common.distance[0], 1.0) / common.slope[0]
     calm = pull * np.max(shares * np.diag(cov), axis=1) < _TAME
-    return calm & (ends.distance >= common.distance) & (len(mean) > _FEW)
+    return calm & (ends.distance >= common.distance)
 
 
 def _apart(ends: _Ends, shares: np.ndarray, velocity: np.ndarray) -> np.ndarray:
@@ -175,9 +191,9 @@ def _apart(ends: _Ends, shares: np.ndarray, velocity: np.ndarray) -> np.ndarray:
 def _follow(
     mean: np.ndarray, cov: np.ndarray, typical: bool, shares: np.ndarray, velocity: np.ndarray
 ) -> tuple[_Ends, np.ndarray]:
-    """Return the ends of the routes of some shares w, and the shares there. `velocity` is Σw, and is used up."""
+    """Return the ends of the routes for rows of shares w, and the shares there. `velocity` is Σw, and is reused."""
     sd = np.sqrt(np.diag(cov))
-    for k in np.flatnonzero(np.einsum("ij,ij->i", shares, velocity) < (_OFFSET * shares @ sd) ** 2):
+    for k in np.flatnonzero(np.einsum("ij,ij->i", shares, velocity) < (_OFFSETTING * shares @ sd) ** 2):
         shares[k, np.argmax(shares[k] * sd)] *= 2
         velocity[k] = shares[k] @ cov
     slope = np.sqrt(np.einsum("ij,ij->i", shares, velocity))
@@ -196,24 +212,24 @@ def _arrive(
     distance: np.ndarray,
     shares: np.ndarray,
 ) -> None:
-    """Find the distance at which each route reaches the threshold, and the terms' shares there."""
+    """Fill in the distance at which each route reaches the threshold, and the terms' shares there."""
     d = mean.size
     rate = np.empty(d)
     for k in range(velocity.shape[0]):
         v, size = velocity[k], shares[k]
         low, high = 0.0, math.inf
         for j in range(d):
-            if v[j] > _STILL:
+            if v[j] > STILL:
                 high = min(high, max(-mean[j] / v[j], 0.0))
         r, total = high, 1.0
         for _ in range(_MOST_STEPS):
             for j in range(d):
                 # A term's mean counts only up to the threshold: beyond it, the term is on its own route.
                 median, spread = mean[j] + v[j] * r, min(max(variance[j] - v[j] * v[j], 0.0), most_spread)
-                damping = min(-median / spread, 1.0) if median < 0.0 else 1.0
-                x = median + 0.5 * spread if damping == 1.0 else 0.5 * median * damping
-                size[j] = exp(min(max(x, _LEAST_LOG), _MOST_LOG))
-                rate[j] = size[j] * damping * v[j]
+                within = min(-median / spread, 1.0) if median < 0.0 else 1.0
+                x = median + 0.5 * spread if within == 1.0 else 0.5 * median * within
+                size[j] = exp(min(max(x, LOG_TINY), LOG_HUGE))
+                rate[j] = size[j] * within * v[j]
             total = rise = 0.0
             for j in range(d):
                 total, rise = total + size[j], rise + rate[j]
@@ -222,36 +238,39 @@ def _arrive(
             target = r - h * total / rise if rise > 0.0 else -1.0
             if abs(target - r) < _TOLERANCE or high - low < _TOLERANCE:
                 break
-            r = (
-                target
-                if low < target < high
-                else (0.0 if low == 0.0 < r and target <= 0.0 else 0.5 * (low + high))
-            )
+            if not low < target < high:  # Newton's step has left the bracket.
+                target = 0.0 if low == 0.0 < r and target <= 0.0 else 0.5 * (low + high)
+            r = target
         distance[k] = r
         for j in range(d):
             size[j] /= total
 
 
-def select(routes: Routes, call: bool, neglect: float, most: int) -> tuple[Routes, float]:
-    """Return the routes that need samplers, heaviest first, and the relative mass of those left uncovered.
+def select(routes: Routes, quantity: str, neglect: float, most: int) -> tuple[Routes, float]:
+    """Return the routes that need strata, with the heaviest first, and the relative mass of those left uncovered.
 
-    A route is dropped if a chosen one covers it, or if its mass is below `neglect` of the heaviest. Covered
-    means that the chosen one's weights stay bounded there, not that its draws will come: `probes` allows for that.
+    A route is dropped if a chosen one covers it, or if its mass is below `neglect` times the heaviest. To cover a route
+    means to have bounded weights there. The draws may still seldom come there, and the probes allow for that.
     """
-    heaviest = routes.log_mass.max()
+    call, heaviest = quantity == "call", routes.log_mass.max()
     log_mass = routes.log_mass - heaviest
     # A call's payoff keeps growing past the peak, so its routes must be covered further out as well.
     radii = np.array([routes.centre, routes.centre + PAYOFF_REACH][: 1 + call])
     heights = np.array([routes.log_mass, routes.log_further][: 1 + call]) - heaviest
-    order = np.argsort(-np.round(log_mass, 3), kind="stable")  # rounded, so that ties fall alike on every CPU
+    order = np.argsort(-np.round(log_mass, 3), kind="stable")  # Rounding makes ties fall alike on every CPU.
     order = order[log_mass[order] > -_FAINTEST]
     chosen: list[int] = []
     while order.size and len(chosen) < most and np.exp(log_mass[order]).sum() > neglect:
         best, order = order[0], order[1:]
         chosen.append(best)
+        # Work out how much the chosen route's log-weights rise at the peak of each other route.
         along = radii[:, order] * np.maximum(routes.velocity[order] @ routes.normal[best], 0)
-        short = np.maximum(routes.drift[best] - along, 0)  # of where a call's draws on the line fall
+        short = np.maximum(routes.drift[best] - along, 0)  # how far short of a call's draws that peak lies
         rise = heights[:, order] + (radii[:, order] ** 2 - along**2 + short**2) / 2 - log_mass[best]
-        order = order[(rise.max(axis=0) > _COVERED) | (short[0] > _OVERSHOT)]
+        uncovered = (rise.max(axis=0) > _COVERED) | (short[0] > _OVERSHOT)
+        if quantity == "pdf":  # A density's weights are divided by the slope of S, so that must not vanish.
+            slopes = routes.shares @ routes.velocity[best]
+            uncovered |= np.abs(slopes[order]) < _FLATTER * slopes[best]
+        order = order[uncovered]
     neglected = np.exp(log_mass[order]).sum() / np.exp(log_mass[chosen]).sum()
     return routes.take(np.array(chosen)), float(neglected)

@@ -1,6 +1,8 @@
-"""Line sampling: draw Y across a route, and integrate along it exactly."""
+"""The strata of line sampling. Each draws Y across its route, and integrates exactly along the route.
 
-from __future__ import annotations
+The boundary of the event is curved, so some lines hold far more probability than others. We therefore draw across the
+route from a normal law that is fitted to that curvature, which is Laplace's approximation.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,31 +23,38 @@ from rarelib.solver.sums.lines.marching import integrate_mixed
 from rarelib.solver.sums.lines.partition import Partition
 from rarelib.solver.sums.lines.routes import Routes
 
-_WIDEST = 0.6  # the most precision that a fit may take from a direction; at 1 the proposal is flat
-_FITTING_WORK = 2e7  # multiplications for the fits, at d³ each: about the time of the first round of draws
-_ALWAYS_FITTED = 4  # routes that get a fit whatever it costs
-_WORTH_FITTING = 1e-4  # of the heaviest route's mass; a lighter one's error is lost in the others'
-_LEAST_IMPORTANCE = 1e-3  # shared among the terms, so that even those with no share get an order
-_ROUNDING = 1e-14  # of a variance; less than this is left of a term that the others explain
+_WIDEST = 0.6  # the most precision that a fit may take from a direction; at 1 the proposal would be flat
+_FITTING_WORK = (
+    2e7  # multiplications for all the fits, at d³ each, which take as long as a first round of draws
+)
+_ALWAYS_FITTED = 4  # routes that get a fit whatever it costs, since the heaviest decide the error
+_WORTH_FITTING = 1e-4  # of the heaviest route's mass; a lighter route's error is lost in the others'
+_LEAST_IMPORTANCE = (
+    1e-3  # is shared among the terms, so that even those with no share of the sum get an order
+)
+_EXPLAINED = 1e-14  # of a term's variance; if no more is left, the other terms explain it up to rounding
 _STABLE = 1e-4  # of the largest share of a variance that is left; a smaller pivot would magnify the rounding
-_MANY, _ORDERED = 300, 24  # with more terms than the first, only as many as the second are put in order
+_SLOW_TO_ORDER = 300  # with more terms than this, putting them all in order would take longer than the draws
+_ORDERED = 24  # terms that are then put in order, since only Sobol's first coordinates gain from it
 _TIE = 1e-6  # pivots closer than this are taken in order, so that every processor picks the same
 
 
 class _Line(NamedTuple):
-    route: Routes  # one of them
-    # Y across the route from rank − 1 normals; or the plain factor, to be projected.
+    """One route, and the proposal across it."""
+
+    route: Routes
+    # A fit maps rank − 1 normal numbers to Y. Without a fit, we draw all of Y and remove its part along the route.
     across: np.ndarray | Factor
-    curvature: np.ndarray  # the proposal is the prior times exp(½ Σ curvature·y²), normalised
+    curvature: np.ndarray  # the proposal is the true density times exp(Σ curvature · y² / 2 − log_scale)
     log_scale: float
 
 
 def line_strata(
     terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0
 ) -> tuple[list[Stratum], list[Layout]]:
-    """Return a stratum for each route, and for the first few how they make Y.
+    """Return a stratum for each route, and the layouts of the first few for the probes.
 
-    `fitting` scales the curvature of the Laplace approximations.
+    `fitting` scales the curvature of the fits, so a smaller value keeps them nearer to the true law of Y.
     """
     mass = np.exp(routes.log_mass - routes.log_mass.max())
     partition = Partition.of(routes, terms.signs) if len(mass) > 1 else None
@@ -60,6 +69,7 @@ def line_strata(
             layouts.append(Layout(terms.mean + route.centre * route.velocity, fit[0]))
         else:
             fit, dim = (terms.factor, np.empty(0), 0.0), terms.dim
+        # One more coordinate picks a point on the line, unless the integral along it is exact.
         dim += partition is not None or quantity in ("call", "put") or dim == 0
         kernel = partial(_log_weights, along, terms.mean, _Line(route, *fit), partition, k, quantity)
         strata.append(Stratum(kernel, dim, mass[k]))
@@ -67,33 +77,36 @@ def line_strata(
 
 
 def _laplace(terms: Terms, route: Routes, pull: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """Fit a normal law across a route to the prior times S^pull: wider on the right, narrower on the left."""
+    """Fit a normal law across a route to the density of Y times S^pull. Return the last three fields of a `_Line`.
+
+    The fit is wider than the law of Y in the right tail, where `pull` is positive, and narrower in the left tail.
+    """
     shares, variances = route.shares, np.diag(terms.cov)
     if terms.rank == 1:
         return np.zeros((terms.dim, 0)), np.zeros(terms.dim), 0.0
-    floor = np.where(variances > 0, _ROUNDING * variances, math.inf)
+    floor = np.where(variances > 0, _EXPLAINED * variances, math.inf)
     # Across the route wᵀY is fixed, so the leading term follows from the others. Its own variance there can
     # be mere rounding, which must never be a pivot.
     floor[np.argmax(np.round(np.log(route.normal**2 * variances + 1e-300), 3))] = math.inf
     importance = np.abs(shares) + _LEAST_IMPORTANCE / terms.dim
     prior = _ordered_factor(terms, route.velocity, importance, floor)
     hessian = pull * (prior.T * shares) @ prior
-    damping = 1.0
+    kept = 1.0
     if np.any(pull * shares > 0) and linalg.lapack.dpotrf(_WIDEST * np.eye(len(hessian)) - hessian)[1]:
-        damping = _WIDEST / max(np.linalg.eigvalsh(hessian)[-1], _WIDEST)
+        kept = _WIDEST / max(np.linalg.eigvalsh(hessian)[-1], _WIDEST)
     # An upper triangular root of the precision keeps the directions in their order of importance.
-    root = np.linalg.cholesky((np.eye(len(hessian)) - damping * hessian)[::-1, ::-1])[::-1, ::-1]
+    root = np.linalg.cholesky((np.eye(len(hessian)) - kept * hessian)[::-1, ::-1])[::-1, ::-1]
     across = np.ascontiguousarray(linalg.solve_triangular(root, prior.T, check_finite=False).T)
-    return across, damping * pull * shares, -float(np.log(np.diag(root)).sum())
+    return across, kept * pull * shares, -float(np.log(np.diag(root)).sum())
 
 
 def _ordered_factor(
     terms: Terms, velocity: np.ndarray, importance: np.ndarray, floor: np.ndarray
 ) -> np.ndarray:
-    """Factor the covariance across a route. Order matters only at first, so LAPACK does the rest if it can."""
+    """Factor the covariance across a route, with the most important directions first."""
     cov = terms.cov - np.outer(velocity, velocity)
     factor, first = np.zeros((terms.dim, terms.rank - 1)), 0
-    if terms.dim > _MANY and not terms.singular:
+    if terms.dim > _SLOW_TO_ORDER and not terms.singular:
         _pivot(cov, importance, floor, factor, 0, first := _ORDERED)
         rest = np.flatnonzero(floor < math.inf)
         lower, failed = linalg.lapack.dpotrf(cov[np.ix_(rest, rest)], lower=True)

@@ -1,50 +1,62 @@
-"""How hard to damp the law of Y by exp(−λS), so that S is typically at a threshold of 1.
+"""Find how hard to damp the law of Y by exp(−λS), so that the mean of S is at the threshold of 1.
 
-The answer only steers the left tail's plans, which are unbiased for any λ. So the constants here cost at most
-efficiency.
+The answer only steers the plans for the left tail. They are unbiased for any λ, so a rough answer costs only time.
 """
 
-from __future__ import annotations
-
 import math
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.search import backtrack
 from rarelib.solver.sums.lines.routes import Routes
 
 MILD = 0.15  # a damping that adds less than this share to every term's precision leaves them nearly normal
-_MILD_STEPS = 25  # an iteration that needs more is barely converging
-_LEAST_DAMPING = 1e-3  # above the mean of S none is needed, but the shares must stay defined
+_MILD_STEPS = 25  # of the quick iteration; one that needs more is barely converging
+_LEAST_DAMPING = 1e-3  # none is needed above the mean of S, but the terms' shares must stay defined
 _MOST_STEPS = 200  # enough for λ to rise by thirty powers of ten
-_ARMIJO, _NOISE, _SHORTEST = 0.25, 1e-9, 1e-8  # a step must gain this share of its promise, up to rounding
-_CLOSE, _AT_MINIMUM = 0.5, 1e-4  # Newton decrements: where full steps are safe, and 0.01 standard deviations
-_FALL, _RISE = 4.0, 8.0  # the most that λ changes by in one step, since its own Newton step is crude
-_LINEAR = 0.3  # after a smaller relative change in λ, the mean is moved along its tangent
+_ARMIJO = 0.25  # a step is accepted if it gains this share of what Newton's method promises
+_NOISE = 1e-9  # the rounding that is forgiven in that gain
+_FULL_STEPS = 0.5  # the Newton decrement below which full steps are safe, so that λ may move too
+_AT_MINIMUM = 1e-4  # the Newton decrement at which the mean is right to 0.01 standard deviations
+_MOST_FALL = 4.0  # the factor by which λ may fall in one step, since its own Newton step is crude
+_MOST_RISE = 8.0  # the factor by which it may rise, which is larger since it starts at 1
+_LINEAR = 0.3  # after a smaller relative change in λ, the mean can be moved along its tangent
 _SETTLED = 3e-3  # a change in λ or in the variances this small no longer moves the proposal
-# Large variances feed back on the shares, and would oscillate if updated in full.
-_BRAKE, _FEEDBACK = 0.3, 0.1
-# Shares whose terms offset each other as closely as this give no direction, and are unbalanced.
-_OFFSET = 1e-7
+_FEEDBACK = 0.1  # with more damping than this, the variances feed back on the shares, and would oscillate
+_BRAKE = 0.3  # slows their updates in proportion to their size, which stops that oscillation
+_OFFSETTING = (
+    1e-7  # if the route's terms offset each other this closely, it has no direction, so we upset its shares
+)
 
 
 def damping_rates(terms: Terms) -> np.ndarray:
-    """Return τ = λ E[X] under the best normal approximation of π, with λ set so that E[S] = 1.
+    """Return the rates τᵢ = λ E[Xᵢ] under the best normal fit to the damped law, with λ such that E[S] = 1.
 
-    That approximation has mean ν − Στ and precision Σ⁻¹ + diag τ. Newton's method finds its mean for a given
-    λ and given variances; those two are updated whenever it is close.
+    If Y has the mean ν, that fit has the mean ν − Στ and the precision Σ⁻¹ + diag τ. Newton's method finds its mean for
+    a given λ and given variances. Those two are updated whenever the mean is close.
     """
     if (rates := _mild_rates(terms)) is not None:
         return rates
     lower, d = terms.factor.lower, terms.dim
+    # `rate` is λ. `inflation` is half of each variance, by which a term's log-mean exceeds its log-median.
     z, inflation, rate, narrowing = np.zeros(d), np.zeros(d), 1.0, 0.0
 
     def objective(z: np.ndarray) -> tuple[float, float, np.ndarray]:
+        """Return minus the damped log-density at Y = ν + inflation + Lz, and ln S and the terms' shares there."""
         y = terms.mean + inflation + lower @ z
         sizes = np.exp(y - y.max())
         h = y.max() + math.log(sizes.sum())
         return z @ z / 2 + rate * h, h, sizes / sizes.sum()
+
+    def gains(z: np.ndarray, step: np.ndarray, value: float, decrement: float, length: float) -> float | None:
+        return (
+            length
+            if objective(z - length * step)[0] <= value - _ARMIJO * length * decrement + _NOISE
+            else None
+        )
 
     def precision(shares: np.ndarray) -> np.ndarray:
         return np.eye(d) + rate * (lower.T * shares) @ lower
@@ -54,20 +66,15 @@ def damping_rates(terms: Terms) -> np.ndarray:
         gradient = lower.T @ shares
         sides = np.column_stack([z + rate * gradient, gradient])
         step, response = np.linalg.solve(precision(shares) - rate * np.outer(gradient, gradient), sides).T
-        decrement, length = step @ sides[:, 0], 1.0
-        while (
-            length > _SHORTEST
-            and objective(z - length * step)[0] > value - _ARMIJO * length * decrement + _NOISE
-        ):
-            length /= 2
-        z = z - length * step
-        if decrement > _CLOSE:
+        decrement = step @ sides[:, 0]
+        z = z - step * (backtrack(partial(gains, z, step, value, decrement)) or 0.0)
+        if decrement > _FULL_STEPS:
             continue
         _, h, shares = objective(z)
         # More damping lowers E[S] by moving the mean and by narrowing the law. Near a minimum of S, as in a
         # hedged portfolio, only the second is left.
         fall = gradient @ response + narrowing / rate + 1e-300
-        previous, rate = rate, min(max(rate + h / fall, rate / _FALL, _LEAST_DAMPING), _RISE * rate)
+        previous, rate = rate, min(max(rate + h / fall, rate / _MOST_FALL, _LEAST_DAMPING), _MOST_RISE * rate)
         if abs(rate / previous - 1) < _LINEAR:
             z = z - (rate - previous) * response
             shares = objective(z)[2]
@@ -102,7 +109,7 @@ def _mild_rates(terms: Terms) -> np.ndarray | None:
 def left_route(terms: Terms, rates: np.ndarray) -> Routes:
     """Return the single route by which the sum becomes small."""
     shares, lower = rates[None] / rates.sum(), terms.factor.lower
-    if np.linalg.norm(shares @ lower) < _OFFSET * shares[0] @ terms.sd:
-        shares[0, np.argmax(shares * terms.sd)] *= 1 + _OFFSET * terms.dim
+    if np.linalg.norm(shares @ lower) < _OFFSETTING * shares[0] @ terms.sd:
+        shares[0, np.argmax(shares * terms.sd)] *= 1 + _OFFSETTING * terms.dim
     slope = np.linalg.norm(shares @ lower, axis=1)
     return Routes.of(shares, shares @ lower @ lower.T / slope, slope, -rates.sum() * slope, call=False)

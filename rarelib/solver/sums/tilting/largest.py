@@ -1,19 +1,17 @@
-"""The right tail of many weakly correlated terms: condition on the largest, and tilt the others exactly.
+"""Estimate the right tail of many weakly correlated terms, with a stratum for each rung of the `ladder`.
 
-It mirrors `damped`. Let f be the density of Y. Rung m of the `ladder` has the unnormalised law
-π_m(y) = f(y) exp(θ_m (S − 1)), where the largest excess lies on that rung. A line is all the y that differ by a common
-shift, and G is the quantity on it, which is known exactly. For a draw from q_m, which is close to π_m, the weight is
+Let f be the density of Y. Rung m has the unnormalised density πₘ(y) = f(y) exp(θₘ(S − 1)) where the largest excess lies
+on that rung, and 0 elsewhere. A line is all the y that differ by a common shift. Let G be the quantity on that line,
+which is known exactly. We draw from a density qₘ that is close to πₘ, and give the draw the weight
 
-    π_m(y) / q_m(y) · G / ∫ Σ π along the line.
+    πₘ(y) / qₘ(y) · G / (the integral of all the π along the line).
 
-Summed over the rungs, the first factor integrates to that denominator, so the weights are unbiased whatever the π are.
-We use that freedom twice. S − 1 is replaced by its series in ln S, which makes the integral a normal one. And the
-variance of the common shift in f is changed, so that the terms are least correlated. The threshold is 1 throughout.
+Summed over the rungs, the first factor integrates to that denominator. So the weights are unbiased whatever the π are,
+and we use that freedom twice. We replace S − 1 by its series in ln S, which makes the integral a normal one. We also
+change the variance of the common shift in f, so that the terms are least correlated. The threshold is 1 throughout.
 
-Unbiased is not enough: what the rungs seldom draw is missed in silence. So the plan declines what it does not fit.
+A part of the event that the rungs seldom draw would be missed in silence. So the plan declines what it does not fit.
 """
-
-from __future__ import annotations
 
 import math
 from functools import partial
@@ -33,36 +31,36 @@ from rarelib.solver.sums.lines.crossing import integrate_shift
 from rarelib.solver.sums.tilting.ladder import Prior, Rung, ladder
 from rarelib.solver.sums.tilting.skewed import Skewed, draw, fitted_factor, skewed
 
-# Beyond any of these limits, or those of `suitability`, the rungs may miss part of the event.
-_MOST_EXPLAINED = 20.0  # a term's variance over what the others leave of it
-_WIDEST_GAP = 1.5  # between the common shifts of neighbouring rungs, in standard deviations
-_CALM = 2.0  # a term's deviation, for a call, whose payoff also grows with the terms that are not the largest
-
-_RAREST = 1e-12  # a term with a smaller chance of being the largest is never chosen
+_MOST_EXPLAINED = 20.0  # a term's variance over what the others leave of it; the ladder needs weak dependence
+_WIDEST_GAP = 1.5  # standard deviations between neighbouring rungs' common shifts; a wider gap goes undrawn
+_WILDEST_CALL = (
+    2.0  # a term's standard deviation; with more, a call's payoff comes from terms that no rung favours
+)
+_RAREST = 1e-12  # a term with a smaller chance of being the one that jumps is never chosen
 _FLATTEST = 0.7  # the most precision that the tilt may take from the common shift; at 1 there is no integral
 
 
 class _Lines(NamedTuple):
     """The laws π along a line, an entry for each rung that is sampled."""
 
-    common: np.ndarray  # reads off the common shift from Y less its mean
-    b: float  # one over the shift's true deviation
-    precision: float  # of the shift under π's prior,
-    shifts: np.ndarray  # and its mean there
-    pulls: np.ndarray  # π is its prior times exp(level + pull · t + bend · t² / 2), where t is ln S
+    common: np.ndarray  # common @ (Y − mean) is the common shift
+    b: float  # one over the shift's true standard deviation
+    precision: float  # of the shift in the changed f
+    shifts: np.ndarray  # the mean of the shift there
+    pulls: np.ndarray  # π is that f times exp(constant + pull · t + bend · t² / 2), where t is ln S
     bends: np.ndarray
-    levels: np.ndarray
-    edges: np.ndarray  # [edge, term] -> a cap
+    constants: np.ndarray
+    edges: np.ndarray  # the caps, with a row for each edge between rungs and a column for each term
     rungs: np.ndarray  # the edge that each rung starts from
 
 
 def largest_strata(terms: Terms, quantity: str, neglect: float) -> tuple[list[Stratum], list[Layout], float]:
-    """Return a stratum and a `Layout` for each rung that matters, and the other rungs' relative mass.
+    """Return a stratum and a layout for each rung that matters, and the relative mass of the other rungs.
 
-    There are none if the ladder does not fit the problem.
+    There are no strata if the ladder does not fit the problem.
     """
     inverse = np.linalg.inv(terms.cov)
-    too_wild = quantity == "call" and terms.sd.max() > _CALM
+    too_wild = quantity == "call" and terms.sd.max() > _WILDEST_CALL
     if too_wild or np.max(np.diag(inverse) * terms.sd**2) > _MOST_EXPLAINED:
         return [], [], 0.0
     b2, wanted = float(inverse.sum()), float(np.trace(inverse))
@@ -80,9 +78,9 @@ def largest_strata(terms: Terms, quantity: str, neglect: float) -> tuple[list[St
     pulls = np.where(tilts > 0, tilts, float(quantity == "call"))
     edges = np.array([np.full(terms.dim, -math.inf), *(rung.caps for rung in rungs)])
     edges = edges[kept.min() : kept.max() + 2]
-    bends, levels = np.minimum(tilts, _FLATTEST * wanted), -prior.shared * tilts**2 / 2
+    bends, constants = np.minimum(tilts, _FLATTEST * wanted), -prior.shared * tilts**2 / 2
     lines = _Lines(
-        common, math.sqrt(b2), wanted, prior.shared * tilts, pulls, bends, levels, edges, kept - kept.min()
+        common, math.sqrt(b2), wanted, prior.shared * tilts, pulls, bends, constants, edges, kept - kept.min()
     )
     log_scale = math.log(wanted / b2) / 2 - np.log(np.diag(terms.factor.lower)).sum()
     strata, layouts = [], []
@@ -98,6 +96,7 @@ def largest_strata(terms: Terms, quantity: str, neglect: float) -> tuple[list[St
 
 
 def _proposal(prior: Prior, inverse: np.ndarray, rung: Rung, log_scale: float) -> Skewed:
+    """Tabulate the proposal of a rung, wide enough to cover where a jump of any likely term pushes the others."""
     moved = prior.cov @ rung.slopes
     centre, factor = prior.mean + prior.shared * rung.tilt + moved, fitted_factor(inverse, rung.bends)
     pushes = None
@@ -120,7 +119,7 @@ def _log_weights(
         y += proposal.centre[:, None]
     else:
         chances = special.softmax(jumps.log_masses)
-        order = np.argsort(-np.round(jumps.log_masses, 3), kind="stable")  # the probes then try the rarest
+        order = np.argsort(-np.round(jumps.log_masses, 3), kind="stable")  # The probes then try the rarest.
         order = order[chances[order] > _RAREST]
         k = order[np.searchsorted(np.cumsum(chances[order])[:-1], u[-len(mean) - 1])]
         means, sd = jumps.means[k], jumps.sd[k]
@@ -130,12 +129,12 @@ def _log_weights(
         y, log_ratio = draw(proposal, z, k, means + sd * score - proposal.centre[k])
         y += proposal.centre[:, None]
         # Any of the terms on the rung could have been the chosen one.
-        rivals = np.maximum(np.count_nonzero(y > jumps.floors[:, None], axis=0), 1)
-        log_ratio += score**2 / 2 + log_p + np.log(sd / chances[k] / rivals)
+        candidates = np.maximum(np.count_nonzero(y > jumps.floors[:, None], axis=0), 1)
+        log_ratio += score**2 / 2 + log_p + np.log(sd / chances[k] / candidates)
     t = log_sum_exp(y)
     unshifted = t - lines.common @ y + lines.common @ mean
     exact = integrate_shift(unshifted, lines.b, quantity, u[0])
-    log_tilt = lines.levels[index] + t * (lines.pulls[index] + lines.bends[index] * t / 2)
+    log_tilt = lines.constants[index] + t * (lines.pulls[index] + lines.bends[index] * t / 2)
     return log_ratio + log_tilt + exact - log_sum_exp(_log_line_masses(lines, y, t, unshifted))
 
 
@@ -152,7 +151,7 @@ def _log_line_masses(lines: _Lines, y: np.ndarray, t: np.ndarray, unshifted: np.
     found = np.empty((lines.rungs.size, t.size))
     for m in range(lines.rungs.size):
         precision, shift, pull = lines.precision - lines.bends[m], lines.shifts[m], lines.pulls[m]
-        root, level = math.sqrt(precision), lines.levels[m] + math.log(lines.precision / precision) / 2
+        root, constant = math.sqrt(precision), lines.constants[m] + math.log(lines.precision / precision) / 2
         floors, caps, row = overshoots[lines.rungs[m]], overshoots[lines.rungs[m] + 1], found[m]
         for i in range(t.size):
             mean = unshifted[i] + shift
@@ -160,5 +159,5 @@ def _log_line_masses(lines: _Lines, y: np.ndarray, t: np.ndarray, unshifted: np.
             lower, upper = (t[i] - floors[i] - centre) * root, (t[i] - caps[i] - centre) * root
             near, far = log_ndtr(min(upper, -lower)), log_ndtr(max(min(lower, -upper), -1e100))
             height = 0.5 * (precision * centre * centre - lines.precision * mean * mean)
-            row[i] = level + height + near + log(max(1.0 - exp(far - near), 0.0))
+            row[i] = constant + height + near + log(max(1.0 - exp(far - near), 0.0))
     return found

@@ -1,11 +1,12 @@
-"""Drawing from a normal law times a factor exp(force · exp(y)) for each term, cut off at that term's cap.
+"""Draw from a normal density times a factor exp(force · exp(y)) for each term, cut off at that term's cap.
 
-A normal fit to that law misses a little skew in every term, and the misses multiply. So, given the earlier terms,
-each is drawn from its own exact factor times a normal fit of the later ones. For independent terms that is the law
-itself, in any dimension. The force is negative in the left tail, and positive in the right.
+The `force` is the tilt θ: it is negative in the left tail and positive in the right. We draw the terms in turn. Given
+the earlier terms, each comes from its own exact factor, times a normal fit that stands for the later terms. For
+independent terms that is the wanted law itself, in any dimension.
+
+Each term has a table of its quantiles, with a row for each of several conditional means and a column for each normal
+score. The weights use the density that the table really has, so a coarse table causes no bias.
 """
-
-from __future__ import annotations
 
 import math
 from typing import NamedTuple
@@ -15,18 +16,25 @@ from scipy import linalg, special
 
 from rarelib.numerics.factor import Factor, as_factor, offset
 from rarelib.numerics.jit import compiled
-from rarelib.numerics.special import exp, log, ndtri_row, tails
+from rarelib.numerics.special import LOG_HUGE, exp, log, ndtri_row, tails
 
-# Each term's table of quantiles. The weights use the table's own density, so its coarseness costs no bias.
-_EDGE, _CELLS = 6.5, 104  # its reach in normal scores, which leaves out 4e-11, and its cells
-_SHIFTS = 4.5  # standard deviations of a term's conditional mean that its rows cover
-_ROW_GAP, _MOST_ROWS = 0.3, 17  # rows are this many of the term's own deviations apart, while there are few
-_NODES, _FEW_NODES = 256, 48  # of the quadrature behind one row, and of one that only steers
-_LEAST_PRECISION = 1e-6  # of a term's own, once its factor is taken out; rounding could leave it negative
-_WIDTH = 8.0  # standard deviations of a density that are integrated, where it has fallen to 1e-14
-_FALL = _WIDTH**2 / 2  # the same fall, as a logarithm
-_MULTIPLIED = 8  # densities that share one logarithm; so few cannot underflow
-_VANISHED = -300.0  # smaller logarithms are cut off, since subnormal numbers are slow
+_EDGE = 6.5  # a table's largest normal score, which leaves out a probability of 4e-11
+_CELLS = 104  # between a table's columns, so that each is an eighth of a standard deviation wide
+_SHIFTS = (
+    4.5  # standard deviations of a term's conditional mean that the rows cover, which is nearly every draw
+)
+_ROW_GAP = (
+    0.3  # between rows, in the term's conditional standard deviations; the law changes little over that
+)
+_MOST_ROWS = 17  # more would cost more set-up than they save in draws
+_NODES = 256  # of the quadrature behind a row, so that a cell spans a few of them
+_FEW_NODES = 48  # of a quadrature that only steers
+_LEAST_PRECISION = (
+    1e-6  # of a term's own precision, once its factor is taken out; rounding could leave it negative
+)
+_REACH = 8.0  # standard deviations of a density that are integrated; it has fallen to 1e-14 there
+_FALL = _REACH**2 / 2  # the same fall, as a logarithm
+_MULTIPLIED = 8  # densities that are multiplied before their logarithm is taken; so few cannot underflow
 
 
 class Skewed(NamedTuple):
@@ -36,9 +44,9 @@ class Skewed(NamedTuple):
     factor: Factor  # of the fit's covariance
     slopes: np.ndarray
     bends: np.ndarray
-    low: np.ndarray  # the conditional mean of e in the first row of each table,
-    high: np.ndarray  # and in the last
-    tables: np.ndarray  # [term, conditional mean, normal score] -> the term's distance from that mean
+    low: np.ndarray  # the conditional mean of e in the first row of each table
+    high: np.ndarray  # the same in the last row
+    tables: np.ndarray  # a term's distance from its conditional mean, indexed by term, row and column
     capped: bool
     log_constant: float
 
@@ -59,7 +67,7 @@ def skewed(
     caps: np.ndarray | None = None,
     pushes: np.ndarray | None = None,
 ) -> Skewed:
-    """Tabulate the proposal. `pushes` has a column for each further shift of the conditional means to cover."""
+    """Tabulate the proposal. The rows also cover each column of `pushes`, as a shift of the conditional means."""
     sd = np.diag(factor.lower)
     reach = _SHIFTS * np.linalg.norm(np.tril(factor.lower, -1), axis=1) + 1e-9 * sd
     low, high = -reach, reach
@@ -76,7 +84,7 @@ def skewed(
         origins, forces = means - pulls, -pulls / variances[:, None]
     else:
         origins = np.minimum(means, rooms)
-        pulls, forces = means - origins, force * np.exp(np.minimum(centre[:, None] + origins, -_VANISHED))
+        pulls, forces = means - origins, force * np.exp(np.minimum(centre[:, None] + origins, LOG_HUGE))
     tables = _tabulate(pulls.ravel(), np.repeat(variances, rows), forces.ravel(), (rooms - origins).ravel())
     tables = tables.reshape(len(sd), rows, -1) + (origins - shifts)[:, :, None]
     return Skewed(centre, factor, slopes, bends, low, high, tables, caps is not None, log_constant)
@@ -92,13 +100,13 @@ def _density(
     their width, and by how much the log-density at its peak exceeds that at 0.
     """
     sd = math.sqrt(variance)
-    left, right = -_WIDTH * sd, cap if force > 0.0 else min(cap, _WIDTH * sd)
+    left, right = -_REACH * sd, cap if force > 0.0 else min(cap, _REACH * sd)
     size = _FEW_NODES
     while True:
         step = (right - left) / size
         for i in range(size):
             y = left + step * (i + 0.5)
-            out[i] = force * (exp(min(y, -_VANISHED)) - 1.0) + y * (mean - 0.5 * y) / variance
+            out[i] = force * (exp(min(y, LOG_HUGE)) - 1.0) + y * (mean - 0.5 * y) / variance
         top = out[0]
         for i in range(size):
             top = max(top, out[i])
@@ -113,7 +121,7 @@ def _density(
         left, right = left + step * max(first - 0.5, 0.0), left + step * min(last + 1.5, size)
         size = out.size if close else size
     for i in range(size):
-        out[i] = exp(max(out[i] - top, _VANISHED))
+        out[i] = exp(max(out[i] - top, -LOG_HUGE))
     return left, step, top
 
 
@@ -170,9 +178,10 @@ def _tabulate(means: np.ndarray, variances: np.ndarray, forces: np.ndarray, caps
 def draw(
     proposal: Skewed, z: np.ndarray, given: np.ndarray | None = None, values: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Turn normal scores into Y less the centre, and return it with ln(prior / proposal). `z` is used up.
+    """Turn normal scores `z` into Y less the centre. Return that, and the log of the true density over the proposal's.
 
-    In each draw, the term `given` may have its value already. The ratio then lacks that value's own density.
+    `z` is overwritten. In each draw, the term with the index `given` may have its value already. The ratio then leaves
+    out the proposal's density for that value.
     """
     moves, log_ratio = np.empty_like(z), np.full(z.shape[1], proposal.log_constant)
     if given is None or values is None:
@@ -210,7 +219,7 @@ def _draw(
         for i in range(given.size):
             aim[i] += sd * link[i] * gap[i] / max(spread[i], 1e-300)
         table, scale = proposal.tables[j].ravel(), (rows - 1) / (high - low)
-        for i in range(m):
+        for i in range(m):  # Interpolate the table. `stretch` is the derivative of the move in the score.
             within = min(max(aim[i], low), high)
             place, column = (within - low) * scale, (scores[i] + _EDGE) * (_CELLS / (2 * _EDGE))
             row, cell = min(np.int32(place), rows - 2), min(max(np.int32(column), 0), _CELLS - 1)
@@ -221,7 +230,7 @@ def _draw(
             # A capped table must not be shifted, or it would no longer end at the cap.
             move[i] = (within if proposal.capped else aim[i]) + a + (column - cell) * (b - a)
             stretch[i] = (b - a) * (_CELLS / (2 * _EDGE))
-        for i in range(m if proposal.capped else 0):  # past its end, a table would lead over the cap
+        for i in range(m if proposal.capped else 0):  # Past its end, a table would lead over the cap.
             if scores[i] > _EDGE:
                 move[i], stretch[i] = mean[i], 0.0
         for i in range(given.size):

@@ -1,6 +1,4 @@
-"""Whether the routes to a right tail call for the `largest` plan, and whether that plan can cover them."""
-
-from __future__ import annotations
+"""Decide from the routes to a right tail whether the ladder would help, and whether it can cover them all."""
 
 import math
 
@@ -8,25 +6,26 @@ import numpy as np
 from scipy import special
 
 from rarelib.lognormal.terms import Terms
+from rarelib.numerics.factor import correlations
 from rarelib.solver.sums.lines.routes import Routes
 from rarelib.solver.sums.tilting.ladder import typical_sizes
 
 # Beyond any of these limits, the ladder may miss a route with no sign of it in the weights.
-_WEAK = 1 / 3  # a correlation
-_MOST_RISE = 4.5  # of the log-weights at the end of a route, by a rough reckoning
-# A second term on a route may not both outgrow most terms this many times, and be pulled by this many deviations.
-_GROWN, _FELT = 30.0, 0.2
+_WEAK = 1 / 3  # the largest correlation, since the ladder's normal fits are only right to second order in it
+_MOST_RISE = 4.5  # of the ladder's log-weights at the end of a route, by a rough reckoning
+_GROWN = 30.0  # a term stands out on a route if it grows this many times more than most terms do
+_FELT = 0.2  # and if the route also pulls it by this many standard deviations; only one term may do both
 
 
 def suitability(terms: Terms, routes: Routes) -> float:
-    """Return the skew that normal laws across these routes leave out, or 0 if the ladder could miss a route.
+    """Return the skew that line sampling along these routes would miss, or 0 if the ladder could miss a route.
 
-    The ladder has one large term at a time. It cannot stand in for a route on which several grow together.
+    The ladder has one large term at a time. So it cannot stand in for a route on which several terms grow together.
     """
     shares, d = routes.shares, terms.dim
     if terms.mixed or terms.singular or d < 3:
         return 0.0
-    if np.max(terms.cov / np.outer(terms.sd, terms.sd) - np.eye(d)) > _WEAK:
+    if np.max(correlations(terms.cov)) > _WEAK:
         return 0.0
     typical = typical_sizes(terms.mean, terms.sd**2) + 1e-300
     usual = typical * np.median(shares / typical, axis=1, keepdims=True)

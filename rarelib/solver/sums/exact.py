@@ -1,11 +1,9 @@
-"""The law of a sum of log-normals without Monte Carlo, when one factor carries all the dependence.
+"""The law of a log-normal sum without Monte Carlo, when one common factor carries all the dependence.
 
-Write Y_i = mean_i + b_i Z + s_i e_i with Z and the e_i independent standard normals. Given Z = z the terms
-are independent, so the law of ln S comes from convolution, and one more integral averages it over z. With
-equal loadings b, z only shifts ln S, and one convolution serves every z.
+Write Yᵢ = meanᵢ + bᵢZ + sᵢeᵢ, where Z and the eᵢ are independent standard normal variables. Given Z = z the terms are
+independent, so the law of ln S comes from convolution. One more integral averages that law over z. If the loadings b
+are equal, z only shifts ln S, and one convolution serves every z.
 """
-
-from __future__ import annotations
 
 import math
 from collections import Counter
@@ -18,51 +16,43 @@ from scipy import special
 from rarelib.core.estimate import Estimate
 from rarelib.core.refinement import refine
 from rarelib.numerics.convolution import SIDES, add_up
+from rarelib.numerics.factor import common_loadings
 from rarelib.numerics.log_curve import MARGIN, log_law, normal_curve, size_biased
 from rarelib.numerics.log_trapezoid import log_integral
-from rarelib.solver.sums.bounds import rescaled
-from rarelib.solver.sums.exact.one_factor import one_factor
 
-_MAX_CURVES = 3000  # For one halving of the step in z.
-_CERTAIN = 8.5  # Standard deviations beyond which a normal probability is 1 in floating point.
+_MAX_CURVES = 3000  # for one halving of the step in z; an integral that needs more is given up as too slow
+_FACTOR_VALUES = 60  # about how many values of z need a convolution of their own, if the loadings differ
+_CERTAIN = 8.5  # standard deviations, beyond which a normal probability is 1 in floating point
+_NEEDS = (
+    "method='exact' needs a covariance that is diagonal, or diagonal plus one common factor "
+    "(cov[i, j] = b[i] * b[j] for i != j), and {}. Use a Monte Carlo method, such as method='auto'."
+)
 
-Term = tuple[float, float, float]  # Residual deviation, mean and loading.
+Term = tuple[float, float, float]  # its sᵢ, its mean and its loading
 
 
-def exact(mean: np.ndarray, cov: np.ndarray, gammas: np.ndarray, quantity: str) -> list[Estimate]:
-    """Return the cdf, tail or density of the sum of exp(Y), Y ~ N(mean, cov), at every threshold.
+def one_factor(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the loadings b and the standard deviations s > 0 of a covariance, or refuse one that has none."""
+    if (loadings := common_loadings(cov)) is None:
+        raise ValueError(_NEEDS.format("this one is neither"))
+    explained = loadings**2 / np.diag(cov)
+    if explained[term := explained.argmax()] > 1 - 2e-13:
+        raise ValueError(_NEEDS.format(f"here the factor would leave term {term} no variance of its own"))
+    return loadings, np.sqrt(np.diag(cov) - loadings**2)
 
-    Parameters
-    ----------
-    mean, cov
-        The covariance must be diagonal, or diagonal plus one factor; any other raises ValueError.
-    gammas
-        Finite positive thresholds.
-    quantity
-        ``"cdf"``, ``"sf"`` or ``"pdf"``.
 
-    Returns
-    -------
-    list of Estimate
-        `rel_error` is a bound from grid refinement, typically below 1e-8.
-
-    Examples
-    --------
-    >>> (tail,) = exact(np.zeros(30), 0.25**2 * np.eye(30), np.array([90.0]), "sf")
-    >>> print(f"{tail.value:.5e}", tail.rel_error < 1e-8)
-    1.48058e-58 True
-    """
-    levels = np.log(gammas)
-    found = at_levels(mean, cov, levels, quantity)
-    return [
-        rescaled(estimate, quantity, level) for estimate, level in zip(found, levels.tolist(), strict=True)
-    ]
+def convolutions(mean: np.ndarray, sd: np.ndarray, loadings: np.ndarray) -> int:
+    """Count the convolutions behind the law of the sum. Identical terms are added by repeated doubling."""
+    counts = Counter(zip(mean.tolist(), sd.tolist(), loadings.tolist(), strict=True)).values()
+    total = sum(count.bit_length() + count.bit_count() - 1 for count in counts) - 1
+    return total * (_FACTOR_VALUES if np.ptp(loadings) else 1)
 
 
 def at_levels(mean: np.ndarray, cov: np.ndarray, levels: np.ndarray, quantity: str) -> list[Estimate]:
-    """Return a quantity at 1 for the sum over each exp(level).
+    """Return a quantity of S / γ at 1, for each threshold γ = exp(level). Its error is a bound, typically below 1e-8.
 
-    It may also be "beyond" for E[S; S > 1], "below" for E[S; S ≤ 1], "call" for E(S − 1)⁺, or "put".
+    The quantity is "cdf", "sf", "pdf", "call" or "put". It may also be "beyond" for E[S; S > 1], or "below" for
+    E[S; S ≤ 1].
     """
     loadings, sd = one_factor(cov)
     if not len(levels):
@@ -95,7 +85,7 @@ def _difference(a: Estimate, b: Estimate) -> Estimate:
 
 
 def _reach(mean: np.ndarray, cov: np.ndarray, floor: float) -> int:
-    """Return a ln S beyond which what is left of E[S] lies below the floor. A term's mean lies σ deviations out."""
+    """Return a value of ln S so large that the part of E[S] beyond it is below exp(floor)."""
     sd = np.sqrt(np.diag(cov))
     spare = math.sqrt(2 * (MARGIN - floor + max(special.logsumexp(mean + sd**2 / 2), 0)))
     return max(math.ceil(special.logsumexp(mean + sd * (sd + spare))), 0)
@@ -113,7 +103,10 @@ def _depth(mean: np.ndarray, cov: np.ndarray, points: np.ndarray, quantity: str)
 
 
 class _Law:
-    """The law of ln S at one floor and tolerance. Thresholds share one z grid and its convolutions."""
+    """The law of ln S. Its density has the relative error `tol` wherever its logarithm is above `floor`.
+
+    All thresholds share one grid of z, and so share its convolutions.
+    """
 
     def __init__(self, terms: tuple[Term, ...], floor: float, tol: float) -> None:
         self.floor, self.tol = floor, tol

@@ -1,1 +1,0 @@
-"""Read `one_factor`, `quadrature`."""
