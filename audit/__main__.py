@@ -58,6 +58,7 @@ def show(table: pd.DataFrame) -> None:
     shown = table[["family", "runs"]].assign(
         **{f"{name} %": 100 * table[name] / table["runs"] for name in ("answered", "missed", "allowed")},
         **{"median off": table["median_errors_off"], "worst off": table["worst_errors_off"].clip(upper=9999)},
+        width=table["width"],
         seconds=table["seconds"],
         fails=table["fails"],
     )

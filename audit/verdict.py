@@ -27,6 +27,18 @@ def allowed_misses(runs: int) -> int:
     return int(stats.binom.isf(CHANCE, runs, MOST_MISSES))
 
 
+def width(runs: pd.DataFrame) -> float:
+    """Return how many times wider the error bars are than the scatter of the repeats, for the median model.
+
+    Only reliable runs that sampled count. The scatter of a few repeats tends to be too small, and we correct for that.
+    """
+    sampled = runs[runs["reliable"] & (runs["n"] > 0)]
+    models = sampled.assign(variance=sampled["rel_error"] ** 2).groupby("model")
+    scatter, dof = models["log_value"].var(), models.size() - 1
+    ratios = models["variance"].mean() / scatter * stats.chi2.median(dof) / dof
+    return float(np.sqrt(ratios[scatter > 0].median()))
+
+
 def by_family(runs: pd.DataFrame) -> pd.DataFrame:
     """Return a row of figures for each family of scored runs, with the targets that it fails."""
     rows = []
@@ -42,6 +54,7 @@ def by_family(runs: pd.DataFrame) -> pd.DataFrame:
             "allowed": allowed_misses(len(part)),
             "median_errors_off": trusted.median(),
             "worst_errors_off": trusted.max(),
+            "width": width(part),
             "must_answer": MUST_ANSWER[group],
             "seconds": part["seconds"].mean(),
         }

@@ -25,14 +25,20 @@ def test_a_slice_of_each_family(name):
     assert row.answered >= stats.binom.ppf(verdict.CHANCE, row.runs, row.must_answer)
 
 
-def made_up(scale=1.0, outcomes=("answered",), outlier=0.0, same_sign=True):
-    """Return the failures of 400 runs whose misses are `scale` times their errors."""
+def made_up(scale=1.0, outcomes=("answered",), outlier=0.0, same_sign=True, column="fails"):
+    """Return the failures, or another figure, of 400 runs whose misses are `scale` times their errors."""
     z = np.append(scale * np.random.default_rng(0).standard_normal(399), outlier)
     runs = pd.DataFrame({"log_value": 1e-3 * z, "outcome": np.resize(outcomes, 400)})
     runs = runs.assign(
         group="boxes", family="f", log_truth=0.0, truth_error=0.0, rel_error=1e-3, dof=math.inf
     )
-    return verdict.by_family(verdict.score(runs.assign(seconds=0.0, same_sign=same_sign)))["fails"].item()
+    runs = runs.assign(seconds=0.0, same_sign=same_sign, n=4096, model=np.arange(400) // 4)
+    return verdict.by_family(verdict.score(runs))[column].item()
+
+
+@pytest.mark.parametrize("scale", [0.2, 1.0, 2.0])
+def test_the_width_is_the_reported_error_over_the_real_one(scale):
+    assert made_up(scale, column="width") == pytest.approx(1 / scale, rel=0.15)
 
 
 def test_each_target_can_fail():

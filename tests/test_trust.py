@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from scipy import signal, special, stats
+from scipy import linalg, signal, special, stats
 
 import rarelib as rl
 from audit.families.walks import two_part
@@ -86,6 +86,62 @@ def test_answered_with_an_honest_error_bar(name, options):
 def test_a_convolution_that_cannot_see_the_whole_law_refuses(walk):
     with pytest.raises(ValueError, match="no gap or isolated part"):
         walk.sf(40, method="exact")
+
+
+@pytest.mark.parametrize(
+    ("d", "sd", "call", "x"),
+    [(3, 10, "pdf", 4.6e13), (3, 10, "pdf", 1e5), (8, 7, "pdf", 1e9), (17, 8, "sf", 3.5e9)],
+)
+def test_extremely_volatile_terms(d, sd, call, x):
+    """A second term matters only in a sliver, where it nearly fills the threshold."""
+    estimate = getattr(rl.LognormalSum(0, sd**2 * np.eye(d)), call)
+    found = estimate([x] * 12, n=2**17, rtol=2e-3, rng=0, workers=1)
+    assert found.reliable.all()
+    assert_honest(found, estimate(x, method="exact").value)
+
+
+def test_a_volatile_group_beside_a_calm_crowd():
+    s = rl.LognormalSum(
+        [-4.475] * 3 + [0] * 32, linalg.block_diag(1.892 + 0.99 * np.eye(3), 0.255 * np.eye(32))
+    )
+    found = s.sf([55.5487] * 12, n=2**17, rtol=3e-3, rng=0, workers=1)
+    assert found.reliable.all() and not found.diagnostics["fell_short"].any()
+    assert_honest(found, 5.299055e-05)  # by quadrature over the crowd's share of the threshold
+
+
+@pytest.mark.parametrize(("rho", "x"), [(-0.1, 13.5), (0, 25), (0, 45)])
+def test_the_papers_right_tail_is_doubted_where_its_shifts_do_not_reach(rho, x):
+    """At the first two thresholds the event is changing from many large terms to one. At the last it has changed."""
+    s = rl.LognormalSum(0, (rho + (1 - rho) * np.eye(10)) / 16)
+    found = s.sf([x] * 30, method="tilted", n=2**15, rng=0, workers=1)
+    if x == 45:
+        assert found.reliable.mean() > 0.9
+        assert_honest(found, s.sf(x, method="exact").value)
+    else:
+        assert not found.reliable.any() and any("never reached" in doubt for doubt in found.doubts)
+
+
+@pytest.mark.parametrize("strike", [100, 150])
+def test_a_prices_error_bar_is_not_much_wider_than_its_scatter(strike):
+    prices = rl.finance.asian_price(100, [strike] * 40, 0.03, 0.3, 1, 12, rng=0, workers=1)
+    assert 0.7 < prices.rel_error.mean() / prices.log_value.std(ddof=1) < 3
+
+
+@pytest.mark.parametrize("same_draws", [True, False])
+def test_bridge_sampling_with_a_fitted_proposal(same_draws):
+    estimates = []
+    for rng in map(np.random.default_rng, range(20)):
+        x, others = rng.standard_normal((2, 2000, 10))
+        data = x if same_draws else others
+        fitted = stats.multivariate_normal(data.mean(axis=0), np.cov(data.T))
+        pooled = np.vstack([x, rng.multivariate_normal(fitted.mean, fitted.cov, 2000, method="cholesky")])
+        log_weights = [stats.norm.logpdf(pooled).sum(axis=1), fitted.logpdf(pooled)]
+        estimates.append(rl.m_estimate(log_weights, [2000, 2000])[1])
+    if same_draws:
+        assert sum("fitted to these same draws" in e.doubts for e in estimates) >= 19
+    else:
+        assert sum(e.reliable for e in estimates) >= 19
+        assert_honest(estimates, 1.0)
 
 
 def test_a_huge_gamma_sum_keeps_its_digits():

@@ -154,6 +154,13 @@ def decibels(rng: Generator) -> Problem:
     return ask_many(rng, (np.zeros(d), covariance(np.full(d, sd), rng.choice([0, 0, 0.3, 0.7]))), "sf isf")
 
 
+@family(GROUP)
+def decibel_densities(rng: Generator) -> Problem:
+    """The density of a few like sources with a spread of 6 to 60 dB."""
+    d, sd = int(rng.integers(2, 8)), log_uniform(rng, 6, 60) * DECIBEL
+    return ask_many(rng, (np.zeros(d), covariance(np.full(d, sd), rng.choice([0, 0, 0.3, 0.7]))), "pdf")
+
+
 @family(GROUP, models=100)
 def small_volatile_tail(rng: Generator) -> Problem:
     """Either tail of a calm term with a small, volatile one."""
@@ -343,3 +350,20 @@ def named_left_tail(rng: Generator) -> Problem:
     }
     call = str(rng.choice(list(calls)))
     return ask_many(rng, mixed_terms(rng, 10), call, method=str(rng.choice(calls[call])), n=2**15)
+
+
+@family("named methods", models=100)
+def named_change_over(rng: Generator) -> Problem:
+    """The paper's tilted right tail, where the event changes from many large terms to one."""
+    d, sd = int(log_uniform(rng, 4, 31)), log_uniform(rng, 0.15, 0.7)
+    rho = rng.choice([0, rng.uniform(0, 0.3), -rng.uniform(0.3, 0.95) / (d - 1)])
+    model = np.zeros(d), covariance(np.full(d, sd), rho)
+    x = d * math.exp(sd**2 / 2) + (change_over(rng, *model) - d) * log_uniform(rng, 0.7, 3)
+
+    def sampled(quantity: str, x: float) -> tuple[float, float]:
+        """`exact` cannot take negative correlations, so their truth is a long run of `auto`, with four errors."""
+        found = rl.LognormalSum(*model).sf(x, n=2**18, rtol=0.002, rng=rng, workers=1)
+        return found.log_value, 4 * found.rel_error
+
+    truth = sampled if rho < 0 else convolved(*model)
+    return ask(model, "sf", x, truth, method="tilted", n=int(rng.choice([2**13, 2**15, 2**17])))

@@ -71,7 +71,7 @@ def _line_kernel(terms: Terms, level: float, k: int, draws: Draws) -> np.ndarray
 
 def _along_lines(terms: Terms, level: float, k: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return ln P(S > γ, X_k is largest) on the line along Σe_k through each column of y. Each column has its k."""
-    slopes = (terms.cov / terms.sd**2).take(k, axis=1)
+    slopes = (terms.cov / np.diag(terms.cov)).take(k, axis=1)
     ends = stretches(y - slopes * y[k, np.arange(len(k))], slopes)
     ends = (ends - (terms.mean[k] - level)) / terms.sd[k]
     log_p = log_probability(ends[2], ends[3], ends[3] - ends[2])

@@ -18,19 +18,13 @@ from scipy import special
 from rarelib.core.diagnostics import autocorrelation, autocorrelation_time
 from rarelib.mestimation.pool import Pool
 
-BATCHES = (
-    32  # if the draws prove to be correlated and the caller named no number; the error is then good to 13 %
-)
+BATCHES = 32  # if the draws are correlated and the caller named no number; the error is then good to 13 %
 _FEWEST_SEGMENTS = 1024  # their scatter is then known to 5 %, so it shows even a weak correlation
-_LONGEST_SERIES = (
-    256  # segments whose own autocorrelation is summed; with few, a few dozen lags span any memory
-)
+_LONGEST_SERIES = 256  # segments whose autocorrelation is summed, so that a few dozen lags span any memory
 _SCALES = (1, 4, 16, 64)  # segments that are joined for the test of independence, since the memory is unknown
 _FALSE_ALARM = 1e-4  # the chance that independent draws fail that test at one scale
 _FEWEST_TURNS = 4  # draws of each walker, for its memory to show
-_COINCIDENCES = (
-    20  # expected at each lag; with fewer, as among tied weights, chance can look like correlation
-)
+_COINCIDENCES = 20  # expected at each lag; with fewer, chance can look like correlation
 _ECHO = 6.0  # standard errors; independent draws pass it at one of 4,000 lags once in 100,000 times
 _EXACT = 1e-28  # a variance below this is the rounding of an exact estimate
 

@@ -17,16 +17,10 @@ from rarelib.solver.ratios.autocorrelation import BATCHES, Influences, walkers
 
 _MIN_OVERLAP = 16  # draws that in effect link a density to the first; with fewer, the error is not yet normal
 _NO_OVERLAP = 3  # below this many, the data put no limit on the error
-_MAX_MEMORY = (
-    0.2  # a chain's autocorrelation time as a share of a batch; with more, batches are not independent
-)
-_OPENING = (
-    2**13
-)  # draws of each density in which to look for chains that take turns; more would only cost time
+_MAX_MEMORY = 0.2  # a chain's autocorrelation time over a batch's length; with more, batches are dependent
+_OPENING = 2**13  # draws of each density in which to look for chains that take turns, which is plenty
 _MAX_MISFIT = 5.0  # standard errors; right weights pass it once in a million times
-_FALSE_OVERFIT = (
-    1e-3  # the chance that right weights seem overfitted; it is larger, since overfitting is a bias
-)
+_FALSE_OVERFIT = 1e-3  # the chance that right weights seem overfitted; a smaller one would let biases by
 
 
 def estimate_ratios(pool: Pool, method: str, batches: int | None) -> tuple[list[Estimate], np.ndarray]:

@@ -20,9 +20,7 @@ POWERS = {
 }  # each quantity scales like this power of the unit
 _JENSEN_STEPS = 12  # every step of this search gives a valid bound, so stopping early costs only tightness
 _LEFT_STEP = 0.3  # of a full step in that search, since full steps overshoot in the left tail
-_OFFSETTING = (
-    1e6  # the density of ln S that we allow for where terms offset each other, or one is nearly constant
-)
+_OFFSETTING = 1e6  # the density of ln S that we allow for where terms offset each other
 _EPS = float(np.finfo(float).eps)
 
 

@@ -19,9 +19,7 @@ from rarelib.solver.safeguards import DISAGREEMENT, without_bounds
 from rarelib.solver.sums.thresholds import Method, at_threshold
 
 _OWN_SHARE = 0.9  # of rtol, for each term's own probability
-_COMMON_SHARE = (
-    0.4  # of rtol, for the event's probability; the squares of the two shares add up to less than 1
-)
+_COMMON_SHARE = 0.4  # of rtol, for the event's probability; the two squares add up to less than 1
 _FALSE_ALARM = DISAGREEMENT + 1  # standard errors; one alarm would doubt every term, so it is made rarer
 
 

@@ -27,9 +27,7 @@ _ROUGH = {"n": 2**14, "rtol": _LINEAR}  # the budget and the precision of each e
 _SLOPE = {"n": 2**18, "rtol": _LINEAR}  # the same for the density, which only scales a small step
 _CLOSE = 0.05  # the rough search ends when the probability is within about this share of its target
 _NOISIEST = 0.3  # it also ends within two standard errors, but no error counts as larger than this
-_FEW_FACTORS = (
-    8  # up to this rank, offsetting terms can give the density spikes, so `_CLOSE` is not close enough
-)
+_FEW_FACTORS = 8  # up to this rank, offsetting terms can give the density spikes, so `_CLOSE` is unsafe
 _IMPOSSIBLE = 3.0  # the distance from the target, in probits, that the search assumes where it finds no event
 _AT_THE_END = 1e-9  # a quantile whose level is this near the end of the sum's range takes no Newton step
 _PLAIN_DRAWS = 512  # enough for the median and the spread, which give the first guess

@@ -11,7 +11,7 @@ from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample_strata
 from rarelib.lognormal.terms import Terms
-from rarelib.solver.sums.choice import pilot as portfolio
+from rarelib.solver.sums.choice import pilot
 from rarelib.solver.sums.choice.plans import plans
 from rarelib.solver.sums.lines.crossing import crossing
 
@@ -92,7 +92,7 @@ def test_every_plan_is_unbiased_with_negative_correlation(quantity):
     truths = {name: truth(name) for name in ("cdf", "pdf", "put")}
     truths |= {"sf": 1 - truths["cdf"], "call": truths["put"] + np.exp(mean + terms.sd**2 / 2).sum() - 1}
     found = list(plans(terms, quantity, Run.create(rng=0)))
-    assert len(found) == 5
+    assert len(found) == 4
     estimates = [sample_strata(plan.strata, Run.create(2**15, rng=1), sobol=True) for plan in found]
     for plan, estimate in zip(found, estimates, strict=True):
         assert abs(estimate.value / truths[plan.quantity] - 1) < 4.5 * estimate.rel_error
@@ -129,7 +129,7 @@ def test_a_small_error_bar_alone_does_not_win_the_pilot():
 
     def trial(log_value, error):
         estimate = Estimate(log_value, error, diagnostics={"ess": 2000, "tail_index": 0.0})
-        return portfolio._Trial(plan, estimate, error, 2 * math.log(error), np.ones(1))
+        return pilot._Pilot(plan, estimate, error, 2 * math.log(error), np.ones(1))
 
     trials = [trial(-7.0, 1e-6), trial(-6.0, 0.05)]
-    assert min(trials, key=lambda t: portfolio._rank(t, trials)) is trials[1]
+    assert min(trials, key=lambda t: pilot._rank(t, trials)) is trials[1]

@@ -8,7 +8,8 @@ import pytest
 from scipy import special, stats
 
 from rarelib.core import refinement
-from rarelib.solver.sums.exact import exact
+from rarelib.solver.sums.bounds import rescaled
+from rarelib.solver.sums.exact import at_levels
 
 INDEX = np.arange(1.0, 11)
 
@@ -40,6 +41,13 @@ for row in csv.DictReader(
     if row["gamma"]:
         numbers = [float(row[name]) for name in ("gamma", "value", "rel_tolerance")]
         REFERENCE[row["table"], row["rho"], row["quantity"]].append(numbers)
+
+
+def exact(mean, cov, gammas, quantity):
+    """Return the quadrature's own estimates, before any bound or rounding widens them."""
+    levels = np.log(gammas)
+    found = at_levels(mean, cov, levels, quantity)
+    return [rescaled(one, quantity, level) for one, level in zip(found, levels, strict=True)]
 
 
 def assert_within_bounds(estimates, log_truth):

@@ -97,14 +97,12 @@ def test_a_group_that_grows_together_is_found_and_rules_the_ladder_out():
 
 
 @pytest.mark.parametrize("x", [3.0, 30.0, 500.0])
-def test_each_term_in_turn_gives_the_density(x):
+def test_the_density_of_unlike_volatile_terms(x):
     loadings = np.array([0.5, -0.4, 0.1, 0.8])
-    terms = Terms.of(
-        np.array([-2, 0, -1, 0.5]) - math.log(x), np.diag([9, 0.3, 4, 2]) + np.outer(loadings, loadings)
-    )
-    estimate = sample_strata([conditional_stratum(terms)[0]], Run.create(2**17, rng=0), sobol=True)
+    s = rl.LognormalSum([-2, 0, -1, 0.5], np.diag([9, 0.3, 4, 2]) + np.outer(loadings, loadings))
+    estimate = s.pdf(x, n=2**17, rng=0)
     assert estimate.rel_error < 0.01
-    assert errors_off(estimate, at_levels(terms.mean, terms.cov, np.zeros(1), "pdf")[0].value) < 4.5
+    assert errors_off(estimate, s.pdf(x, method="exact").value) < 4.5
 
 
 @pytest.mark.parametrize(("call", "x"), [("cdf", 220.0), ("sf", 900.0), ("pdf", 300.0)])

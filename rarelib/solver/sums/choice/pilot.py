@@ -35,18 +35,12 @@ _RETRIAL = 64  # a long run first spends one draw in this many on a second pilot
 _LEAST_RETRIAL = 2**13  # draws; a shorter second pilot run would say little more than the first
 _MOST_RETRIAL = 2**16  # draws; a longer one would not change the choice
 _BY_SPREAD = 0.6  # of the draws go to the strata in proportion to the spread that the pilot run saw
-_BY_MASS = (
-    0.3  # of the draws follow the strata's masses, since a pilot run misjudges the strata it drew least
-)
+_BY_MASS = 0.3  # of the draws follow the strata's masses, since a pilot run misjudges the lighter strata
 _EVENLY = 0.1  # of the draws are spread evenly, since the masses are only rough
 _LEAST_SPREAD = 0.1  # of a stratum's mean; a smaller spread in a pilot run may be luck
 _SOBOL_POWER = 2 / 3  # Sobol errors fall like 1/n, which makes this power of the spread the best allocation
-_LIGHT_TAIL = (
-    0.3  # up to this tail index the weights have a third moment, so a pilot's variance means something
-)
-_TAIL_PENALTY = (
-    6.0  # on the log-variance, per unit of index beyond that; it triples a variance that is barely finite
-)
+_LIGHT_TAIL = 0.3  # up to this tail index the weights have a third moment, so a pilot's variance is sound
+_TAIL_PENALTY = 6.0  # on the log-variance, per unit of index beyond that; it triples a barely finite one
 _SOUND_TAIL = 0.45  # a pilot run forecasts the draws only if its tail index shows a finite variance
 _BEATEN = 5.0  # standard errors; a pilot's error is rough, and a false alarm would discard the best plan
 _FINEST_GAP = 1e-5  # pilot runs that differ by less than this agree, whatever errors they claim

@@ -24,9 +24,7 @@ _SKEWED_DRAWS = 2**16  # what a sampler needs for the default rtol, if the event
 _LEAST_SKEW = 0.1  # of those draws are needed even if the terms stay nearly normal
 _SOBOL_GAIN = 1.5  # the draws grow like this power of 1 / rtol
 _THIN = 0.01  # of a term's standard deviation; if the common factor leaves it less, the quadrature is slow
-_THINNEST = (
-    1e-4  # if the common factor leaves a term a smaller standard deviation, the quadrature loses digits
-)
+_THINNEST = 1e-4  # if the factor leaves a term a smaller standard deviation, the quadrature loses digits
 
 
 def exact_if_cheaper(terms: Terms, level: float, bounds: Bounds, run: Run, quantity: str) -> Estimate | None:

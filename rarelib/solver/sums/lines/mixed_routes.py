@@ -25,15 +25,7 @@ _RANDOM_RAYS = 512  # random directions, of which the best start rays that need 
 _RANDOM_SCALES = (1, 2, 4)  # standard deviations at which they are compared, since the event may lie far out
 _RANDOM_KEPT = 8  # at each scale, which is enough to give each large part of the event a ray
 _CURVED_AXES = 3  # directions in which the long side gains fastest at second order; each starts two rays
-_KEPT_STEPS = (
-    0,
-    1,
-    3,
-    7,
-    15,
-    31,
-    63,
-)  # steps whose rays are kept; the rays move less and less, so the gaps double
+_KEPT_STEPS = (0, 1, 3, 7, 15, 31, 63)  # after which rays are kept; they move less and less
 _ARRIVED = 0.1  # standard deviations; a ray that ends this near the line of its gradient has arrived
 _LEAST_TURN = 1e-7  # of the way to the gradient; a ray that gains nothing by so small a turn is stuck
 _SIGHT = 12.0  # standard deviations past the nearest possible entry, beyond which a route has no mass

@@ -27,24 +27,14 @@ PAYOFF_REACH = 2.0  # standard deviations past its peak, within which a call's r
 CALM_VARIANCE = 1.0  # a term with more variance than this across a route is seldom near its mean
 
 _BLENDS = (0.1, 0.2, 0.35, 0.55)  # one term's share, in the starts between its own route and the common one
-_KEPT_STEPS = (
-    0,
-    1,
-    3,
-    7,
-    15,
-)  # steps whose routes are kept; the routes move less and less, so the gaps double
+_KEPT_STEPS = (0, 1, 3, 7, 15)  # after which routes are kept; they move less and less
 _MERGED = 0.5  # standard deviations; a route this near the common one has become that route
 _STOPPED = 0.01  # standard deviations; a route that moved less in its last step has arrived
 _FAR_ALONG = 4.0  # standard deviations past the threshold, beyond which a route has no mass to speak of
 _TAME = 0.25  # of a term's precision; if the event takes less away, a normal fit covers that term
 _FEW_TERMS = 50  # with no more terms than this, dropping routes would save no time
-_OFFSETTING = (
-    1e-4  # if a route's terms offset each other this closely, it has no direction, so we upset its shares
-)
-_CLEARLY_CLOSER = (
-    1e-4  # a correlation must pass its limit by this much, so that equal ones never form a group
-)
+_OFFSETTING = 1e-4  # shares whose terms cancel this closely give no direction, so we change them a little
+_CLEARLY_CLOSER = 1e-4  # a correlation must pass its limit by this much, so equal ones form no group
 _FAINTEST = 40.0  # a route this far below the heaviest in log-mass is lost in the rounding of the sum
 _COVERED = 2.0  # a route needs no stratum if another's log-weights rise by less than this at its end
 _OVERSHOT = 2.5  # standard deviations; a call's draws that fall further past a route's peak seldom come to it
@@ -63,9 +53,7 @@ class Routes(NamedTuple):
     drift: np.ndarray  # the rate at which a call's payoff grows, and otherwise 0
     shares: np.ndarray  # w
     pull: np.ndarray  # a move y across the route adds about pull · Σ w y² / 2 to the log of the integrand
-    log_mass: (
-        np.ndarray
-    )  # the log of the integrand at its peak, which is a rough log-probability of the route
+    log_mass: np.ndarray  # the log of the integrand at its peak, and so roughly the route's log-probability
     log_further: np.ndarray  # the same at PAYOFF_REACH past the peak, for a call
 
     @classmethod

@@ -24,14 +24,10 @@ from rarelib.solver.sums.lines.partition import Partition
 from rarelib.solver.sums.lines.routes import Routes
 
 _WIDEST = 0.6  # the most precision that a fit may take from a direction; at 1 the proposal would be flat
-_FITTING_WORK = (
-    2e7  # multiplications for all the fits, at d³ each, which take as long as a first round of draws
-)
+_FITTING_WORK = 2e7  # multiplications for all the fits, which take as long as a first round of draws
 _ALWAYS_FITTED = 4  # routes that get a fit whatever it costs, since the heaviest decide the error
 _WORTH_FITTING = 1e-4  # of the heaviest route's mass; a lighter route's error is lost in the others'
-_LEAST_IMPORTANCE = (
-    1e-3  # is shared among the terms, so that even those with no share of the sum get an order
-)
+_LEAST_IMPORTANCE = 1e-3  # is spread over the terms, so that even those with no share get an order
 _EXPLAINED = 1e-14  # of a term's variance; if no more is left, the other terms explain it up to rounding
 _STABLE = 1e-4  # of the largest share of a variance that is left; a smaller pivot would magnify the rounding
 _SLOW_TO_ORDER = 300  # with more terms than this, putting them all in order would take longer than the draws

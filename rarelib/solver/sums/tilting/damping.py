@@ -27,9 +27,7 @@ _LINEAR = 0.3  # after a smaller relative change in λ, the mean can be moved al
 _SETTLED = 3e-3  # a change in λ or in the variances this small no longer moves the proposal
 _FEEDBACK = 0.1  # with more damping than this, the variances feed back on the shares, and would oscillate
 _BRAKE = 0.3  # slows their updates in proportion to their size, which stops that oscillation
-_OFFSETTING = (
-    1e-7  # if the route's terms offset each other this closely, it has no direction, so we upset its shares
-)
+_OFFSETTING = 1e-7  # shares whose terms cancel this closely give no direction, so we change them a little
 
 
 def damping_rates(terms: Terms) -> np.ndarray:

@@ -15,9 +15,7 @@ from scipy import special
 from rarelib.numerics.truncated import draw_between
 from rarelib.solver.sums.tilting.skewed import moments
 
-_FIRST_EXCESS = (
-    1.25  # at the lowest caps, in standard deviations of S; lower caps would hold little of the event
-)
+_FIRST_EXCESS = 1.25  # at the lowest caps, in standard deviations of S; less would hold little of the event
 _RUNG_HEIGHT = 0.5  # in standard deviations of S, so that the laws of neighbouring rungs overlap
 _UNTILTED = 0.5  # a tilt that moves S by fewer standard deviations is dropped, and ends the ladder
 _MOST_RUNGS = 100  # a longer ladder ends so far out that one term is all that matters

@@ -33,9 +33,8 @@ from rarelib.solver.sums.tilting.skewed import Skewed, draw, fitted_factor, skew
 
 _MOST_EXPLAINED = 20.0  # a term's variance over what the others leave of it; the ladder needs weak dependence
 _WIDEST_GAP = 1.5  # standard deviations between neighbouring rungs' common shifts; a wider gap goes undrawn
-_WILDEST_CALL = (
-    2.0  # a term's standard deviation; with more, a call's payoff comes from terms that no rung favours
-)
+_WILDEST = 4.0  # a term's standard deviation; with more, few draws hit the sliver where the tilt acts
+_WILDEST_CALL = 2.0  # the same for a call; with more, a call's payoff escapes the rungs
 _RAREST = 1e-12  # a term with a smaller chance of being the one that jumps is never chosen
 _FLATTEST = 0.7  # the most precision that the tilt may take from the common shift; at 1 there is no integral
 
@@ -60,7 +59,7 @@ def largest_strata(terms: Terms, quantity: str, neglect: float) -> tuple[list[St
     There are no strata if the ladder does not fit the problem.
     """
     inverse = np.linalg.inv(terms.cov)
-    too_wild = quantity == "call" and terms.sd.max() > _WILDEST_CALL
+    too_wild = terms.sd.max() > (_WILDEST_CALL if quantity == "call" else _WILDEST)
     if too_wild or np.max(np.diag(inverse) * terms.sd**2) > _MOST_EXPLAINED:
         return [], [], 0.0
     b2, wanted = float(inverse.sum()), float(np.trace(inverse))

@@ -20,18 +20,12 @@ from rarelib.numerics.special import LOG_HUGE, exp, log, ndtri_row, tails
 
 _EDGE = 6.5  # a table's largest normal score, which leaves out a probability of 4e-11
 _CELLS = 104  # between a table's columns, so that each is an eighth of a standard deviation wide
-_SHIFTS = (
-    4.5  # standard deviations of a term's conditional mean that the rows cover, which is nearly every draw
-)
-_ROW_GAP = (
-    0.3  # between rows, in the term's conditional standard deviations; the law changes little over that
-)
+_SHIFTS = 4.5  # standard deviations of a term's conditional mean that the rows cover, for nearly any draw
+_ROW_GAP = 0.3  # conditional standard deviations between rows; the law changes little over that
 _MOST_ROWS = 17  # more would cost more set-up than they save in draws
 _NODES = 256  # of the quadrature behind a row, so that a cell spans a few of them
 _FEW_NODES = 48  # of a quadrature that only steers
-_LEAST_PRECISION = (
-    1e-6  # of a term's own precision, once its factor is taken out; rounding could leave it negative
-)
+_LEAST_PRECISION = 1e-6  # of a term's own, without its factor; rounding could otherwise make that negative
 _REACH = 8.0  # standard deviations of a density that are integrated; it has fallen to 1e-14 there
 _FALL = _REACH**2 / 2  # the same fall, as a logarithm
 _MULTIPLIED = 8  # densities that are multiplied before their logarithm is taken; so few cannot underflow
