@@ -1,7 +1,5 @@
 """Turn a text file or a workbook into rows of cells. The content decides the format, not the file's name."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import io
@@ -21,7 +19,7 @@ _MARKS = {
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060\u00ad\x1a"))
 _MISSING = {"", "-", "--", "–", "—", ".", "nan", "null", "none", "n/a", "#n/a", "na", "<na>", "\\n"}
 _LABEL = re.compile(r"^[\"| ]*[^\W\d][^\t;|,\n]*(?:[\t;|]|,(?=\s))", re.MULTILINE)
-_MAX_CELLS = 2_000_000
+_MAX_CELLS = 2_000_000  # in a sheet; a small workbook can unpack to more cells than memory holds
 
 
 class Cell(NamedTuple):
@@ -79,10 +77,8 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
         if marked:
             raise ValueError(f"it starts as {marked} but is damaged at byte {error.start}") from None
         try:
-            text, guessed = (
-                data.decode(encoding or "cp1252", "strict" if encoding else "replace"),
-                not encoding,
-            )
+            text = data.decode(encoding) if encoding else data.decode("cp1252", "replace")
+            guessed = not encoding
         except LookupError:
             raise ValueError(f"unknown encoding {encoding!r}; try one such as cp1250") from None
     text = text.rstrip("\0")

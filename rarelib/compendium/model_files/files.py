@@ -1,7 +1,5 @@
 """Read one file as a vector or as a covariance matrix."""
 
-from __future__ import annotations
-
 import io
 import re
 from collections.abc import Iterator
@@ -12,26 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
-from rarelib.compendium.model_files import cells, history
+from rarelib.compendium.model_files import cells, history, labelled
 from rarelib.compendium.model_files.cells import Cell, Rows
-from rarelib.compendium.model_files.headings import role_of
-from rarelib.compendium.model_files.labelled import (
-    LARGEST_VOL,
-    UNUSED,
-    FilePath,
-    Labelled,
-    Line,
-    last_digit,
-    name_of,
-    read_line,
-    read_others,
-)
+from rarelib.compendium.model_files.labelled import LARGEST_VOL, UNUSED, FilePath, Labelled, Line, role_of
 from rarelib.compendium.model_files.labels import counts_up
 from rarelib.compendium.model_files.matrix import OBSERVATIONS, find_matrix, symmetric
 from rarelib.compendium.model_files.table import find_table, numbers_in
 from rarelib.compendium.model_files.vector import find_vector
 
-_MAX_BYTES = 2**26
+_MAX_BYTES = 2**26  # enough for the covariance of the largest sum, written as text
 _DECIMALS = {None: None, "point": ".", "comma": ","}
 
 
@@ -59,11 +46,11 @@ def read_vector(
         titles, body, remarks = find_table(content)
         line, labels, rest = find_vector(titles, body, role, size, known)
         parse = partial(numbers_in, delimiter=delimiter, decimal=_DECIMALS[decimal], around=body)
-        vector = read_line(path, line, role_of(line[0]) or role, parse)
+        vector = labelled.read_line(path, line, role_of(line[0]) or role, parse)
         # In a table that holds the matrix too, a column headed SD may be an asset's.
         headed = [other for other in rest if other[0] not in (like and like.labels or ())]
         notes += vector.notes + _unused(path, rest, remarks)
-        return replace(vector, cells=labels, notes=notes, others=read_others(path, headed, parse))
+        return replace(vector, cells=labels, notes=notes, others=labelled.read_others(path, headed, parse))
 
 
 def read_matrix(path: FilePath, *, decimal: str | None = None, encoding: str | None = None) -> Labelled:
@@ -92,18 +79,18 @@ def _table_matrix(path: FilePath, rows: Rows, delimiter: str | None, decimal: st
     numbers = parse([cell for row in square for cell in row if not cell.missing])
     values, units = np.full(given.shape, np.nan), np.zeros(given.shape)
     values[given] = numbers
-    units[given] = list(map(last_digit, numbers))
+    units[given] = list(map(labelled.last_digit, numbers))
     matrix = symmetric(values, units, lambda i, j: square[i][j])
     notes = _unused(path, rest, remarks)
     if (change := np.nanmax(np.abs(matrix - values))) > 1e-12 * matrix.max():
         notes.append(f"{path}: averaged mirror entries that differ by up to {2 * change:.2g}")
-    others = read_others(path, rest, parse)
+    others = labelled.read_others(path, rest, parse)
     return Labelled(matrix, labels, reordered, notes, others, name=str(path), digit=np.diag(units).min())
 
 
 def _unused(path: FilePath, rest: list[Line], remarks: Rows) -> list[str]:
     rows = [(next(cell.text for cell in row if cell.text), row) for row in remarks]
-    return [UNUSED.format(name_of(path, line)) for line in rest + rows]
+    return [UNUSED.format(labelled.name_of(path, line)) for line in rest + rows]
 
 
 def _array_vector(path: FilePath, array: np.ndarray, role: str) -> Labelled:
@@ -145,13 +132,10 @@ def _vector_delimiter(text: str, size: int | None, decimal: str | None) -> str:
         return "," if pairs and decimal == "point" else delimiter
     rows = [row for row in cells.split(text, ",") if any(cell.text for cell in row)]
     heading = rows[: rows.index(pairs[0])][-1:]
-    if (
-        (heading and len(heading[0]) == 2 and not heading[0][1].text.count(" "))
-        or len(pairs) == 1
-        and size == 2
-    ):
-        return "," if len(pairs) > 1 or sum(any(c.numeric for c in row) for row in rows) == 1 else delimiter
     numbers = sum(any(cell.numeric for cell in row) for row in rows)
+    two_headings = heading and len(heading[0]) == 2 and " " not in heading[0][1].text
+    if two_headings or (len(pairs) == 1 and size == 2):
+        return "," if len(pairs) > 1 or numbers == 1 else delimiter
     if len(pairs) == numbers and (counts_up([row[0] for row in pairs]) or numbers == 1) and size != 1:
         left, right = pairs[0]
         raise ValueError(

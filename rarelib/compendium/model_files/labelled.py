@@ -1,4 +1,4 @@
-"""What a file holds, and the values of one headed row or column in their unit."""
+"""What a file holds, and what the heading of a row or column says about the role and the unit of its numbers."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from decimal import Decimal
 
 import numpy as np
 
-from rarelib.compendium.model_files.cells import Cell
-from rarelib.compendium.model_files.headings import role_of, unit_of
+from rarelib.compendium.model_files.cells import Cell, Rows
+from rarelib.compendium.model_files.labels import key
 
 FilePath = str | os.PathLike[str]
 Line = tuple[str, list[Cell]]  # a heading, and the cells of its row or column
@@ -19,8 +19,20 @@ Parser = Callable[[list[Cell]], list[Decimal]]
 
 SPREADS = ("vol", "variance")
 UNUSED = "{} is not used"
-_POWERS = {"%": -2, "bp": -4}
+_POWERS = {"%": -2, "bp": -4}  # the power of ten that each unit stands for
 LARGEST_VOL = 5  # of a logarithm; a larger one is more likely in per cent
+_ROLES = {
+    "mean": r"means?|mu|μ",
+    "weights": r"weights?|weightings?|w|wg?ts?|exposures?|gewicht(e|ung)?|poids",
+    "vol": r"vol[as]?|volatilit(y|ies|ät|é|à)|volatilidad|sigmas?|σ|s ?ds?|stds?"
+    r"|(s|st|std|standard) ?dev(iation)?s?( ?[sp])?|standardabweichung|[eé]cart type",
+    "variance": r"vars?|variances?|varianz|(sigma|σ|vol|sd) ?(2|sq|squared)",
+}
+_QUALIFIER = (
+    r"log|ln|returns?|of|in|y|i|asset|portfolio|expected|implied|hist|historical|reali[sz]ed"
+    r"|ann|annual|annuali[sz]ed|yearly|monthly|weekly|daily|p ?a|\d+ ?[dwmy]|pct|per ?cent(age)?|bps?|d ?b"
+)
+_UNITS = {"%": r"%|pct|per ?cent", "bp": r"\bbps?\b|basis point", "dB": r"\bdb\b"}
 
 
 @dataclass(frozen=True)
@@ -76,9 +88,8 @@ def read_line(path: FilePath, line: Line, role: str, parse: Parser) -> Labelled:
         if role in SPREADS and number < 0:
             fault = f"{cell} is a volatility or a variance, and cannot be negative"
     values, digit = np.array(numbers, dtype=float), min(map(last_digit, numbers))
-    return Labelled(
-        values, notes=notes, role=role, name=name, digit=digit, fault=fault and f"{path}: {fault}"
-    )
+    fault = fault and f"{path}: {fault}"
+    return Labelled(values, notes=notes, role=role, name=name, digit=digit, fault=fault)
 
 
 def _unit_in_doubt(bare: dict[Cell, Decimal], unit: str, role: str) -> str:
@@ -108,8 +119,36 @@ def read_others(path: FilePath, lines: Sequence[Line], parse: Parser) -> list[La
             try:
                 others.append(read_line(path, line, role, parse))
             except ValueError as error:
-                unknown = np.full(len(cells), np.nan)
-                others.append(
-                    Labelled(unknown, role=role, name=name_of(path, line), fault=f"{path}: {error}")
-                )
+                unknown, fault = np.full(len(cells), np.nan), f"{path}: {error}"
+                others.append(Labelled(unknown, role=role, name=name_of(path, line), fault=fault))
     return others
+
+
+def role_of(heading: str, qualified: bool = True) -> str:
+    """Return "mean", "weights", "vol", "variance" or "". Unless `qualified`, words such as "annual" rule it out.
+
+    Examples
+    --------
+    >>> [role_of(heading) for heading in ("Std. Dev. (%)", "annualVol", "σ²", "VaR", "Volume")]
+    ['vol', 'vol', 'variance', '', '']
+    """
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"(?<=.)[(\[].*", "", heading))
+    words = " ".join(re.findall(r"\w+", key(spaced)))
+    before, after = (f"(({_QUALIFIER}) )*", f"(log)?( ({_QUALIFIER}))*") if qualified else ("", "")
+    for role, names in _ROLES.items():
+        if re.fullmatch(f"{before}(log ?)?({names}){after}", words):
+            return role
+    return ""
+
+
+def unit_of(heading: str) -> str:
+    """Return "%", "bp", "dB" or ""."""
+    return next((unit for unit, pattern in _UNITS.items() if re.search(pattern, key(heading))), "")
+
+
+def with_unit(heading: Cell, titles: Rows) -> str:
+    """Return a heading, with the % that a row of units has under it, or that a blank has parted from it."""
+    below = [row[heading.column].text for row in titles if row[0].row > heading.row]
+    after = [c.text for row in titles for c in row if (c.row, c.column) == (heading.row, heading.column + 1)]
+    units = [text for text in below if "%" in text] + [text for text in after if text in ("(%)", "[%]")]
+    return " ".join([heading.text, *units])

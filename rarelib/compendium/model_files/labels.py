@@ -1,7 +1,5 @@
 """Match the labels of rows, columns and files by name, or by number."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Sequence

@@ -1,20 +1,18 @@
-"""Find a symmetric matrix, and its labels, in a table."""
-
-from __future__ import annotations
+"""Find a symmetric matrix in a table, with its labels and with any volatilities, means or weights beside it."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from rarelib.compendium.model_files.beside import take_columns, take_rows
 from rarelib.compendium.model_files.cells import Cell, Rows
-from rarelib.compendium.model_files.labelled import Line
+from rarelib.compendium.model_files.labelled import Line, role_of, unit_of, with_unit
 from rarelib.compendium.model_files.labels import by_number, check_distinct, counts_up, match, overlap
 from rarelib.compendium.model_files.table import columns_of, could_be_labels, header_over, holds_words
 
-# Two mirror entries may differ by this much, as correlations: always, and if it is one unit of the last digit.
-_NOISE, _ROUNDING = 1e-4, 1e-2
+_NOISE = 1e-4  # two mirror entries may always differ by this much, as correlations
+_ROUNDING = 1e-2  # they may differ by up to this much if that is one unit of their last digit
 _ZERO = 1e-14  # times the largest variance; less than this is the arithmetic's own rounding
+_CHOLESKY = "and a triangle of zeros may be a Cholesky factor; if it is half a covariance, leave it empty"
 OBSERVATIONS = (
     "; if its rows are prices or returns, save the covariance of the log returns, np.cov(r, rowvar=False)"
 )
@@ -25,8 +23,8 @@ def find_matrix(titles: Rows, body: Rows) -> tuple[Rows, list[Cell] | None, bool
 
     The square's columns, and what is left, come in the order of its rows.
     """
-    titles, body, down = take_columns(titles, body)
-    body, across = take_rows(titles, body)
+    titles, body, down = _take_columns(titles, body)
+    body, across = _take_rows(titles, body)
     columns = columns_of(body)
     names = [column for column in columns if holds_words(column)]
     columns = [column for column in columns if not holds_words(column)]
@@ -53,10 +51,9 @@ def find_matrix(titles: Rows, body: Rows) -> tuple[Rows, list[Cell] | None, bool
         check_distinct(line)
     order = _column_order(top, side, square) if top and side else None
     labels = top if side is None or (top and not order and counts_up(side)) else side
-    if any(len(cells) != len(square) for _, cells in down + across):
-        raise ValueError(
-            f"the numbers headed {(down + across)[0][0]!r} must be one for each row of the matrix"
-        )
+    beside = down + across
+    if any(len(cells) != len(square) for _, cells in beside):
+        raise ValueError(f"the numbers headed {beside[0][0]!r} must be one for each row of the matrix")
     if order:
         square = [[row[j] for j in order] for row in square]
         across = [(heading, [cells[j] for j in order]) for heading, cells in across]
@@ -72,11 +69,8 @@ def _column_order(top: list[Cell], side: list[Cell], square: Rows) -> list[int] 
     """Match the columns to the rows. Numbering that only counts up yields, unless the rows alone were shuffled."""
     if by_number(top, side) and overlap(top, side) < len(top):
         pairs = [(cell, square[j][i]) for i, row in enumerate(square) for j, cell in enumerate(row[:i])]
-        if (
-            counts_up(side)
-            or counts_up(top)
-            and all(a.text == b.text or a.missing or b.missing for a, b in pairs)
-        ):
+        is_symmetric = all(a.text == b.text or a.missing or b.missing for a, b in pairs)
+        if counts_up(side) or (counts_up(top) and is_symmetric):
             return None
     return match(top, side, "the column labels", "the row labels")
 
@@ -130,8 +124,51 @@ def symmetric(values: np.ndarray, units: np.ndarray, name: Callable[[int, int], 
         i, j = divmod(int(excess.argmax()), len(values))
         hint = f"more than rounding explains{observed}"
         if not (np.triu(values, 1).any() and np.tril(values, -1).any()):
-            hint = (
-                "and a triangle of zeros may be a Cholesky factor; if it is half a covariance, leave it empty"
-            )
+            hint = _CHOLESKY
         raise ValueError(f"the matrix is not symmetric: {name(i, j)} differs from {name(j, i)}, {hint}")
     return (values + values.T) / 2
+
+
+def _take_columns(titles: Rows, body: Rows) -> tuple[Rows, Rows, list[Line]]:
+    """Take out the columns that hold volatilities, means or weights. Return the titles, the body and those."""
+    columns = [column for column in columns_of(body) if not holds_words(column)]
+    header = header_over(titles, columns) if columns else None
+    lines = [[cell, *column] for cell, column in zip(header, columns, strict=True)] if header else columns
+    if not any(role_of(line[0].text) for line in lines):
+        lines = columns  # Labels that are numbers make the header a row of the body.
+    crossing = [cell for row in body[1 if lines is columns else 0 :] for cell in row]
+    taken = _surplus(lines, crossing, at_edge=columns[:1] == columns_of(body)[:1])
+    gone = {cell for line in taken for cell in line}
+
+    def emptied(rows: Rows) -> Rows:
+        return [[Cell("", cell.row, cell.column) if cell in gone else cell for cell in row] for row in rows]
+
+    return emptied(titles), emptied(body), [(with_unit(line[0], titles), line[1:]) for line in taken]
+
+
+def _take_rows(titles: Rows, body: Rows) -> tuple[Rows, list[Line]]:
+    """Take out the rows that hold volatilities, means or weights. Return the body and those."""
+    side, *columns = columns_of(body)
+    columns = [column for column in columns if not holds_words(column)]
+    lines = [list(row) for row in zip(side, *columns, strict=True)]
+    crossing = [cell for row in titles for cell in row] + body[0][side[0].column + 1 :]
+    taken = _surplus(lines, crossing, at_edge=True)
+    rest = [row for row, line in zip(body, lines, strict=True) if line not in taken]
+    return rest, [(line[0].text, line[1:]) for line in taken]
+
+
+def _surplus(lines: Rows, crossing: list[Cell], at_edge: bool) -> Rows:
+    """Return the lines whose first cell names a role, if a square is left without them.
+
+    SD, MU and W are also tickers. Those are among the `crossing` labels, or are needed to fill the square.
+    `at_edge` says that the first line is the table's first, where "Sigma" may be the corner over numbered labels.
+    """
+    labels = {cell.text for cell in crossing if cell.text}
+    taken = [line for line in lines if role_of(line[0].text) and line[0].text not in labels]
+    if at_edge and could_be_labels(lines[0][1:]) and not unit_of(lines[0][0].text):
+        taken = [line for line in taken if line is not lines[0]]
+    rest = [line for line in lines if line not in taken]
+    if not taken or not rest or len(rest[0]) < 2:
+        return []
+    numbered = counts_up(rest[0][1:]) and rest[0][0].text not in labels
+    return taken if len(rest) - numbered >= len(rest[0]) - 1 else []

@@ -1,6 +1,4 @@
-"""Put the files of one model together."""
-
-from __future__ import annotations
+"""Put the files of one model together: match their labels, and pick the weights and the volatilities."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,7 +8,10 @@ import numpy as np
 from rarelib.compendium.model_files.files import read_matrix, read_vector
 from rarelib.compendium.model_files.labelled import SPREADS, UNUSED, FilePath, Labelled
 from rarelib.compendium.model_files.labels import counts_up, is_shuffled, match, overlap
-from rarelib.compendium.model_files.sources import covariance_from, weights_from
+
+_NOISE = 0.01  # two volatilities may always differ by this share
+_ROUNDING = 0.1  # they may differ by up to this share if their last digits explain it
+_UNIT = 1e-3  # how far from 1 the diagonal of a correlation matrix may be
 
 
 @dataclass(frozen=True)
@@ -73,13 +74,11 @@ def read_model(
     parts = {role: _in_order(part, orders[role]) for role, part in parts.items()}
     # One file may be given in several roles, and its columns are then met several times.
     chosen = {part.name for part in parts.values()}
-    found = {
-        other.name: other for part in parts.values() for other in part.others if other.name not in chosen
-    }
-    weight_lines = [other for other in found.values() if other.role == "weights"]
-    vol_lines = [other for other in found.values() if other.role in SPREADS]
-    weights, weight_notes = weights_from(parts.get("weights"), weight_lines, len(labels))
-    matrix, vol_notes = covariance_from(parts["cov"], parts.get("vol"), vol_lines, labels)
+    found = {line.name: line for part in parts.values() for line in part.others if line.name not in chosen}
+    weight_lines = [line for line in found.values() if line.role == "weights"]
+    vol_lines = [line for line in found.values() if line.role in SPREADS]
+    weights, weight_notes = _weights_from(parts.get("weights"), weight_lines, len(labels))
+    matrix, vol_notes = _covariance_from(parts["cov"], parts.get("vol"), vol_lines, labels)
     notes += vol_notes + weight_notes + _file_notes(parts, paths, weight_lines + vol_lines)
     return Model(labels, parts["mean"].values, matrix, weights, tuple(dict.fromkeys(notes)))
 
@@ -97,19 +96,14 @@ def _orders(
     }
     d = len(parts["cov"].values)
     for role, part in parts.items():
-        if len(part.values) != d:
-            raise ValueError(
-                f"{paths[role]} has {len(part.values)} numbers, but {paths['cov']} is {d} by {d}"
-            )
+        if (size := len(part.values)) != d:
+            raise ValueError(f"{paths[role]} has {size} numbers, but {paths['cov']} is {d} by {d}")
     in_place = list(range(d))
     unlabelled = [role for role in parts if role not in orders]
     shuffled = [role for role in orders if orders[role] != in_place]
     if unlabelled and (shuffled or parts["cov"].reordered):
-        clash = (
-            f"{paths[lead]} and {paths[shuffled[0]]}"
-            if shuffled
-            else f"the rows and columns of {paths['cov']}"
-        )
+        within = f"the rows and columns of {paths['cov']}"
+        clash = f"{paths[lead]} and {paths[shuffled[0]]}" if shuffled else within
         raise ValueError(f"{clash} are in different orders, so {paths[unlabelled[0]]} needs labels too")
     notes = [
         f"{paths[role]} and {paths[lead]} are matched by the numbers in their labels"
@@ -141,3 +135,84 @@ def _file_notes(parts: dict[str, Labelled], paths: dict[str, FilePath], noted: l
         shares_matrix = role != "cov" and paths[role] == paths["cov"]
         notes += [note for note in part.notes if not (shares_matrix and note.endswith(UNUSED.format("")))]
     return [note for note in notes if note.casefold() not in settled]
+
+
+def _weights_from(given: Labelled | None, found: list[Labelled], d: int) -> tuple[np.ndarray, list[str]]:
+    """Return the weights that were `given` in a file of their own, or else those `found` elsewhere, and notes."""
+    if given:
+        return given.values, [_overruled(other, given, "weights") for other in found]
+    if not found:
+        return np.ones(d), []
+    first = found[0]
+    for other in found:
+        if other.fault:
+            raise ValueError(other.fault)
+        if not np.array_equal(other.values, first.values):
+            raise ValueError(
+                f"{first.name} and {other.name} hold different weights; rename one of them, or pass --weights"
+            )
+    notes = [f"the weights are {first.name}", *first.notes]
+    return first.values, notes + [_overruled(other, first, "weights") for other in found[1:]]
+
+
+def _covariance_from(
+    matrix: Labelled, given: Labelled | None, found: list[Labelled], labels: tuple[str, ...]
+) -> tuple[np.ndarray, list[str]]:
+    """Return the covariance that a correlation matrix and volatilities imply, or the matrix itself, and notes."""
+    diagonal = np.diag(matrix.values)
+    vols = [given] if given else found
+    notes = [_overruled(other, given, "volatilities") for other in found] if given else []
+    if not any(np.allclose(diagonal, one, rtol=_UNIT, atol=0) for one in (1, 100)):
+        name = f"the diagonal of {matrix.name}"
+        variances = Labelled(diagonal, role="variance", name=name, digit=matrix.digit)
+        cure = "give a correlation matrix, which has 1 on its diagonal, or leave these volatilities out"
+        # A column beside a covariance may be for another horizon. Volatilities that were asked for must agree.
+        notes += [_compare(other, variances, labels, cure, bool(given)) for other in vols]
+        return matrix.values, notes
+    if not vols:
+        note = (
+            f"{matrix.name} looks like a correlation matrix, but is read as a covariance, as there are no "
+            "volatilities; give them with --vol, or in a column headed 'vol'"
+        )
+        return matrix.values, [note] * (len(diagonal) > 1)
+    first = min(vols, key=lambda other: (bool(other.fault), other.digit))
+    if first.fault:
+        raise ValueError(first.fault)
+    cure = "rename one of them, or pass --vol"
+    notes += [_compare(other, first, labels, cure) for other in vols if other is not first]
+    sd = _deviations(first)[0]
+    note = (
+        f"{matrix.name} is read as a correlation matrix, "
+        f"with volatilities of {sd.min():.4g} to {sd.max():.4g} from {first.name}"
+    )
+    scale = sd / np.sqrt(diagonal)
+    return matrix.values * np.outer(scale, scale), [note, *first.notes, *notes]
+
+
+def _overruled(other: Labelled, used: Labelled, what: str) -> str:
+    return f"{other.name} is not used: the {what} are {used.name}"
+
+
+def _deviations(part: Labelled) -> tuple[np.ndarray, np.ndarray | float]:
+    """Return the standard deviations, and how far the rounding of their last digit can have moved them."""
+    if part.role == "vol":
+        return part.values, part.digit / 2
+    variances = np.abs(part.values)
+    return np.sqrt(variances), np.sqrt(variances) - np.sqrt(np.maximum(variances - part.digit / 2, 0))
+
+
+def _compare(other: Labelled, used: Labelled, labels: tuple[str, ...], cure: str, strict: bool = True) -> str:
+    """Return a note on volatilities that are not used. If `strict`, refuse any that differ from those that are."""
+    if np.isnan(other.values).any():
+        return f"{other.name} is not used, and cannot be checked ({other.fault})"
+    (theirs, their_slack), (ours, our_slack) = _deviations(other), _deviations(used)
+    scales = (1, 100, 0.01) if other.fault else (1,)  # Agreement settles a unit that was in doubt.
+    for scale in scales:
+        allowed = np.clip(1.001 * (scale * their_slack + our_slack), _NOISE * ours, _ROUNDING * ours)
+        if (np.abs(scale * theirs - ours) <= allowed + 1e-7 * ours.max()).all():
+            return f"{other.name} is not used, but agrees with {used.name}"
+    i = np.argmax(np.abs(theirs - ours))
+    clash = f"the volatility of {labels[i]!r} is {theirs[i]:.6g} by {other.name}, but {ours[i]:.6g} by {used.name}"
+    if strict:
+        raise ValueError(f"{clash}; {cure}")
+    return f"{other.name} is not used, and DISAGREES with the covariance: {clash}; {cure}"

@@ -1,7 +1,5 @@
 """Find the table among a file's titles and notes, and read the numbers in it."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import re
@@ -111,14 +109,6 @@ def header_over(titles: Rows, columns: Rows) -> list[Cell] | None:
             headers.append(header)
     # A second row of headings, with units, repeats itself.
     return next(itertools.chain(filter(could_be_labels, headers), headers), None)
-
-
-def with_unit(heading: Cell, titles: Rows) -> str:
-    """Return a heading, with the % that a row of units has under it, or that a blank has parted from it."""
-    below = [row[heading.column].text for row in titles if row[0].row > heading.row]
-    after = [c.text for row in titles for c in row if (c.row, c.column) == (heading.row, heading.column + 1)]
-    units = [text for text in below if "%" in text] + [text for text in after if text in ("(%)", "[%]")]
-    return " ".join([heading.text, *units])
 
 
 def _not_a_number(cell: Cell) -> str:

@@ -1,13 +1,10 @@
 """Find a vector, and its labels, in a table."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 
 from rarelib.compendium.model_files.cells import Cell, Rows
-from rarelib.compendium.model_files.headings import role_of
-from rarelib.compendium.model_files.labelled import Line
+from rarelib.compendium.model_files.labelled import Line, role_of, with_unit
 from rarelib.compendium.model_files.labels import (
     by_number,
     check_distinct,
@@ -16,13 +13,7 @@ from rarelib.compendium.model_files.labels import (
     key,
     overlap,
 )
-from rarelib.compendium.model_files.table import (
-    columns_of,
-    could_be_labels,
-    header_over,
-    holds_words,
-    with_unit,
-)
+from rarelib.compendium.model_files.table import columns_of, could_be_labels, header_over, holds_words
 
 _NUMBERING = r"id|i|idx|index|row|n[or]|number|#|var|variable|term|asset|unnamed: 0"
 _TOTAL = r"(grand )?totale?s?:?|sum(me|a)?:?|gesamt:?"
@@ -61,9 +52,8 @@ def find_vector(
         headed = [i for i in headed if i != index]
     chosen = headed or numeric
     if not chosen:
-        raise ValueError(
-            f"{next((cell for cell in lines[-1] if not cell.numeric), body[0][0])} is not a number"
-        )
+        slip = next((cell for cell in lines[-1] if not cell.numeric), body[0][0])
+        raise ValueError(f"{slip} is not a number")
     if len(chosen) > 1:
         starts = " and ".join(str(lines[i][0]) for i in chosen[:2])
         raise ValueError(
@@ -82,11 +72,8 @@ def find_vector(
             raise ValueError(f"{stray} is a number under no heading; has a decimal comma split a value?")
     _check_not_row_numbers(values, headings[chosen[0]], titles, body, role)
     # Text after the values is a remark, unless it matches the covariance's labels.
-    names = [
-        line
-        for line in names
-        if line is not values and (line[0][1:3] < values[0][1:3] or overlap(line, known))
-    ]
+    names = [line for line in names if line[0][1:3] < values[0][1:3] or overlap(line, known)]
+    names = [line for line in names if line is not values]
     if index is not None:
         # Shuffled row numbers say more than names that the covariance lacks.
         telling = _numbers_rows(headings[index]) and is_shuffled(lines[index])
@@ -132,12 +119,8 @@ def _index(
 
 def _check_not_row_numbers(values: list[Cell], heading: str, titles: Rows, body: Rows, role: str) -> None:
     """Refuse whole numbers that stand to the left of an empty column which should hold the values."""
-    if (
-        len(values) < 2
-        or len(columns_of(body)) > 1
-        or not _numbers_rows(heading)
-        or not could_be_labels(values)
-    ):
+    is_alone = len(values) > 1 and len(columns_of(body)) <= 1
+    if not (is_alone and _numbers_rows(heading) and could_be_labels(values)):
         return
     for cell in titles[0][values[0].column + 1 :] if titles else ():
         if cell.text and (not heading or role_of(cell.text) == role):
@@ -178,9 +161,8 @@ def _headings(titles: Rows, columns: Rows, known: Sequence[Cell] | None) -> list
     """Return the heading of each column, or "" where there is none."""
     first, last = columns[0], columns[-1]
     words = [cell.text for row in titles[:1] for cell in row if cell.text]
-    if len(columns) == 1 and role_of(
-        " ".join(words)
-    ):  # Blanks have parted a heading such as "Annual vol (%)".
+    # Blanks may have parted a heading such as "Annual vol (%)".
+    if len(columns) == 1 and role_of(" ".join(words)):
         return [" ".join(words)]
     labelled = holds_words(first) or counts_up(first) or by_number(first, known or ())
     short = len(words) == len(columns) - 1 > 0 and not titles[0][last[0].column].text and last[0].numeric
