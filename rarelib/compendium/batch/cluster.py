@@ -11,7 +11,7 @@ from typing import Any
 from rarelib.compendium.batch.job import Job, Outcome
 from rarelib.core.run import WAKE_SECONDS
 
-CONNECT_SECONDS = 10
+CONNECT_SECONDS = 10  # long enough for a busy scheduler, and short enough to wait for after a wrong address
 
 
 class SchedulerLost(Exception):

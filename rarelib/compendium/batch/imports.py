@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import itertools
 import os
 import shlex
 from collections.abc import Iterable, Iterator, Mapping
@@ -41,20 +42,18 @@ class Imports:
         count = -1
         while count < len(self.files):  # A new file may bring new modules and new roots.
             count = len(self.files)
-            self._add(
-                [file for root in self._roots for name in self._modules for file in self._at(root, name)]
-            )
+            for root, name in itertools.product(self._roots, self._modules):
+                self._add(self._at(root, name))
 
     def _add(self, candidates: Iterable[Path]) -> None:
         for file in (Path(os.path.normpath(candidate)) for candidate in candidates):
             if file not in self.files and is_file(self.folder, file):
                 self.files.add(file)
                 path = self.folder / file.expanduser()
-                if file.suffix in SUFFIXES:
-                    code: list[Any] = (
-                        [path.read_bytes()] if file.suffix == ".py" else _code(read_notebook(path))
-                    )
-                    self._read(code, file, {})
+                if file.suffix == ".py":
+                    self._read([path.read_bytes()], file, {})
+                elif file.suffix == ".ipynb":
+                    self._read(_code(read_notebook(path)), file, {})
 
     def _add_scripts(self, scripts: list[Path]) -> None:
         self._roots |= {script.parent for script in scripts}

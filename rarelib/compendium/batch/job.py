@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import platform
+import shlex
 import subprocess
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 LIBRARY = Path(__file__).resolve().parents[2]
-DIGEST_LENGTH = 20
+DIGEST_LENGTH = 20  # hexadecimal digits; 80 bits are too many for two contents to share by chance
 PACKAGES = ("rarelib", "numpy", "scipy", "numba", "pandas", "matplotlib", "papermill")
 
 
@@ -129,15 +130,7 @@ def versions() -> dict[str, str]:
 def commit() -> str | None:
     """The commit that the library came from, with ``-dirty`` if edited since; None if that is unknown."""
     if (LIBRARY.parent / ".git").exists():
-        command = [
-            "git",
-            "--no-optional-locks",
-            "describe",
-            "--always",
-            "--dirty",
-            "--abbrev=40",
-            "--exclude=*",
-        ]
+        command = shlex.split("git --no-optional-locks describe --always --dirty --abbrev=40 --exclude=*")
         try:
             return subprocess.check_output(command, cwd=LIBRARY, text=True, stderr=subprocess.DEVNULL).strip()
         except (OSError, subprocess.CalledProcessError):

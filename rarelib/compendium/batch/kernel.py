@@ -19,7 +19,7 @@ from rarelib.compendium.batch.luggage import MIRROR
 LOG = "kernel.log"
 IMPORT_LOG = "imports.log"
 BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-LONGEST_SOCKET_FOLDER = 85
+LONGEST_SOCKET_FOLDER = 85  # bytes; the whole path of a socket file must fit in about 100
 
 
 def environment(job: Job, scratch: Path) -> dict[str, str]:

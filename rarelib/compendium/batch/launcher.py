@@ -20,7 +20,7 @@ from pathlib import Path
 from types import CodeType
 from typing import Any
 
-PR_SET_PDEATHSIG = 1
+PR_SET_PDEATHSIG = 1  # the request to Linux for a signal when the parent process ends
 
 
 def log_imports(log: str) -> None:
@@ -81,9 +81,8 @@ if __name__ == "__main__":
     from ipykernel.kernelapp import launch_new_instance
 
     # The user's modules can be imported, as in Jupyter, but cannot shadow an installed package.
-    sys.path += [
-        os.path.abspath(os.path.expanduser(root)) for root in json.loads(os.environ["RARELIB_SEARCH"])
-    ]
+    roots = json.loads(os.environ["RARELIB_SEARCH"])
+    sys.path += [os.path.abspath(os.path.expanduser(root)) for root in roots]
     if (mirror := Path(os.environ["RARELIB_MIRROR"])).is_dir():
         sys.meta_path.insert(sys.meta_path.index(PathFinder), MirrorFinder(mirror))
     log_imports(os.environ["RARELIB_IMPORT_LOG"])

@@ -14,7 +14,7 @@ from rarelib.compendium.atomic import write_atomic
 from rarelib.compendium.batch.job import Job, Outcome, commit, digest, relative
 from rarelib.compendium.catalogue import is_our_name
 
-FORMAT = 1
+FORMAT = 1  # of manifest.json; it changes only if an older rarelib would misread the file
 # What rarelib itself writes at the top of an output folder, in lower case.
 RESERVED = {
     "manifest.json",
@@ -65,13 +65,9 @@ class Manifest:
         entry = self.runs.get(job.key, {})
         if entry.get("fingerprint") != job.fingerprint:
             return False
-        files = {self.out / name: expected for name, expected in entry["files"].items()}
-        files |= {
-            Path(job.folder or "", name): expected for name, expected in entry.get("imported", {}).items()
-        }
-        return all(
-            path.is_file() and digest(path.read_bytes()) == expected for path, expected in files.items()
-        )
+        files = {self.out / name: known for name, known in entry["files"].items()}
+        files |= {Path(job.folder or "", name): known for name, known in entry.get("imported", {}).items()}
+        return all(path.is_file() and digest(path.read_bytes()) == known for path, known in files.items())
 
     def record(self, job: Job, outcome: Outcome) -> None:
         """Store an outcome. Files go first and the manifest last, so that a crash in between costs a rerun.
@@ -113,13 +109,13 @@ class Manifest:
     def _is_run_of(self, key: str, job: Job) -> bool:
         if job.own_file is None:
             return is_ours(self.runs[key])
-        return any(
-            (self.out / path).resolve() == Path(job.own_file) for path in self.runs[key].get("source") or ()
-        )
+        return Path(job.own_file) in map(Path.resolve, self._sources(key))
 
     def _has_gone(self, key: str) -> bool:
-        paths = self.runs[key].get("source") or ()
-        return not is_ours(self.runs[key]) and not any((self.out / path).exists() for path in paths)
+        return not is_ours(self.runs[key]) and not any(map(Path.exists, self._sources(key)))
+
+    def _sources(self, key: str) -> list[Path]:
+        return [self.out / path for path in self.runs[key].get("source") or ()]
 
     def _make_room(self, job: Job, files: Iterable[str]) -> bool:
         """Say whether a job's files may go to the top of the folder, and if so move any others that are there.
@@ -128,11 +124,8 @@ class Manifest:
         by name. So the order in which runs finish decides nothing.
         """
         names = set(map(str.casefold, files))  # Many file systems ignore case.
-        rivals = [
-            key
-            for key, entry in self.runs.items()
-            if key != job.key and names & set(map(str.casefold, entry["files"]))
-        ]
+        others = {key: entry["files"] for key, entry in self.runs.items() if key != job.key}
+        rivals = [key for key, held in others.items() if names & set(map(str.casefold, held))]
         if job.own_file is not None:
             if names & RESERVED or self.runs.get(job.key, {}).get("aside"):
                 return False
@@ -173,11 +166,8 @@ class Manifest:
         return path.is_file() and path.resolve().is_relative_to(self.out.resolve())
 
     def _save(self) -> None:
-        content = {
-            "format": FORMAT,
-            "runs": dict(sorted(self.runs.items())),
-            "failures": dict(sorted(self.failures.items())),
-        }
+        runs, failures = (dict(sorted(entries.items())) for entries in (self.runs, self.failures))
+        content = {"format": FORMAT, "runs": runs, "failures": failures}
         write_atomic(self.path, json.dumps(content, indent=1, default=str) + "\n")
 
 

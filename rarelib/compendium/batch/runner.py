@@ -1,12 +1,17 @@
-"""Run one job through papermill, in a scratch folder, and hand back what it made."""
+"""Run one job through papermill, in a scratch folder, and hand back what it made.
 
+The job's overrides go into a cell of their own. Each takes the type of the default that it replaces.
+"""
+
+import ast
 import copy
+import inspect
 import logging
 import os
 import socket
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -14,14 +19,19 @@ from typing import Any
 import nbformat
 import papermill
 from nbclient.exceptions import DeadKernelError
+from papermill.parameterize import parameterize_notebook
+from papermill.translators import PythonTranslator
 
-from rarelib.compendium.batch.injection import inject, is_injected, overriding_code
 from rarelib.compendium.batch.job import Job, Outcome, library_digest, versions
 from rarelib.compendium.batch.kernel import LOG, imported_files, kernel_manager
 from rarelib.compendium.batch.luggage import unpack
+from rarelib.compendium.lab import syntax
+from rarelib.compendium.lab.parameters import parameters_cell
 
 KERNELSPEC = {"display_name": "Python 3 (ipykernel)", "language": "python", "name": "python3"}
-START_TIMEOUT = 300
+START_TIMEOUT = 300  # seconds; a kernel starts slowly on a busy machine or a network disk
+# The parts of an expression whose value papermill can write as it is.
+_PLAIN = (ast.Constant, ast.List, ast.Dict, ast.UnaryOp, ast.unaryop, ast.Load)
 
 # Failures are reported through the Outcome, so papermill need not print them too.
 logging.getLogger("papermill").addHandler(logging.NullHandler())
@@ -60,11 +70,8 @@ def _run(
     notebook = copy.deepcopy(job.notebook)
     notebook.metadata["kernelspec"] = KERNELSPEC
     notebook = papermill.iorw.load_notebook_node(nbformat.from_dict(notebook))
-    reached: list[Any] = []
+    reached: list[Any] = []  # the notebook as papermill fills it in, and then the cell that is running
     error = None
-
-    def hold(notebook: Any) -> None:
-        reached.append(notebook)
 
     def start_cell(cell: Any, cell_index: int) -> None:
         reached[1:] = [cell]
@@ -80,7 +87,7 @@ def _run(
                 start_timeout=START_TIMEOUT,
                 kernel_manager_class=manager,
                 resources={"metadata": {"path": placed.folder}},
-                on_notebook_start=hold,
+                on_notebook_start=lambda notebook: reached.append(notebook),
                 on_cell_start=start_cell,
             )
         if reached[0].metadata.papermill.get("exception"):
@@ -118,3 +125,47 @@ def _serialise(notebook: Any, job: Job) -> bytes:
     # Otherwise saving this copy in Jupyter would write a second source file beside it.
     notebook.metadata.pop("jupytext", None)
     return (nbformat.writes(notebook) + "\n").encode()
+
+
+def inject(notebook: Any, overrides: Mapping[str, Any]) -> Any:
+    """Return a copy of the notebook with a cell that sets ``overrides``, after its parameters cell."""
+    notebook = parameterize_notebook(notebook, dict(overrides))
+    next(filter(is_injected, notebook.cells)).source = overriding_code(notebook, overrides)
+    return notebook
+
+
+def is_injected(cell: Any) -> bool:
+    """Whether this cell was added to override parameters."""
+    return "injected-parameters" in cell.metadata.get("tags", ())
+
+
+def overriding_code(notebook: Any, overrides: Mapping[str, Any]) -> str:
+    """The text of that cell. Only the kernel knows the type of a default that is computed."""
+    written = dict(pair for statement in parameters_cell(notebook) for pair in syntax.assignments(statement))
+    computed = [name for name in overrides if not all(isinstance(n, _PLAIN) for n in ast.walk(written[name]))]
+    lines = ["# Parameters", inspect.getsource(_like)] if computed else ["# Parameters"]
+    for name, value in overrides.items():
+        text = PythonTranslator.translate(value)
+        lines.append(f"{name} = _like({name}, {text})" if name in computed else f"{name} = {text}")
+    return "\n".join(lines)
+
+
+# Its source is copied into the notebook, which must run alone: so it uses nothing from this module.
+def _like(default: "Any", value: "Any") -> "Any":
+    """Give a value the type of the default that it replaces."""
+    if hasattr(default, "__fspath__") and value is not None:
+        return type(default)(str(value))
+    if hasattr(default, "fromisoformat") and isinstance(value, str):
+        return default.fromisoformat(value)
+    if isinstance(default, bool) and isinstance(value, str):
+        return {"yes": True, "on": True, "no": False, "off": False}.get(value.lower(), value)
+    if isinstance(default, float) and isinstance(value, int):
+        return float(value)
+    if type(default).__name__ == "ndarray" and value is not None:
+        import numpy
+
+        return numpy.array(value, dtype=float if default.dtype == float else None, ndmin=default.ndim)
+    if type(default) in (list, tuple, set) and isinstance(value, list):
+        is_uniform = len(set(map(type, default))) == 1
+        return type(default)(_like(next(iter(default)), item) if is_uniform else item for item in value)
+    return value

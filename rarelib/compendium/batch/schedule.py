@@ -1,13 +1,12 @@
 """Run many jobs side by side, skipping those that are up to date and carrying on past failures."""
 
 import contextlib
-import queue
 import sys
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from functools import partial
 
 from rarelib.compendium.batch import cluster
 from rarelib.compendium.batch.job import Job, Outcome
@@ -15,7 +14,6 @@ from rarelib.compendium.batch.manifest import Manifest
 from rarelib.compendium.batch.progress import Progress
 from rarelib.core.run import WAKE_SECONDS, count_cores
 
-T = TypeVar("T")
 Outcomes = Generator[tuple[Job, Outcome], None, None]
 
 
@@ -106,22 +104,11 @@ def run_locally(jobs: Sequence[Job], limit: int | None, on_cell: Callable[[Job],
     slots, jobs = share_cores(jobs, count_cores(), limit)
     stop = threading.Event()
     pool = ThreadPoolExecutor(slots)
-    done: queue.SimpleQueue[Future[tuple[Job, Outcome]]] = queue.SimpleQueue()
-
-    def work(job: Job) -> tuple[Job, Outcome]:
-        return job, execute(job, stop.is_set, lambda: on_cell(job))
-
     try:
-        for job in jobs:
-            pool.submit(work, job).add_done_callback(done.put)
-        for _ in jobs:
-            yield _next_in(done).result()
+        pending = {pool.submit(execute, job, stop.is_set, partial(on_cell, job)): job for job in jobs}
+        while pending:
+            for future in wait(pending, WAKE_SECONDS, FIRST_COMPLETED).done:
+                yield pending.pop(future), future.result()
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
-
-
-def _next_in(items: queue.SimpleQueue[T]) -> T:
-    while True:
-        with contextlib.suppress(queue.Empty):
-            return items.get(timeout=WAKE_SECONDS)

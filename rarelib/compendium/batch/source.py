@@ -1,17 +1,22 @@
-"""A notebook on disk and the files around it, from which jobs are made."""
+"""Make the jobs for a selection of notebooks, from each notebook on disk and the files around it."""
 
 import ast
 import functools
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from rarelib.compendium import catalogue
 from rarelib.compendium.batch.imports import Imports, is_file
 from rarelib.compendium.batch.job import Job, library_digest, relative, texts
+from rarelib.compendium.catalogue import all_notebooks, find_notebook, latest_edit, read_notebook, script_of
 from rarelib.compendium.lab import parameters, syntax
+from rarelib.compendium.lab.parameters import PROFILES
+
+# The longest notebooks start first, so that no core is left idle at the end while another finishes one.
+# 11 waits, since it would compile the same loops as 10 at the same time.
+LONGEST_FIRST = ("10", "01", "07", "11", "03", "04", "05", "02", "08", "09", "12")
 
 
 class Source:
@@ -19,10 +24,10 @@ class Source:
 
     def __init__(self, path: Path, folder: Path) -> None:
         path = _file_to_run(path)
-        script = catalogue.script_of(path)
+        script = script_of(path)
         self.name, self.folder = path.stem, folder.resolve()
-        self.own_file = None if script in map(Path.resolve, catalogue.all_notebooks()) else str(script)
-        self.notebook = catalogue.read_notebook(path)
+        self.own_file = None if script in map(Path.resolve, all_notebooks()) else str(script)
+        self.notebook = read_notebook(path)
         self.defaults = parameters.defaults_in(self.notebook, self.name)
         pythonpath = os.environ.get("PYTHONPATH", "").split(os.pathsep)
         self._search = [root for root in pythonpath if root and not Path(root).name.endswith("-packages")]
@@ -40,9 +45,7 @@ class Source:
         """The job that runs this notebook with checked ``overrides``."""
         values = {name: value for name, value in (self.defaults | overrides).items() if name != "out"}
         named = [text for text in texts(values) if is_file(self.folder, text)]
-        modules = self._modules(
-            *((name, str(value)) for name, value in values.items() if self._is_code(value))
-        )
+        code = [(name, str(value)) for name, value in values.items() if self._is_code(value)]
         return Job(
             key=key,
             name=self.name,
@@ -50,7 +53,7 @@ class Source:
             own_file=self.own_file,
             parameters=overrides,
             defaults=self.defaults,
-            inputs={name: self._read(name) for name in named + modules},
+            inputs={name: self._read(name) for name in named + self._modules(*code)},
             folder=str(self.folder),
             search=self._search,
             swept=swept,
@@ -64,9 +67,8 @@ class Source:
             for name, expression in syntax.assignments(statement):
                 used = {node.id for node in ast.walk(expression) if isinstance(node, ast.Name)} & changed
                 if used and name not in changed:
-                    _warn(
-                        f"{self.name} computes {name} from the default of {min(used)}; move it to a later cell"
-                    )
+                    cause = f"{self.name} computes {name} from the default of {min(used)}"
+                    _warn(f"{cause}; move it to a later cell")
 
     def _is_code(self, value: Any) -> bool:
         """Whether a parameter names a script, or a folder that may hold modules."""
@@ -79,9 +81,43 @@ class Source:
         return sorted(file.as_posix() for file in imports.files)
 
 
+def plan(names: Sequence[str], profile: str | None, overrides: Mapping[str, Any]) -> list[Job]:
+    """Check the request and make its jobs. An override goes to the notebooks that have that parameter."""
+    paths = list(dict.fromkeys(map(find_notebook, names))) or all_notebooks()
+    # Where both files of a pair are named, the .ipynb stands for it, so that no edit is passed over.
+    scripts = {script for path in paths if (script := script_of(path)) != path}
+    paths = [path for path in paths if path not in scripts]
+    if len({path.stem for path in paths}) < len(paths):
+        raise ValueError(
+            "two of the notebooks have the same name; rename one, or run them one after the other"
+        )
+    sources = [Source(path, Path()) for path in sorted(paths, key=_rank)]
+    anywhere = {name: None for source in sources for name in source.defaults}
+    strays = {name: value for name, value in overrides.items() if name not in anywhere}
+    parameters.check(strays, anywhere, paths[0].stem if len(paths) == 1 else "these notebooks")
+    jobs = []
+    for source in sources:
+        wanted = {**_profile(source, profile), **overrides}
+        own = {name: value for name, value in wanted.items() if name in source.defaults}
+        jobs.append(source.job(source.name, source.check(own)))
+        source.warn_of_derived(own)
+    return jobs
+
+
+def _profile(source: Source, asked: str | None) -> dict[str, str]:
+    """The override for the profile, unless the notebook means something else by that name."""
+    default = source.defaults.get("profile")
+    return {"profile": asked or PROFILES[0]} if default in PROFILES or (asked and default is None) else {}
+
+
+def _rank(path: Path) -> int:
+    number = path.stem.partition("_")[0]
+    return LONGEST_FIRST.index(number) if number in LONGEST_FIRST else len(LONGEST_FIRST)
+
+
 def _file_to_run(named: Path) -> Path:
     """Choose between the files of a pair. The ``.py`` is the source, but edits to a named ``.ipynb`` count."""
-    script, latest = catalogue.script_of(named), catalogue.latest_edit(named)
+    script, latest = script_of(named), latest_edit(named)
     chosen = named if latest == named else script
     if latest and (latest, named) != (script, script):
         older = script if latest != script else named

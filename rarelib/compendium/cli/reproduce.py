@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
     """Run the named notebooks, or all if none is named, and return the exit code."""
     from rarelib.compendium.batch.manifest import claim, folder_of
     from rarelib.compendium.batch.schedule import run_batch
-    from rarelib.compendium.batch.selection import plan
+    from rarelib.compendium.batch.source import plan
 
     options, out = batch_options(args), args.out or Path("output")
     jobs = plan(args.notebooks, args.profile, dict(args.parameter))

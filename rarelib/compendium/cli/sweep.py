@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
     with claim(out) as manifest:
         result = run_batch(jobs, manifest, options)
         try:
-            from rarelib.compendium.batch.gather import gather
+            from rarelib.compendium.batch.sweep import gather
 
             gather(result.finished, manifest, tables)
         finally:

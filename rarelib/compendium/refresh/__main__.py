@@ -10,7 +10,7 @@ from pathlib import Path
 from rarelib.compendium.batch.job import LIBRARY
 from rarelib.compendium.batch.manifest import Manifest, claim
 from rarelib.compendium.batch.schedule import Options, run_batch
-from rarelib.compendium.batch.selection import plan
+from rarelib.compendium.batch.source import plan
 from rarelib.compendium.catalogue import all_notebooks, find_notebook, latest_edit, script_of
 from rarelib.compendium.cli.shared import Parser, guarded
 from rarelib.compendium.refresh.rewrite import refresh_figures, refresh_gallery, refresh_notebook

@@ -7,7 +7,7 @@ import re
 import nbformat
 import pytest
 
-from rarelib.compendium.batch.selection import plan
+from rarelib.compendium.batch.source import plan
 from rarelib.compendium.catalogue import read_notebook
 
 OWN = """\

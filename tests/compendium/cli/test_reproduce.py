@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from rarelib.compendium.batch.manifest import claim
-from rarelib.compendium.batch.selection import plan
+from rarelib.compendium.batch.source import plan
 from rarelib.compendium.lab import records
 
 SAVES_A_TABLE = """\
