@@ -1,76 +1,73 @@
-"""Run many jobs side by side, skipping those that are up to date and carrying on past failures."""
+"""Run many jobs side by side and show their progress. Skip those that are up to date, and carry on past failures."""
 
 import contextlib
 import sys
 import threading
+from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
+
+from tqdm import tqdm
 
 from rarelib.compendium.batch import cluster
 from rarelib.compendium.batch.job import Job, Outcome
-from rarelib.compendium.batch.manifest import Manifest
-from rarelib.compendium.batch.progress import Progress
+from rarelib.compendium.batch.manifest import Manifest, claim
 from rarelib.core.run import WAKE_SECONDS, count_cores
 
 Outcomes = Generator[tuple[Job, Outcome], None, None]
 
 
-@dataclass(frozen=True)
-class Options:
-    """How to run: at most ``jobs`` at a time, on a Dask ``scheduler``, ``force`` redoing finished runs."""
+def run_batch(
+    jobs: Sequence[Job],
+    out: Path,
+    then: Callable[[list[Job], Manifest], None] = lambda finished, manifest: None,
+    *,
+    limit: int | None = None,
+    scheduler: str | None = None,
+    force: bool = False,
+) -> int:
+    """Bring the results of ``jobs`` in the folder ``out`` up to date, and return the exit code.
 
-    jobs: int | None = None
-    scheduler: str | None = None
-    force: bool = False
-
-
-@dataclass
-class Result:
-    """The jobs whose results are now up to date, in order, and the lines that say why the others' are not."""
-
-    finished: list[Job]
-    complaints: list[str]
-
-    def conclude(self) -> int:
-        """Print the complaints on standard error, and return the exit code."""
-        for line in self.complaints:
-            print(line, file=sys.stderr)
-        return 1 if self.complaints else 0
-
-
-def run_batch(jobs: Sequence[Job], manifest: Manifest, options: Options) -> Result:
-    """Bring the results of ``jobs`` up to date, starting them in order."""
-    jobs = list(map(manifest.adopt, jobs))
-    todo = {job.key: job for job in jobs if options.force or not manifest.is_current(job)}
-    print(f"{len(todo)} to run, {len(jobs) - len(todo)} up to date", flush=True)
-    failed, lost = [], []
-    try:
-        with contextlib.closing(_outcomes(list(todo.values()), options)) as outcomes:
-            for job, outcome in outcomes:
-                manifest.record(job, outcome)
-                if outcome.error:
-                    failed.append(job)
-                else:
-                    del todo[job.key]
-    except cluster.SchedulerLost as error:
-        lost.append(f"rarelib: {error}; finished runs are kept, and the same command resumes")
-        todo = {
-            key: job for key, job in todo.items() if key in manifest.failures or not manifest.is_current(job)
-        }
-    return Result([job for job in jobs if job.key not in todo], [*_complaints(failed, manifest), *lost])
+    The jobs start in order, at most ``limit`` at a time, or on a Dask ``scheduler``. With ``force``, finished runs
+    are redone too. At the end, ``then`` gets the jobs that are up to date, and failures go to standard error.
+    """
+    with claim(out) as manifest:
+        jobs = list(map(manifest.adopt, jobs))
+        todo = {job.key: job for job in jobs if force or not manifest.is_current(job)}
+        print(f"{len(todo)} to run, {len(jobs) - len(todo)} up to date", flush=True)
+        failed, lost = [], []
+        try:
+            with contextlib.closing(_outcomes(list(todo.values()), limit, scheduler)) as outcomes:
+                for job, outcome in outcomes:
+                    manifest.record(job, outcome)
+                    if outcome.error:
+                        failed.append(job)
+                    else:
+                        del todo[job.key]
+        except cluster.SchedulerLost as error:
+            lost.append(f"rarelib: {error}; finished runs are kept, and the same command resumes")
+            current = [key for key, job in todo.items() if manifest.is_current(job)]
+            todo = {key: job for key, job in todo.items() if key in manifest.failures or key not in current}
+        try:
+            then([job for job in jobs if job.key not in todo], manifest)
+        finally:
+            for line in [*_complaints(failed, manifest), *lost]:
+                print(line, file=sys.stderr)
+    return 1 if failed or lost else 0
 
 
-def _outcomes(jobs: Sequence[Job], options: Options) -> Outcomes:
+def _outcomes(jobs: Sequence[Job], limit: int | None, scheduler: str | None) -> Outcomes:
     """Yield outcomes as they come, and show each once it has been dealt with."""
     if not jobs:
         return
     with contextlib.closing(Progress(jobs)) as progress:
-        if options.scheduler:
-            outcomes = cluster.run_on_cluster(jobs, options.scheduler)
+        if scheduler:
+            outcomes = cluster.run_on_cluster(jobs, scheduler)
         else:
-            outcomes = run_locally(jobs, options.jobs, progress.advance)
+            outcomes = run_locally(jobs, limit, progress.advance)
         with contextlib.closing(outcomes):
             for job, outcome in outcomes:
                 yield job, outcome
@@ -112,3 +109,46 @@ def run_locally(jobs: Sequence[Job], limit: int | None, on_cell: Callable[[Job],
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
+
+
+class Progress:
+    """A line for each finished run and, on a terminal, a bar that counts cells."""
+
+    def __init__(self, jobs: Sequence[Job]) -> None:
+        self.total, self.finished = len(jobs), 0
+        self.cells: Counter[str] = Counter()
+        self.lock = threading.Lock()
+        self.bar = tqdm(
+            total=sum(len(job.notebook.cells) for job in jobs),
+            bar_format="{percentage:3.0f}%|{bar:24}| {elapsed} {desc}",
+            disable=None,
+            leave=False,
+            miniters=0,
+        )
+        self.closed = threading.Event()
+        threading.Thread(target=self._tick, daemon=True).start()
+
+    def _tick(self) -> None:
+        while not self.closed.wait(1):
+            self.bar.refresh()
+
+    def advance(self, job: Job) -> None:
+        """A job has started another cell."""
+        with self.lock:
+            self.cells[job.key] += 1
+            self.bar.set_description_str(", ".join(self.cells), refresh=False)
+            self.bar.update()
+
+    def finish(self, job: Job, outcome: Outcome) -> None:
+        """A job has ended."""
+        with self.lock:
+            self.finished += 1
+            self.bar.update(len(job.notebook.cells) - self.cells.pop(job.key, 0))
+            state = "FAILED" if outcome.error else f"{outcome.provenance['seconds']:.1f} s"
+            self.bar.write(f"[{self.finished}/{self.total}] {job.label}  {state}", file=sys.stdout)
+            sys.stdout.flush()
+
+    def close(self) -> None:
+        """Take the bar off the screen."""
+        self.closed.set()
+        self.bar.close()

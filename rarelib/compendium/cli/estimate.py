@@ -1,7 +1,5 @@
 """`rarelib estimate`: probabilities and risk measures of a log-normal sum that is given in files."""
 
-from __future__ import annotations
-
 import argparse
 import json
 import math
@@ -9,11 +7,9 @@ import sys
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from rarelib import LognormalSum
-    from rarelib.core.estimate import Estimate
+from rarelib import Estimate, LognormalSum, ReliabilityWarning
 
 SUMMARY = "estimate a probability for your own log-normal sum"
 EXAMPLES = """\
@@ -41,40 +37,25 @@ _TAILS = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
-    add = parser.add_argument_group(
-        "the model", "S is the sum of weights * exp(Y), for a normal Y. FILE is CSV, npy, xlsx or xlsx:SHEET."
-    ).add_argument
-    add(
-        "--mean", required=True, metavar="FILE", help="the mean of Y; may have columns 'vol' and 'weight' too"
-    )
-    add("--cov", required=True, metavar="FILE", help="the covariance or correlations of Y, or one triangle")
-    add(
-        "--vol",
-        metavar="FILE",
-        help="the standard deviations of Y, for correlations (default: a column 'vol')",
-    )
-    add("--weights", metavar="FILE", help="weights of any sign (default: a column 'weight', or else all 1)")
+    about = "S is the sum of weights * exp(Y), for a normal Y. FILE is CSV, npy, xlsx or xlsx:SHEET."
+    add = parser.add_argument_group("the model", about).add_argument
+    add_file = partial(add, metavar="FILE")
+    add_file("--mean", required=True, help="the mean of Y; may have columns 'vol' and 'weight' too")
+    add_file("--cov", required=True, help="the covariance or correlations of Y, or one triangle")
+    add_file("--vol", help="the standard deviations of Y, for correlations (default: a column 'vol')")
+    add_file("--weights", help="weights of any sign (default: a column 'weight', or else all 1)")
     add("--decimal", choices=("point", "comma"), help="the decimal mark, if the files leave it in doubt")
     add("--encoding", metavar="NAME", help="the code page of files that are not Unicode (default: cp1252)")
-    add = parser.add_argument_group(
-        "what to estimate", "One or more, each at one or more values."
-    ).add_argument
+    group = parser.add_argument_group("what to estimate", "One or more, each at one or more values.")
+    add = group.add_argument
     for name, (argument, text) in _QUANTITIES.items():
         shown = argument.upper()
         option = "--" + name.replace("_", "-")
         add(option, nargs="+", action="extend", type=number, metavar=shown, help=text.format(shown))
-    add(
-        "--tail",
-        choices=("upper", "lower"),
-        help="the end of S that --expected-shortfall and --contributions look at (default: upper)",
-    )
+    about = "the end of S that --expected-shortfall and --contributions look at (default: upper)"
+    add("--tail", choices=("upper", "lower"), help=about)
     add = parser.add_argument_group("how").add_argument
-    add(
-        "--method",
-        default="auto",
-        metavar="NAME",
-        help="auto (default), exact, or one of the papers' methods",
-    )
+    add("--method", default="auto", metavar="NAME", help="auto (default), exact, or a method of the papers")
     add("--n", type=number, help="the number of draws; with --rtol, the most to spend")
     add("--rtol", type=number, help="the relative standard error to stop at (default: 0.001)")
     add("--seed", type=int, help="makes the result repeatable")
@@ -92,15 +73,14 @@ def number(text: str) -> float:
 
 def run(args: argparse.Namespace) -> int:
     """Print the estimates. Returns 0, also for an estimate that is not reliable, which says so."""
-    from rarelib import LognormalSum, ReliabilityWarning
     from rarelib.compendium.model_files import read_model
 
-    asked = {name: values for name in _QUANTITIES if (values := getattr(args, name))}
+    asked = [name for name in _QUANTITIES if getattr(args, name)]
     if not asked:
         raise ValueError(
             "say what to estimate: --sf, --cdf, --pdf, --isf, --ppf, --expected-shortfall or --contributions"
         )
-    if args.tail and not asked.keys() & _TAILS.keys():
+    if args.tail and not _TAILS.keys() & asked:
         raise ValueError(
             "--tail applies only to --expected-shortfall and --contributions; "
             "the lower tail's probability is --cdf, and its quantile --ppf"
@@ -114,53 +94,32 @@ def run(args: argparse.Namespace) -> int:
         total = LognormalSum(model.mean, model.cov, model.weights)
     except ValueError as error:
         raise ValueError(f"{args.cov}: {error}") from None
-    options = {
-        "method": args.method,
-        "n": args.n,
-        "rtol": args.rtol,
-        "rng": args.seed,
-        "workers": args.workers,
-    }
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReliabilityWarning)
-        results = [
-            result
-            for name, values in asked.items()
-            for result in _results(total, model.labels, name, values, args.tail, options)
-        ]
+        results = [result for name in asked for result in _results(total, model.labels, name, args)]
     notes = [*model.notes, *dict.fromkeys(str(warning.message) for warning in caught)]
     if args.json:
-        records = [_record(*result) for result in results]
-        print(
-            json.dumps(
-                {"labels": model.labels, "results": records, "notes": notes}, indent=2, allow_nan=False
-            )
-        )
+        answer = {"labels": model.labels, "results": [_record(*result) for result in results], "notes": notes}
+        print(json.dumps(answer, indent=2, allow_nan=False))
     else:
         rows = [(_text(question), estimate) for question, estimate in results]
         width = max(len(text) for text, _ in rows)
         for text, estimate in rows:
             draws = f", {estimate.n:,} draws" if estimate.n else ""
-            line = f"{text:<{width}}  {estimate}  [{estimate.method}{draws}]"
-            print(_printable(line))
+            print(_printable(f"{text:<{width}}  {estimate}  [{estimate.method}{draws}]"))
     for note in notes:
         print("rarelib:", note, file=sys.stderr)
     return 0
 
 
 def _results(
-    total: LognormalSum,
-    labels: tuple[str, ...],
-    name: str,
-    values: list[float],
-    tail: str | None,
-    options: dict[str, Any],
+    total: LognormalSum, labels: tuple[str, ...], name: str, args: argparse.Namespace
 ) -> Iterator[tuple[dict[str, Any], Estimate]]:
     """Yield the estimates of one quantity, each after the question that it answers."""
-    method = partial(getattr(total, name), **options)
-    side = {"tail": tail or "upper"} if name in _TAILS else {}
-    if side and tail:
-        method = partial(method, tail=tail)
+    values = getattr(args, name)
+    side = {"tail": args.tail or "upper"} if name in _TAILS else {}
+    options = {option: getattr(args, option) for option in ("method", "n", "rtol", "workers")}
+    method = partial(getattr(total, name), rng=args.seed, **options, **side)
     questions = [{"quantity": name, _QUANTITIES[name][0]: at, **side} for at in values]
     if name == "contributions":
         for question in questions:

@@ -23,22 +23,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the named notebooks, or all if none is named, and return the exit code."""
-    from rarelib.compendium.batch.manifest import claim, folder_of
+    from rarelib.compendium.batch.manifest import Manifest, folder_of
     from rarelib.compendium.batch.schedule import run_batch
     from rarelib.compendium.batch.source import plan
 
-    options, out = batch_options(args), args.out or Path("output")
-    jobs = plan(args.notebooks, args.profile, dict(args.parameter))
-    with claim(out) as manifest:
-        result = run_batch(jobs, manifest, options)
-        try:
-            aside = {key: folder_of(key) for key, entry in manifest.runs.items() if entry.get("aside")}
-            for key, folder in aside.items():
-                print(f"The results of {key} are in {out / folder}, since some of its file names are taken.")
-            if manifest.runs:
-                from rarelib.compendium.report.site import build
+    def report(finished: object, manifest: Manifest) -> None:
+        aside = {key: folder_of(key) for key, entry in manifest.runs.items() if entry.get("aside")}
+        for key, folder in aside.items():
+            print(f"The results of {key} are in {out / folder}, since some of its file names are taken.")
+        if manifest.runs:
+            from rarelib.compendium.report.site import build
 
-                print(f"Report: {build(out, aside)}", flush=True)
-        finally:
-            code = result.conclude()
-    return code
+            print(f"Report: {build(out, aside)}", flush=True)
+
+    options, out = batch_options(args), args.out or Path("output")
+    return run_batch(plan(args.notebooks, args.profile, dict(args.parameter)), out, report, **options)

@@ -6,10 +6,7 @@ import signal
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
-
-if TYPE_CHECKING:
-    from rarelib.compendium.batch.schedule import Options
+from typing import Any, NoReturn
 
 
 class Parser(argparse.ArgumentParser):
@@ -27,29 +24,20 @@ def add_batch_arguments(parser: argparse.ArgumentParser, default_out: str) -> No
     """Declare the options of the commands that run notebooks."""
     add = parser.add_argument
     add("--out", type=Path, metavar="DIR", help=f"where results go (default: {default_out})")
-    add(
-        "-p",
-        "--parameter",
-        nargs=2,
-        action="append",
-        default=[],
-        metavar=("NAME", "VALUE"),
-        help="set a notebook parameter; may be repeated",
-    )
+    pairs: dict[str, Any] = {"nargs": 2, "action": "append", "default": [], "metavar": ("NAME", "VALUE")}
+    add("-p", "--parameter", help="set a notebook parameter; may be repeated", **pairs)
     add("-j", "--jobs", type=int, metavar="N", help="notebooks to run at a time (default: one a core)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     add("--force", action="store_true", help="redo runs that are up to date too")
 
 
-def batch_options(args: argparse.Namespace) -> "Options":
-    """Check those options."""
-    from rarelib.compendium.batch.schedule import Options
-
+def batch_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Check those options, and return them as the keywords of `run_batch`."""
     if args.jobs is not None and args.jobs < 1:
         raise ValueError(f"--jobs must be at least 1, not {args.jobs}")
     if args.jobs and args.scheduler:
         raise ValueError("--jobs does not apply with --scheduler: each worker thread takes one run at a time")
-    return Options(args.jobs, args.scheduler, args.force)
+    return {"limit": args.jobs, "scheduler": args.scheduler, "force": args.force}
 
 
 def guarded(command: Callable[[argparse.Namespace], int], args: argparse.Namespace) -> int:

@@ -1,6 +1,7 @@
 """`rarelib sweep`: run a notebook over a grid of parameters and seeds, and gather one tidy table."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from rarelib.compendium.cli.shared import add_batch_arguments, batch_options
@@ -29,18 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the sweep that the file describes, and return the exit code."""
-    from rarelib.compendium.batch.manifest import claim
     from rarelib.compendium.batch.schedule import run_batch
-    from rarelib.compendium.batch.sweep import plan, read_sweep
+    from rarelib.compendium.batch.sweep import gather, plan, read_sweep
 
     options, out = batch_options(args), args.out or Path("output", "sweeps", args.file.stem)
     jobs, tables = plan(args.file, dict(args.parameter)), read_sweep(args.file)["tables"]
-    with claim(out) as manifest:
-        result = run_batch(jobs, manifest, options)
-        try:
-            from rarelib.compendium.batch.sweep import gather
-
-            gather(result.finished, manifest, tables)
-        finally:
-            code = result.conclude()
-    return code
+    return run_batch(jobs, out, partial(gather, wanted=tables), **options)

@@ -11,13 +11,12 @@ EXAMPLES = """\
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
-    parser.add_argument(
-        "folder", nargs="?", default="output", metavar="DIR", help="results (default: output)"
-    )
+    add = parser.add_argument
+    add("folder", nargs="?", type=Path, default="output", metavar="DIR", help="results (default: output)")
 
 
 def run(args: argparse.Namespace) -> int:
     """Print the scorecard's summary, and return the exit code."""
     from rarelib.compendium.scorecard.card import verify
 
-    return verify(Path(args.folder))
+    return verify(args.folder)

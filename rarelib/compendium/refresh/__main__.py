@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from rarelib.compendium.batch.job import LIBRARY
-from rarelib.compendium.batch.manifest import Manifest, claim
-from rarelib.compendium.batch.schedule import Options, run_batch
+from rarelib.compendium.batch.manifest import Manifest
+from rarelib.compendium.batch.schedule import run_batch
 from rarelib.compendium.batch.source import plan
 from rarelib.compendium.catalogue import all_notebooks, find_notebook, latest_edit, script_of
 from rarelib.compendium.cli.shared import Parser, guarded
@@ -43,10 +43,9 @@ def refresh(args: argparse.Namespace) -> int:
     for part in [args.only] if args.only else PROFILES:
         out = args.source or LIBRARY.parent / "output" / "refresh" / PROFILES[part]
         if not args.source:
-            with claim(out) as manifest:
-                jobs = plan(list(map(str, sources)), PROFILES[part], {})
-                if code := run_batch(jobs, manifest, Options(force=args.new_timings)).conclude():
-                    return code
+            jobs = plan(list(map(str, sources)), PROFILES[part], {})
+            if code := run_batch(jobs, out, force=args.new_timings):
+                return code
         run = _usable(out, sources, PROFILES[part])
         if part == "notebooks":
             for source in sources:
@@ -62,18 +61,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser(prog="python -m rarelib.compendium.refresh", description=__doc__)
     add = parser.add_argument
     add("notebooks", nargs="*", metavar="NOTEBOOK", help="name or number (default: all)")
-    add(
-        "--only",
-        choices=PROFILES,
-        help="only the notebooks (quick profile), or only figures/ (paper profile)",
-    )
-    add(
-        "--from",
-        dest="source",
-        type=Path,
-        metavar="DIR",
-        help="take the results of `rarelib reproduce` from DIR",
-    )
+    add("--only", choices=PROFILES, help="only the notebooks (quick profile), or figures/ (paper profile)")
+    add("--from", dest="source", type=Path, metavar="DIR", help="use what `rarelib reproduce` made in DIR")
     add("--new-timings", action="store_true", help="replace timings even where nothing else has changed")
     return guarded(refresh, parser.parse_args(argv))
 
