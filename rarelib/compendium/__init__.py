@@ -31,20 +31,14 @@ __all__ = [
     "wide",
 ]
 
-_MODULES = {
-    "lab.bench": ("Lab", "equicorrelated"),
-    "papers": ("published", "reference"),
-    "lab.plots": ("figure", "plot_estimates", "style"),
-    "lab.tables": ("tidy",),
-    "lab.views": ("timings", "wide"),
-}
+_MODULES = ("papers", "lab.tables", "lab.plots", "lab.views", "lab.bench")  # the lightest come first
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _MODULES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{module}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    modules = (import_module(f"{__name__}.{module}") for module in _MODULES)
+    return next(getattr(module, name) for module in modules if hasattr(module, name))
 
 
 def __dir__() -> list[str]:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from rarelib import LognormalSum
 from rarelib.compendium.lab.bench import equicorrelated
 from rarelib.compendium.lab.parameters import defaults
 from rarelib.core.estimate import Estimate, stack
-from rarelib.lognormal.model import LognormalSum
 
 
 class Problem(NamedTuple):
@@ -54,10 +54,8 @@ def table4_truth(
         roots = (2 * gamma / (1 + np.sqrt(1 + 4 * gamma * t)) for gamma in gammas)
         return np.array([special.logsumexp(log_mass + special.log_ndtr(np.log(x) - mean)) for x in roots])
 
-    coarse, fine = log_cdf(16), log_cdf(24)
-    return stack(
-        [Estimate(b, abs(b - a) + 1e-12, method="quadrature") for a, b in zip(coarse, fine, strict=True)]
-    )
+    pairs = zip(log_cdf(16), log_cdf(24), strict=True)
+    return stack([Estimate(fine, abs(fine - coarse) + 1e-12, method="quadrature") for coarse, fine in pairs])
 
 
 def table_problems() -> list[Problem]:
@@ -83,18 +81,14 @@ def _alike(d: int, rho: float, sigma: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _left_tails() -> Iterator[Problem]:
     p = defaults("04_sln_cdf")
-    loadings = np.array([1.0] + [2.0] * len(p["table4_own_variances"]))
+    own_variances = [0.0, *p["table4_own_variances"]]
+    loadings = np.array([1.0] + [2.0] * (len(own_variances) - 1))
+    _, table3_cov = _alike(p["table3_d"], p["table3_rho"], p["table3_sigma"])
     models = {
         1: (np.zeros(p["table1_d"]), _staircase(p["table1_d"])[1]),
         2: _staircase(p["table2_d"]),
-        3: (
-            np.linspace(0, 0.25, p["table3_d"]),
-            _alike(p["table3_d"], p["table3_rho"], p["table3_sigma"])[1],
-        ),
-        4: (
-            np.full(len(loadings), p["table4_mean"]),
-            np.outer(loadings, loadings) + np.diag([0.0, *p["table4_own_variances"]]),
-        ),
+        3: (np.linspace(0, 0.25, p["table3_d"]), table3_cov),
+        4: (np.full(len(loadings), p["table4_mean"]), np.outer(loadings, loadings) + np.diag(own_variances)),
     }
     for k, model in models.items():
         yield Problem(f"sln_table{k}", "cdf", "tilted", *model, p[f"table{k}_gammas"], p.get(f"table{k}_rho"))
@@ -105,9 +99,8 @@ def _densities() -> Iterator[Problem]:
     p = defaults("05_sln_pdf")
     models = {5: _alike(p["table5_d"], p["table5_rho"], p["table5_sigma"]), 6: _staircase(p["table6_d"])}
     for k, model in models.items():
-        yield Problem(
-            f"sln_table{k}", "pdf", "push_out", *model, p[f"table{k}_gammas"], p.get(f"table{k}_rho")
-        )
+        rho = p.get(f"table{k}_rho")
+        yield Problem(f"sln_table{k}", "pdf", "push_out", *model, p[f"table{k}_gammas"], rho)
 
 
 def _right_tails() -> Iterator[Problem]:

@@ -10,10 +10,12 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from rarelib.compendium import catalogue, csv_tables, papers
@@ -21,10 +23,8 @@ from rarelib.compendium.atomic import write_atomic
 from rarelib.compendium.lab import agreement, parameters, plots, records
 from rarelib.core.estimate import Estimate, ReliabilityWarning
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 T = TypeVar("T")
+Frames = pd.DataFrame | Iterable[pd.DataFrame]
 
 _SHARED: dict[str, Any] = {"profile": "quick", "seed": 1, "out": "output", "workers": None, "n": None}
 _TRUTH_RTOL = 1e-4  # what a simulation that stands in for the truth aims at
@@ -69,11 +69,8 @@ class Lab:
         self.out = Path(values["out"]).expanduser()
         self.n: int | None = values["n"]
         self._workers = None if "workers" in self._misfits else values["workers"]
-        changed = {
-            key: value
-            for key, value in given.items()
-            if key not in ("profile", "seed", "out", "workers") and value != defaults[key]
-        }
+        settings = [key for key in given if key not in ("profile", "seed", "out", "workers")]
+        changed = {key: given[key] for key in settings if given[key] != defaults[key]}
         self._record = records.Record(name, self.profile, self.seed, changed)
         os.environ["RARELIB_PROGRESS"] = "0"
         warnings.filterwarnings("ignore", category=ReliabilityWarning)
@@ -84,7 +81,7 @@ class Lab:
         """Convert in place the parameters that differ from their defaults, and return them."""
         given = {}
         for key, default in defaults.items():
-            if key not in namespace or _same(namespace[key], default):
+            if key not in namespace or repr(namespace[key]) == repr(default):
                 continue
             try:
                 given[key] = parameters.coerce(key, namespace[key], default)
@@ -133,9 +130,7 @@ class Lab:
         labels = np.where(estimate.reliable, "estimated by auto", "estimated by auto, not reliable")
         return replace(estimate, method=labels if labels.ndim else labels.item())
 
-    def save_table(
-        self, id: str, frames: pd.DataFrame | Iterable[pd.DataFrame], caption: str, *, assumed: bool = False
-    ) -> pd.DataFrame:
+    def save_table(self, id: str, frames: Frames, caption: str, *, assumed: bool = False) -> pd.DataFrame:
         """Join `frames`, write them to ``figures/<id>.csv``, and return the joined table.
 
         `caption` is plain text. `assumed` says that the settings are not known to be the paper's.
@@ -151,17 +146,9 @@ class Lab:
         return table
 
     def save_figure(
-        self,
-        id: str,
-        fig: "Figure",
-        caption: str,
-        *,
-        data: pd.DataFrame | Iterable[pd.DataFrame] | None = None,
-        assumed: bool = False,
+        self, id: str, fig: Figure, caption: str, *, data: Frames | None = None, assumed: bool = False
     ) -> None:
         """Write ``figures/<id>.png``, and ``<id>.csv`` with the `data` behind it; show and close it."""
-        import matplotlib.pyplot as plt
-
         png, files = plots.to_png(fig), [f"{_checked(id)}.png"]
         plt.close(fig)
         write_atomic(self.out / "figures" / files[0], png)
@@ -226,17 +213,13 @@ def equicorrelated(rho: float, sd: ArrayLike) -> np.ndarray:
     return np.outer(sd, sd) * np.where(np.eye(len(sd), dtype=bool), 1.0, rho)
 
 
-def _same(value: Any, default: Any) -> bool:
-    return repr(value) == repr(default)
-
-
 def _checked(name: str) -> str:
     if not re.fullmatch(records.NAME, name):
         raise ValueError(f"{name!r} cannot name a file: use letters, digits, '_', '-' and '.'")
     return name
 
 
-def _joined(frames: pd.DataFrame | Iterable[pd.DataFrame]) -> pd.DataFrame:
+def _joined(frames: Frames) -> pd.DataFrame:
     parts = [frames] if isinstance(frames, pd.DataFrame) else list(frames)
     if not parts:
         raise ValueError("there are no rows to save: is a list of thresholds or methods empty?")

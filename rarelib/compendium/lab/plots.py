@@ -1,23 +1,33 @@
 """One look for every figure, and one colour, marker and line for each method."""
 
-from __future__ import annotations
-
 import io
 import zlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+import pandas as pd
+from cycler import cycler
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+from PIL import Image
+from scipy import special
 
 # The colour-blind-safe palette of Okabe and Ito without its yellow, and two of Paul Tol's muted colours.
-BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
-PINK, SKY, INDIGO, WINE, GREY, BLACK = "#CC79A7", "#56B4E9", "#332288", "#882255", "#777777", "#000000"
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PINK = "#CC79A7"
+SKY = "#56B4E9"
+INDIGO = "#332288"
+WINE = "#882255"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PINK, SKY, INDIGO, WINE)
-_LONG, _DASH_DOTS = (0, (7, 2)), (0, (4, 1.2, 1, 1.2, 1, 1.2))
+GREY = "#777777"  # for crude sampling and for limits, which are only there to compare with
+BLACK = "#000000"  # for the truth
+_LONG = (0, (7, 2))  # long dashes, since Matplotlib names only four line styles
+_DASH_DOTS = (0, (4, 1.2, 1, 1.2, 1, 1.2))  # a dash and two dots, as a sixth line style
 
 # Methods that can meet in a figure differ in colour and in marker.
 _METHODS: dict[str, tuple[str, str, Any, str]] = {
@@ -98,17 +108,12 @@ def style(method: str, **overrides: Any) -> dict[str, Any]:
 
 def use_style() -> None:
     """Give all later figures the compendium's look. Unstyled lines differ in colour and in dashes."""
-    import matplotlib as mpl
-    from cycler import cycler
-
     dashes = ["-", "--", "-.", ":", _LONG, _DASH_DOTS, "-", "--"]
-    mpl.rcParams.update(_RC | {"axes.prop_cycle": cycler(color=COLOURS) + cycler(linestyle=dashes)})
+    plt.rcParams.update(_RC | {"axes.prop_cycle": cycler(color=COLOURS) + cycler(linestyle=dashes)})
 
 
 def figure(nrows: int = 1, ncols: int = 1, **options: Any) -> tuple[Figure, Any]:
     """Return a figure and its axes, as ``plt.subplots`` does, at a size that suits the number of panels."""
-    import matplotlib.pyplot as plt
-
     use_style()
     size = (6.4, 4.0) if nrows == ncols == 1 else (min(10.0, 2.0 + 3.5 * ncols), 0.8 + 2.8 * nrows)
     return plt.subplots(nrows, ncols, **{"figsize": size, **options})
@@ -129,9 +134,6 @@ def plot_estimates(ax: Axes, table: pd.DataFrame, x: str = "gamma", y: str = "es
         ``"estimate"`` or ``"ratio"`` (estimate over truth), with 95 % intervals and the truth in black;
         ``"rel_error"``, in per cent; or ``"wnrv"``.
     """
-    from matplotlib.ticker import LogLocator
-    from scipy import special
-
     labels = {
         "estimate": "estimate",
         "ratio": "estimate / truth",
@@ -188,15 +190,11 @@ def plot_estimates(ax: Axes, table: pd.DataFrame, x: str = "gamma", y: str = "es
 
 def to_png(fig: Figure) -> bytes:
     """Render a figure as a small PNG with no metadata, so that the same figure gives the same bytes."""
-    from PIL import Image
-
     full, small = io.BytesIO(), io.BytesIO()
-    fig.savefig(
-        full, format="png", dpi=_RC["savefig.dpi"], facecolor="white", pil_kwargs={"compress_level": 0}
-    )
-    image = (
-        Image.open(full).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    )
+    uncompressed = {"compress_level": 0}
+    fig.savefig(full, format="png", dpi=_RC["savefig.dpi"], facecolor="white", pil_kwargs=uncompressed)
+    image = Image.open(full).convert("RGB")
+    image = image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     image.info.clear()
     image.save(small, format="png", optimize=True)
     return small.getvalue()

@@ -8,8 +8,8 @@ from typing import Any
 
 from rarelib.compendium.atomic import write_atomic
 
-FORMAT = 1
-NAME = r"\w[\w.-]*"
+FORMAT = 1  # of a record; it changes only if an older rarelib would misread the file
+NAME = r"\w[\w.-]*"  # a plain file name, which cannot lead out of its folder
 
 
 @dataclass(frozen=True)

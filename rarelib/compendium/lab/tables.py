@@ -81,12 +81,9 @@ def tidy(
     return pd.DataFrame({name: np.resize(value, rows) for name, value in values.items()})
 
 
-def matching(table: pd.DataFrame, keys: Mapping[str, Any]) -> pd.DataFrame:
-    """Return the rows that agree with `keys`, numbers to nine digits. A NaN key matches anything."""
-    keep = np.ones(len(table), dtype=bool)
-    for name, wanted in keys.items():
-        if isinstance(wanted, str):
-            keep &= table[name].to_numpy(dtype=object) == wanted
-        elif not pd.isna(wanted):
-            keep &= np.isclose(table[name].to_numpy(dtype=float), wanted, rtol=1e-9, atol=0)
-    return table[keep]
+def matches(row: Mapping[Any, Any], keys: Mapping[str, Any]) -> bool:
+    """Whether a row agrees with `keys`, numbers to nine digits. A NaN key matches anything."""
+    return all(
+        row[name] == wanted if isinstance(wanted, str) else pd.isna(wanted) or math.isclose(row[name], wanted)
+        for name, wanted in keys.items()
+    )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from rarelib.compendium import papers
 from rarelib.compendium.lab.plots import SYMBOLS, style
-from rarelib.compendium.lab.tables import matching
+from rarelib.compendium.lab.tables import matches
 from rarelib.core.estimate import format_log
 
 Index = str | Sequence[str] | None
@@ -26,12 +26,8 @@ class Wide(pd.DataFrame):
 
     def _repr_html_(self) -> str:
         caption, note = (escape(self.attrs.get(name, "")) for name in ("caption", "note"))
-        parts = [
-            caption and f"<p>{caption}</p>",
-            self.to_html(border=0),
-            note and f"<p><small>{note}</small></p>",
-        ]
-        return "\n".join(filter(None, parts))
+        above, beneath = caption and f"<p>{caption}</p>", note and f"<p><small>{note}</small></p>"
+        return "\n".join(filter(None, [above, self.to_html(border=0), beneath]))
 
 
 def wide(
@@ -152,12 +148,11 @@ def _truth(row: Mapping[Any, Any]) -> dict[str, str]:
 
 
 def _as_printed(printed: pd.DataFrame, row: Mapping[Any, Any]) -> dict[str, str]:
-    found = matching(printed, {name: row[name] for name in ("method", "quantity", "gamma")})
-    found = found[found["rho"].isna() | ((found["rho"] - row["rho"]).abs() < 1e-9)]
     headings = {"estimate": "paper", "rel_error_pct": "paper RE %", "ci95_half_width": "paper ± (95 %)"}
-    return {
-        headings[field]: text for field, text in found[["field", "printed"]].to_numpy() if field in headings
-    }
+    keys = {name: row[name] for name in ("method", "quantity", "gamma")}
+    alike = printed[printed["rho"].isna() | ((printed["rho"] - row["rho"]).abs() < 1e-9)]
+    found = [number for number in alike.to_dict("records") if matches(number, keys)]
+    return {headings[number["field"]]: number["printed"] for number in found if number["field"] in headings}
 
 
 def _sample_sizes(theirs: int, ours: int) -> str:

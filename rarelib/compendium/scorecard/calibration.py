@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from rarelib.compendium.scorecard.rule import Row, Rule, estimate_of
-from rarelib.compendium.scorecard.verdicts import BIASED, CONFIRMED, NOT_COMPARABLE, UNEXPLAINED, Finding
+from rarelib.compendium.scorecard import verdicts
+from rarelib.compendium.scorecard.rule import Rule
+from rarelib.compendium.scorecard.verdicts import BIASED, CONFIRMED, NOT_COMPARABLE, UNEXPLAINED, Finding, Row
 
 _ALLOWANCE = 10  # an RE below this over n is mostly the library's allowance for what n draws cannot show
 _SHARPER_TRUTH = 3  # times as precise as the estimate; a truth's error is a bound, and would shrink the miss
@@ -42,17 +43,14 @@ def judge(rule: Rule, scores: np.ndarray) -> Finding:
     count, size = len(scores), math.sqrt(np.mean(scores**2))
     most, least = np.sqrt(special.chdtri(count, [rule.chance, 1 - rule.chance]) / count)
     figures = f"Root mean square miss: {size:.2g} error bars. Allowed for {count}: {least:.2g} to {most:.2g}."
+    verdict, why = CONFIRMED, ""
     if size < least:
-        return Finding(UNEXPLAINED, f"The error bars are too wide. {figures}", size)
-    if size > most:
-        return Finding(
-            UNEXPLAINED, f"The error bars are too narrow, or the estimates biased. {figures}", size
-        )
-    if least * _MUST_TELL < 1:
-        return Finding(
-            NOT_COMPARABLE, f"Too few estimates to tell error bars that are too wide. {figures}", size
-        )
-    return Finding(CONFIRMED, figures, size)
+        verdict, why = UNEXPLAINED, "The error bars are too wide. "
+    elif size > most:
+        verdict, why = UNEXPLAINED, "The error bars are too narrow, or the estimates biased. "
+    elif least * _MUST_TELL < 1:
+        verdict, why = NOT_COMPARABLE, "Too few estimates to tell error bars that are too wide. "
+    return Finding(verdict, why + figures, size)
 
 
 def _misses(table: pd.DataFrame) -> pd.DataFrame:
@@ -66,7 +64,7 @@ def _misses(table: pd.DataFrame) -> pd.DataFrame:
         & (error > _SHARPER_TRUTH * table["truth_rel_error"].fillna(0))
     ]
     ratio = (rows["log_estimate"] - rows["log_truth"]) / rows["rel_error"]
-    dof = [estimate_of(row).dof for row in rows.to_dict("records")]
+    dof = [verdicts.estimate_of(row).dof for row in rows.to_dict("records")]
     # Student's law, made normal.
     miss = -special.ndtri(special.stdtr(dof, -ratio.abs()))
     return pd.DataFrame({"method": rows["method"], "miss": miss.round(7)})

@@ -2,8 +2,8 @@
 
 import ast
 import math
-from collections.abc import Iterator
-from dataclasses import asdict
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +13,10 @@ from rarelib.compendium import catalogue, csv_tables, papers
 from rarelib.compendium.lab import records, tables
 from rarelib.compendium.scorecard import calibration, verdicts
 from rarelib.compendium.scorecard.loading import load, locate, without_repeats
-from rarelib.compendium.scorecard.rule import Row, Rule
-from rarelib.compendium.scorecard.verdicts import (
-    CONFIRMED,
-    DIFFERS,
-    FAILURES,
-    FITTED,
-    MISSING,
-    NOT_COMPARABLE,
-    REPRODUCED,
-    UNEXPLAINED,
-    Finding,
-)
+from rarelib.compendium.scorecard.rule import Rule
+from rarelib.compendium.scorecard.verdicts import CONFIRMED, MISSING, UNEXPLAINED, VERDICTS, Finding, Row
+
+Tables = Mapping[str, Sequence[Row]]  # the rows of each table, by its id
 
 KEYS = ("gamma", "rho", "method", "quantity")
 _ABOUT = ("notebook", "table", *KEYS, "field", "published")
@@ -46,7 +38,6 @@ CHECKS = {
     "reference": "Our true values against the reference",
     "result": "Tables and figures made",
 }
-VERDICTS = (REPRODUCED, FITTED, CONFIRMED, DIFFERS, NOT_COMPARABLE, UNEXPLAINED, MISSING)
 
 # Stored results with no check of a notebook's code come from notebooks that did not make these claims either.
 _LATER_CLAIMS = (
@@ -92,7 +83,8 @@ def score(folder: Path) -> pd.DataFrame:
         rows.append(_row("result", {"table": id}, finding))
         if table is not None:
             found[id] = table
-    as_printed = {id: table for id, table in found.items() if not by_name[owners[id]].changed_settings}
+    unchanged = [id for id in found if not by_name[owners[id]].changed_settings]
+    as_printed = {id: found[id].to_dict("records") for id in unchanged}
     distinct = without_repeats(found)
     # A reader's own estimates may share their random numbers, which calibration does not allow for.
     ours = {id: table for id, table in distinct.items() if catalogue.is_our_name(owners[id])}
@@ -129,19 +121,16 @@ def summary(card: pd.DataFrame) -> dict[str, str]:
         for settings in ("printed", "reconstructed")
     }
     parts |= {title: card[card["check"] == check] for check, title in CHECKS.items()}
-    lines = {}
-    for title, rows in parts.items():
-        counts = rows["verdict"].value_counts()
-        if len(counts):
-            lines[title] = ", ".join(
-                f"{counts[verdict]} {verdict}" for verdict in VERDICTS if verdict in counts
-            )
-    return lines
+    counts = {title: Counter(rows["verdict"]) for title, rows in parts.items() if len(rows)}
+    return {
+        title: ", ".join(f"{count[verdict]} {verdict}" for verdict in VERDICTS if verdict in count)
+        for title, count in counts.items()
+    }
 
 
 def problems(card: pd.DataFrame) -> list[str]:
     """Describe each failure in a line. A table that is missing is named once, not for each of its numbers."""
-    failed = card[card["verdict"].isin(FAILURES)]
+    failed = card[card["verdict"].isin(verdicts.FAILURES)]
     absent = failed.loc[failed["check"] == "result", "table"]
     failed = failed[(failed["check"] == "result") | ~failed["table"].isin(absent)]
     rows = failed.sort_values("verdict", ascending=False, kind="stable").to_dict("records")
@@ -157,14 +146,12 @@ def place(row: Row) -> str:
 
 
 def _row(check: str, about: Row, finding: Finding) -> dict[str, Any]:
-    return {**{name: about[name] for name in _ABOUT if name in about}, "check": check, **asdict(finding)}
+    return {**{name: about[name] for name in _ABOUT if name in about}, "check": check, **vars(finding)}
 
 
-def _find(found: dict[str, pd.DataFrame], about: Row) -> list[Row]:
-    if about["table"] not in found:
-        return []
+def _find(found: Tables, about: Row) -> list[Row]:
     keys = {name: about[name] for name in KEYS if name in about}
-    return list(tables.matching(found[about["table"]], keys).to_dict("records"))
+    return [row for row in found.get(about["table"], ()) if tables.matches(row, keys)]
 
 
 def _worst(findings: list[Finding]) -> Finding:
@@ -172,9 +159,11 @@ def _worst(findings: list[Finding]) -> Finding:
     return max(findings, key=lambda finding: VERDICTS.index(finding.verdict), default=nothing)
 
 
-def _published(rule: Rule, found: dict[str, pd.DataFrame]) -> Iterator[Row]:
-    for _, group in papers.published().groupby(["table", *KEYS], sort=False, dropna=False):
-        numbers = group.to_dict("records")
+def _published(rule: Rule, found: Tables) -> Iterator[Row]:
+    estimates: dict[str, list[Row]] = {}
+    for entry in papers.published().to_dict("records"):
+        estimates.setdefault(repr([entry[name] for name in ("table", *KEYS)]), []).append(entry)
+    for numbers in estimates.values():
         printed = {number["field"]: number["value"] for number in numbers}
         ours = [row for row in _find(found, numbers[0]) if not verdicts.defect(row)]
         for number in numbers:
@@ -183,7 +172,7 @@ def _published(rule: Rule, found: dict[str, pd.DataFrame]) -> Iterator[Row]:
             yield row | {"settings": papers.provenance(number["table"]) or "printed"}
 
 
-def _reference(rule: Rule, found: dict[str, pd.DataFrame]) -> Iterator[Row]:
+def _reference(rule: Rule, found: Tables) -> Iterator[Row]:
     for value in papers.reference().to_dict("records"):
         if value["quantity"] == "cdf" and value["table"] in papers.DENSITY_TABLES and not _find(found, value):
             continue
@@ -204,9 +193,8 @@ def _truth(rule: Rule, found: dict[str, pd.DataFrame]) -> Iterator[Row]:
 def _claims(runs: list[records.Record]) -> Iterator[Row]:
     for run in runs:
         for id, claim in run.claims.items():
-            verdict = (
-                NOT_COMPARABLE if run.changed_settings else CONFIRMED if claim.holds is True else UNEXPLAINED
-            )
+            verdict = CONFIRMED if claim.holds is True else UNEXPLAINED
+            verdict = verdicts.NOT_COMPARABLE if run.changed_settings else verdict
             about = {"notebook": run.notebook, "field": id, "published": claim.statement}
             yield _row(claim.kind, about, Finding(verdict, claim.evidence))
     made = {(run.notebook, id) for run in runs for id in run.claims}

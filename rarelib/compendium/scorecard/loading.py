@@ -49,9 +49,8 @@ def load(figures: Path, id: str, run: records.Record | None) -> tuple[Finding, p
         verdict = MISSING if len(whole) < item.rows else UNEXPLAINED
         finding = Finding(verdict, f"It has {len(whole)} rows, and the notebook wrote {item.rows}.")
     elif table is not None and id in papers.RESULTS and item.rows and not run.changed and _all_doubted(table):
-        finding = Finding(
-            UNEXPLAINED, "No estimate in it is called reliable, so the truth can check nothing."
-        )
+        why = "No estimate in it is called reliable, so the truth can check nothing."
+        finding = Finding(UNEXPLAINED, why)
     return finding, table
 
 
@@ -60,10 +59,8 @@ def without_repeats(found: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     seen: set[str] = set()
     fresh = {}
     for id, table in found.items():
-        keys = pd.Series(
-            map(repr, table[_SAME_ESTIMATE].itertuples(index=False)), index=table.index, dtype=object
-        )
-        fresh[id] = table[~keys.isin(seen)]
+        keys = list(map(repr, table[_SAME_ESTIMATE].itertuples(index=False, name=None)))
+        fresh[id] = table.loc[[key not in seen for key in keys]]
         seen.update(keys)
     return fresh
 

@@ -9,13 +9,9 @@ quantile for the number of comparisons on the scorecard.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from scipy import special
-
-Row = Mapping[Any, Any]
 
 #: The chance that a correct run with honest error bars fails a comparison; and again, a calibration.
 FALSE_ALARM = 0.001
@@ -66,36 +62,3 @@ class Rule:
         Heavy-tailed weights cannot do this: the rare large draw that lifts a mean lifts its error bar too.
         """
         return a.log > truth.log and -math.expm1(truth.log - a.log) > self.allowed(a, truth)
-
-
-def estimate_of(row: Row) -> Measured:
-    """Return our estimate in a row of a tidy table. A formula has no error."""
-    return Measured(row["log_estimate"], _or(row["rel_error"], 0.0), _dof(row))
-
-
-def truth_of(row: Row) -> Measured:
-    """Return the true value in a row of a tidy table."""
-    return Measured(row["log_truth"], _or(row["truth_rel_error"], 0.0))
-
-
-def error_bar_of(row: Row, rel_error: float, paper_n: int) -> tuple[Measured, float]:
-    """Return our relative error as it would be at the paper's sample size, and the noise in the paper's.
-
-    A variance that rests on k draws has relative error 1/√k, and its square root half of that.
-    """
-    draws = min(_or(row.get("variance_ess", math.nan), math.inf), _dof(row) / 2)
-    noise, shrink = 0.5 / math.sqrt(max(draws, 1.0)), math.sqrt(row["n"] / paper_n)
-    return Measured(log(rel_error * shrink), noise, slack=ERROR_BAR_SLACK), noise * shrink
-
-
-def log(value: float) -> float:
-    """Return the logarithm: −∞ at 0, and NaN below."""
-    return math.log(value) if value > 0 else -math.inf if value == 0 else math.nan
-
-
-def _dof(row: Row) -> float:
-    return max(_or(row.get("dof", math.nan), math.inf), 1.0)
-
-
-def _or(value: float, default: float) -> float:
-    return default if math.isnan(value) else value

@@ -1,25 +1,24 @@
 """Verdicts on single numbers. An explanation applies only where the numbers bear it out."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from rarelib.compendium.papers import RECONSTRUCTED, SAMPLE_SIZES
-from rarelib.compendium.scorecard.rule import (
-    ROUND_OFF,
-    TOO_WIDE,
-    Measured,
-    Row,
-    Rule,
-    error_bar_of,
-    estimate_of,
-    log,
-    truth_of,
-)
+from rarelib.compendium.scorecard.rule import ERROR_BAR_SLACK, ROUND_OFF, TOO_WIDE, Measured, Rule
 
-REPRODUCED, FITTED, DIFFERS, NOT_COMPARABLE = "reproduced", "fitted", "differs", "not comparable"
-CONFIRMED, UNEXPLAINED, MISSING = "confirmed", "unexplained", "missing"
+Row = Mapping[Any, Any]
+
+REPRODUCED = "reproduced"  # our number agrees with a printed one
+FITTED = "fitted"  # it agrees too, but we chose the settings to make it so
+CONFIRMED = "confirmed"  # one of our own checks holds
+DIFFERS = "differs"  # the numbers disagree, for a reason that we can show
+NOT_COMPARABLE = "not comparable"  # the comparison is no evidence either way
+UNEXPLAINED = "unexplained"  # the numbers disagree, and we do not know why
+MISSING = "missing"  # there is no result to judge
+VERDICTS = (REPRODUCED, FITTED, CONFIRMED, DIFFERS, NOT_COMPARABLE, UNEXPLAINED, MISSING)  # best first
 FAILURES = (UNEXPLAINED, MISSING)
 
 #: Estimators that are biased by design, shown to make that point.
@@ -27,7 +26,7 @@ BIASED = ("mcmc_poster",)
 #: Rivals with a tuning parameter θ whose printed values are not on record.
 LOST_THETA = ("variance_boosted", "isve")
 
-_Z95 = 1.959964
+_Z95 = 1.959964  # standard errors in half of a 95 % interval
 _NEVER_NEGATIVE = ("cdf", "sf", "pdf", "probability", "price")
 _ROUGHEST_TRUTH = 1e-3  # the largest relative error of a true value that can be held to a reference value
 _NO_EVIDENCE = "The error bars are too wide to tell a factor of 2."
@@ -108,6 +107,39 @@ def defect(row: Row) -> str:
     return ""
 
 
+def estimate_of(row: Row) -> Measured:
+    """Return our estimate in a row of a tidy table. A formula has no error."""
+    return Measured(row["log_estimate"], _or(row["rel_error"], 0.0), _dof(row))
+
+
+def truth_of(row: Row) -> Measured:
+    """Return the true value in a row of a tidy table."""
+    return Measured(row["log_truth"], _or(row["truth_rel_error"], 0.0))
+
+
+def error_bar_of(row: Row, rel_error: float, paper_n: int) -> tuple[Measured, float]:
+    """Return our relative error as it would be at the paper's sample size, and the noise in the paper's.
+
+    A variance that rests on k draws has relative error 1/√k, and its square root half of that.
+    """
+    draws = min(_or(row.get("variance_ess", math.nan), math.inf), _dof(row) / 2)
+    noise, shrink = 0.5 / math.sqrt(max(draws, 1.0)), math.sqrt(row["n"] / paper_n)
+    return Measured(log(rel_error * shrink), noise, slack=ERROR_BAR_SLACK), noise * shrink
+
+
+def log(value: float) -> float:
+    """Return the logarithm: −∞ at 0, and NaN below."""
+    return math.log(value) if value > 0 else -math.inf if value == 0 else math.nan
+
+
+def _dof(row: Row) -> float:
+    return max(_or(row.get("dof", math.nan), math.inf), 1.0)
+
+
+def _or(value: float, default: float) -> float:
+    return default if math.isnan(value) else value
+
+
 def _compare(
     rule: Rule, a: Measured, b: Measured, ours: float, truth: float = math.nan
 ) -> Callable[..., Finding]:
@@ -131,10 +163,8 @@ def _estimate(rule: Rule, number: Row, paper: Measured, row: Row) -> Finding:
 
     if row["method"] in LOST_THETA and not any(rule.overshoots(side, truth) for side in (ours, paper)):
         if not row["reliable"]:
-            why = (
-                "The rival's error bar is itself noise: most runs miss the draws that matter, and fall short."
-            )
-            return found(NOT_COMPARABLE, why)
+            why = "most runs miss the draws that matter, and fall short"
+            return found(NOT_COMPARABLE, f"The rival's error bar is itself noise: {why}.")
         if rule.agree(ours, truth) and not rule.agree(paper, truth):
             return found(DIFFERS, "Ours agrees with the truth. The printed estimate falls short of it.")
     return found(UNEXPLAINED, "Our estimate and the printed one are too far apart.")
@@ -151,9 +181,8 @@ def _error_bar(rule: Rule, number: Row, factor: float, rounding: float, row: Row
         # A formula has none of the noise of an error bar that was measured.
         formula, _ = error_bar_of({"n": row["n"]}, row.get("slides_rel_error", math.nan), paper_n)
         if rule.agree(replace(formula, error=0.0), replace(paper, error=0.0)):
-            return found(
-                DIFFERS, "The printed figure is that of the slides' formula, which is not the real error."
-            )
+            why = "The printed figure is that of the slides' formula, which is not the real error."
+            return found(DIFFERS, why)
         return found(UNEXPLAINED, "The slides' formula does not give the printed relative error.")
     if rule.allowed(ours, paper) > TOO_WIDE or math.isinf(rel_error) and not row["reliable"]:
         return found(NOT_COMPARABLE, "The error bar is itself noise: a handful of draws carry the variance.")
@@ -162,11 +191,9 @@ def _error_bar(rule: Rule, number: Row, factor: float, rounding: float, row: Row
     # From a tail index of 1/2 on, the sample variance keeps growing with the number of draws.
     unsettled = not row["reliable"] or row.get("tail_index", 0.0) >= 0.5
     if unsettled and ours.log < paper.log and row["n"] < paper_n:
-        return found(
-            NOT_COMPARABLE, "Our shorter run has not met the largest weights, and understates its error."
-        )
+        why = "Our shorter run has not met the largest weights, and understates its error."
+        return found(NOT_COMPARABLE, why)
     if row["method"] in LOST_THETA and ours.log < paper.log and rule.agree(estimate_of(row), truth_of(row)):
-        return found(
-            DIFFERS, "The paper's θ is not on record. Ours gives a smaller error, which the truth bears out."
-        )
+        why = "The paper's θ is not on record. Ours gives a smaller error, which the truth bears out."
+        return found(DIFFERS, why)
     return found(UNEXPLAINED, "Our relative error and the printed one are too far apart.")

@@ -26,12 +26,12 @@ def row(value, rel_error, truth=math.nan, method="tilted", n=10**7, **columns):
 
 def faithful_table(id):
     """Every estimate is the printed one, or else one error bar from the truth, with the printed error bar."""
-    rows = []
+    rows, published = [], papers.published(id)
     for true in papers.reference(id).to_dict("records"):
         if id in papers.DENSITY_TABLES and true["quantity"] == "cdf":
             continue
         keys = {name: true[name] for name in ("gamma", "rho", "quantity")}
-        printed = tables.matching(papers.published(id), keys)
+        printed = published.loc[[tables.matches(number, keys) for number in published.to_dict("records")]]
         for method in printed["method"].unique() if len(printed) else ["tilted"]:
             numbers = printed[printed["method"] == method].set_index("field")["value"]
             error = numbers.get("rel_error_pct", 0.38) / 100
