@@ -11,7 +11,7 @@ import nbformat
 from rarelib.compendium.batch.job import digest
 from rarelib.compendium.batch.runner import KERNELSPEC, is_injected
 from rarelib.compendium.catalogue import outline, read_notebook
-from rarelib.compendium.report.outputs import join_streams
+from rarelib.compendium.report.markup import join_streams
 
 TIMED = "nbval-ignore-output"
 METADATA = {

@@ -3,6 +3,7 @@
 import io
 import json
 import re
+import shutil
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,6 +17,7 @@ from rarelib.compendium.batch.job import LIBRARY, digest
 from rarelib.compendium.batch.manifest import Manifest
 from rarelib.compendium.catalogue import all_notebooks, read_notebook
 from rarelib.compendium.refresh import pairs
+from rarelib.compendium.report.site import build
 
 TIMING_COLUMN = re.compile("seconds|wnrv")
 NUMBER = re.compile(r"-?\d[\d.,]*(e[-+]?\d+)?")
@@ -41,9 +43,8 @@ def refresh_figures(sources: Sequence[Path], run: Manifest, figures: Path, new_t
         timed_code = "\n".join(cell.source for cell in cells if pairs.is_timed(cell))
         timed = {path for path in new if re.search(rf"""["']{re.escape(path.stem)}["']""", timed_code)}
         stamp = digest(timed_code.encode() + (LIBRARY / "compendium" / "lab" / "plots.py").read_bytes())
-        changed = {
-            path for path in new if new_timings or not _same(path, new[path], path in timed, timed_code)
-        }
+        same = {path for path in new if not new_timings and _same(path, new[path], path in timed, timed_code)}
+        changed = new.keys() - same
         if changed or stamps.get(source.stem) != stamp:
             changed |= timed | {path for path in new if path.suffix == ".json"}
         record = figures / "records" / f"{source.stem}.json"
@@ -58,19 +59,14 @@ def refresh_figures(sources: Sequence[Path], run: Manifest, figures: Path, new_t
 
 def refresh_gallery(figures: Path) -> None:
     """Rewrite the scorecard and the gallery from what is now in ``figures``, kept timings included."""
-    from rarelib.compendium.report.site import build
-
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch)
-        for path in [*figures.glob("*.csv"), *figures.glob("*.png")]:
-            write_atomic(out / "figures" / path.name, path.read_bytes())
-        for path in figures.glob("records/*.json"):
-            write_atomic(out / "records" / path.name, path.read_bytes())
+        shutil.copytree(figures, out / "figures")
+        shutil.copytree(figures / "records", out / "records")
         for source in all_notebooks():
             if (out / "records" / f"{source.stem}.json").exists():  # The gallery takes its titles from these.
-                write_atomic(
-                    out / "notebooks" / f"{source.stem}.ipynb", nbformat.writes(read_notebook(source))
-                )
+                copy = out / "notebooks" / f"{source.stem}.ipynb"
+                write_atomic(copy, nbformat.writes(read_notebook(source)))
         build(out)
         for name in ("README.md", "scorecard.csv"):
             _update(figures / name, (out / "figures" / name).read_bytes())

@@ -1,6 +1,9 @@
-"""Markdown and LaTeX as HTML that needs no scripts and no network: maths becomes MathML."""
+"""The prose, formulas and outputs of a notebook, as HTML that needs no scripts and no network."""
 
+import base64
+import copy
 import re
+from collections.abc import Mapping
 from html import escape
 from typing import Any
 
@@ -8,6 +11,11 @@ from latex2mathml.converter import convert_to_element
 from markdown_it import MarkdownIt
 from mdit_py_plugins.amsmath import amsmath_plugin
 from mdit_py_plugins.dollarmath import dollarmath_plugin
+
+PICTURES = ("image/png", "image/svg+xml", "image/jpeg", "image/gif", "image/webp")
+_NAMESPACES = {"xmlns": "http://www.w3.org/2000/svg", "xmlns:xlink": "http://www.w3.org/1999/xlink"}
+# A terminal's codes: for colours and the cursor, for titles and links, and the short ones.
+_ESCAPES = re.compile(r"\x1b(\[[0-?]*[ -/]*[@-~]|\][^\x07\x1b]*(\x07|\x1b\\)|[ -/]*[0-~])")
 
 
 def mathml(latex: str, display: bool = False) -> str:
@@ -34,11 +42,61 @@ def _markup(element: Any) -> str:
     return f"<{element.tag}{attributes}>{text}{''.join(map(_markup, element))}</{element.tag}>"
 
 
-MARKDOWN = (
-    MarkdownIt("commonmark", {"html": False})
-    .enable("table")
-    .use(
-        dollarmath_plugin, double_inline=True, renderer=lambda latex, how: mathml(latex, how["display_mode"])
-    )
-    .use(amsmath_plugin, renderer=lambda latex: mathml(latex, True))
-)
+MARKDOWN = MarkdownIt("commonmark", {"html": False}).enable("table")
+MARKDOWN.use(dollarmath_plugin, double_inline=True, renderer=lambda tex, to: mathml(tex, to["display_mode"]))
+MARKDOWN.use(amsmath_plugin, renderer=lambda tex: mathml(tex, True))
+
+
+def join_streams(outputs: list[Any]) -> list[Any]:
+    """Join printed text, which arrives in pieces that depend on timing."""
+    joined: list[Any] = []
+    for output in copy.deepcopy(outputs):
+        if joined and output.output_type == "stream" and joined[-1].get("name") == output.name:
+            joined[-1].text += output.text
+        else:
+            joined.append(output)
+    return joined
+
+
+def render_output(output: Mapping[str, Any]) -> str:
+    """Show an output in the richest of its forms that needs no script."""
+    data = {kind: "".join(value) for kind, value in output.get("data", {}).items() if "json" not in kind}
+    if kind := next((kind for kind in PICTURES if kind in data), None):
+        about = output.get("metadata", {}).get(kind, {})
+        source, alt = escape(data_url(kind, data[kind])), escape(about.get("alt", "figure"))
+        width = f' width="{escape(str(about["width"]))}"' if "width" in about else ""
+        caption = f"<figcaption>{alt}</figcaption>" if "alt" in about else ""
+        return f'<figure><img src="{source}" alt="{alt}"{width}>{caption}</figure>'
+    if "text/html" in data:
+        return f'<div class="output scroll">{data["text/html"]}</div>'
+    if markdown := data.get("text/markdown") or data.get("text/latex"):
+        return f'<div class="output scroll">{MARKDOWN.render(markdown)}</div>'
+    error = f"{output['ename']}: {output['evalue']}" if "ename" in output else ""
+    text = plain_text(data.get("text/plain") or "".join(output.get("text", error)))
+    kind = "output claim" if re.match(r"(Claim|Erratum) ((NOT )?confirmed|not tested)", text) else "output"
+    return f'<pre class="{kind}">{escape(text)}</pre>' if text.strip() else ""
+
+
+def data_url(kind: str, content: str) -> str:
+    """Return the address of a picture as a notebook stores it: SVG as text, and the rest in base 64."""
+    if kind == "image/svg+xml" and "<" in content:
+        # As an image, SVG can touch nothing else on the page; but then it must name its namespaces.
+        attributes = content.partition("<svg")[2].partition(">")[0]
+        for name, address in _NAMESPACES.items():
+            if not re.search(rf"{name}\s*=", attributes):
+                content = content.replace("<svg", f'<svg {name}="{address}"', 1)
+        content = base64.b64encode(content.strip().encode()).decode()
+    return f"data:{kind};base64,{''.join(content.split())}"
+
+
+def plain_text(text: str) -> str:
+    r"""Return what a terminal would be left showing, without its colours.
+
+    >>> plain_text("\x1b[1;31m10%\x1b[0m\r100%\r\nok?\b!")
+    '100%\nok!'
+    """
+    lines = [line.rstrip("\r").rpartition("\r")[2] for line in _ESCAPES.sub("", text).split("\n")]
+    text = "\n".join(lines)
+    while (shorter := re.sub(r"[^\n\x08]\x08", "", text)) != text:
+        text = shorter
+    return text.replace("\b", "")

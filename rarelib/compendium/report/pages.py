@@ -14,8 +14,10 @@ from pygments import highlight
 from pygments.formatters import HtmlFormatter
 from pygments.lexers import PythonLexer
 
-from rarelib.compendium.report.markup import MARKDOWN
-from rarelib.compendium.report.outputs import data_url, join_streams, render_output
+from rarelib.compendium.report.markup import MARKDOWN, data_url, join_streams, render_output
+
+_LEXER = PythonLexer()
+_FORMATTER = HtmlFormatter(style="friendly")
 
 
 @dataclass
@@ -88,6 +90,3 @@ def _prose(source: str, attachments: dict[str, Any], page: Page, relink: Callabl
                 page.sections.append((anchor, MARKDOWN.renderInline(token.content)))
     html = MARKDOWN.renderer.render(tokens, MARKDOWN.options, {})
     return str(html.replace("<table>", '<div class="scroll"><table>').replace("</table>", "</table></div>"))
-
-
-_LEXER, _FORMATTER = PythonLexer(), HtmlFormatter(style="friendly")
