@@ -12,7 +12,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from rarelib.compendium.batch import cluster
+from rarelib.compendium.batch.cluster import SchedulerLost, run_on_cluster
 from rarelib.compendium.batch.job import Job, Outcome
 from rarelib.compendium.batch.manifest import Manifest, claim
 from rarelib.core.run import WAKE_SECONDS, count_cores
@@ -47,7 +47,7 @@ def run_batch(
                         failed.append(job)
                     else:
                         del todo[job.key]
-        except cluster.SchedulerLost as error:
+        except SchedulerLost as error:
             lost.append(f"rarelib: {error}; finished runs are kept, and the same command resumes")
             current = [key for key, job in todo.items() if manifest.is_current(job)]
             todo = {key: job for key, job in todo.items() if key in manifest.failures or key not in current}
@@ -64,10 +64,9 @@ def _outcomes(jobs: Sequence[Job], limit: int | None, scheduler: str | None) -> 
     if not jobs:
         return
     with contextlib.closing(Progress(jobs)) as progress:
-        if scheduler:
-            outcomes = cluster.run_on_cluster(jobs, scheduler)
-        else:
-            outcomes = run_locally(jobs, limit, progress.advance)
+        outcomes = (
+            run_on_cluster(jobs, scheduler) if scheduler else run_locally(jobs, limit, progress.advance)
+        )
         with contextlib.closing(outcomes):
             for job, outcome in outcomes:
                 yield job, outcome

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -24,7 +24,7 @@ from rarelib.compendium.lab import agreement, parameters, plots, records
 from rarelib.core.estimate import Estimate, ReliabilityWarning
 
 T = TypeVar("T")
-Frames = pd.DataFrame | Iterable[pd.DataFrame]
+Frames: TypeAlias = pd.DataFrame | Iterable[pd.DataFrame]
 
 _SHARED: dict[str, Any] = {"profile": "quick", "seed": 1, "out": "output", "workers": None, "n": None}
 _TRUTH_RTOL = 1e-4  # what a simulation that stands in for the truth aims at
