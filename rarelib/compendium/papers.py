@@ -1,6 +1,7 @@
 """The numbers that the papers print, and reference values for the same problems (see data/README.md)."""
 
 from decimal import Decimal
+from functools import cache
 from importlib.resources import files
 
 import pandas as pd
@@ -85,6 +86,11 @@ def reference(table_id: str | None = None) -> pd.DataFrame:
 
 
 def _load(name: str, table_id: str | None) -> pd.DataFrame:
+    rows = _read(name)
+    return rows.copy() if table_id is None else rows[rows["table"] == table_id].reset_index(drop=True)
+
+
+@cache
+def _read(name: str) -> pd.DataFrame:
     with (files("rarelib.compendium") / "data" / name).open("rb") as file:
-        rows = read_csv(file, dtype={"printed": str})
-    return rows if table_id is None else rows[rows["table"] == table_id].reset_index(drop=True)
+        return read_csv(file, dtype={"printed": str})

@@ -23,11 +23,11 @@ _MUST_TELL = 10  # a group that could not tell error bars this many times too wi
 
 def calibrate(found: dict[str, pd.DataFrame]) -> Iterator[tuple[Row, Finding]]:
     """Judge each method in each table, each table as a whole, and each method over all its tables."""
-    misses = [_misses(table).assign(table=id) for id, table in found.items()]
-    if not misses:
+    if not found:
         return
+    estimates = pd.concat([table.assign(table=id) for id, table in found.items()], ignore_index=True)
     # A price repeats the miss of its probability.
-    pooled = pd.concat(misses).drop_duplicates(["table", "method", "miss"])
+    pooled = _misses(estimates).drop_duplicates(["table", "method", "miss"])
     groups = [
         (dict(zip(keys, values, strict=True)), group["miss"].to_numpy())
         for keys, varying in ((["table", "method"], None), (["table"], "method"), (["method"], "table"))
@@ -54,7 +54,7 @@ def judge(rule: Rule, scores: np.ndarray) -> Finding:
 
 
 def _misses(table: pd.DataFrame) -> pd.DataFrame:
-    """Return the method and the miss of each estimate whose error bar claims to be a measured standard error."""
+    """Return the table, method and miss of each estimate whose error bar claims to be a measured standard error."""
     error = table["rel_error"]
     rows = table[
         table["reliable"]
@@ -67,4 +67,4 @@ def _misses(table: pd.DataFrame) -> pd.DataFrame:
     dof = [verdicts.estimate_of(row).dof for row in rows.to_dict("records")]
     # Student's law, made normal.
     miss = -special.ndtri(special.stdtr(dof, -ratio.abs()))
-    return pd.DataFrame({"method": rows["method"], "miss": miss.round(7)})
+    return rows[["table", "method"]].assign(miss=miss.round(7))
