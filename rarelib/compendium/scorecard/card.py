@@ -1,6 +1,7 @@
 """Set every published number beside ours and the truth, and check our own results too."""
 
 import ast
+import functools
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -48,6 +49,7 @@ _LATER_CLAIMS = (
     "second_order_efficiency",
     "second_order_formula",
 )
+_parse = functools.cache(ast.parse)  # A report searches the same notebooks more than once.
 
 
 def verify(folder: Path) -> int:
@@ -210,7 +212,7 @@ def _claims(runs: list[records.Record]) -> Iterator[Row]:
 def expected_claims() -> Iterator[tuple[str, str, str]]:
     """Yield the notebook, id and kind of each claim or check that the notebooks' sources make unconditionally."""
     for source in catalogue.all_notebooks():
-        for statement in ast.parse(source.read_bytes()).body:
+        for statement in _parse(source.read_bytes()).body:
             match statement:
                 case ast.Expr(ast.Call(ast.Attribute(attr="claim"), [ast.Constant(str(id)), *_], keywords)):
                     erratum = any(ast.unparse(keyword) == "kind='erratum'" for keyword in keywords)
