@@ -24,7 +24,8 @@ reproduce: $(VENV)/.has-library
 	$(BIN)/rarelib reproduce --profile $(PROFILE) --out "$(OUT)" $(ARGS)
 
 # Test processes share the cores, so each keeps to one thread. A notebook's cells stay in one process.
-PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+# The tests start Python about a hundred times, so it may keep its bytecode whatever the environment says.
+PYTEST = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
 test: $(VENV)/.has-test
 	$(PYTEST) --dist worksteal

@@ -1,11 +1,13 @@
 """Fixtures that steer `auto`, and that run the command line on tiny notebooks, here or in another process."""
 
 import contextlib
+import gc
+import multiprocessing.forkserver
 import os
-import shutil
+import runpy
 import signal
-import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,7 +19,15 @@ os.environ["MPLBACKEND"] = "agg"
 # A shell's background job ignores Ctrl-C, and would pass that on to the commands that the tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 ROOT = Path(__file__).parents[1]
-PATIENCE = 90
+PATIENCE = 90  # seconds; enough for any step on a machine that is busy with other work
+# The commands that tests start spend most of their time importing these.
+SLOW_IMPORTS = [
+    "distributed",
+    "jupytext",
+    "pytest",
+    "rarelib.compendium.batch.runner",
+    "rarelib.compendium.batch.sweep",
+]
 
 HEADER = """\
 # ---
@@ -52,6 +62,11 @@ if (control / f"die-{x}").exists():
 scale = float(Path(data).read_text()) if data else 1.0
 Path(out, "table.csv").write_text(f"value\\n{scale * x + random.Random(seed).random()!r}\\n")
 """
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking through every imported module, again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
@@ -123,26 +138,44 @@ def command(tmp_path, monkeypatch, capsys):
     return run
 
 
-@pytest.fixture
-def library_copy(tmp_path, monkeypatch):
-    """A copy of the package that child processes import, and that a test may edit."""
-    copy = tmp_path / "site" / "rarelib"
-    shutil.copytree(ROOT / "rarelib", copy, ignore=shutil.ignore_patterns("__pycache__"))
-    monkeypatch.setenv("PYTHONPATH", str(copy.parent))
-    return copy
+def run_module(arguments, cwd, environment, log):
+    """Do in a forked process what `python -m` does in a new one."""
+    os.chdir(cwd)
+    os.environ.clear()
+    os.environ.update(environment)
+    tempfile.tempdir = None  # The next use reads TMPDIR again.
+    with log.open("w") as file:
+        os.dup2(file.fileno(), sys.stdout.fileno())
+        os.dup2(file.fileno(), sys.stderr.fileno())
+    sys.argv = arguments
+    runpy.run_module(arguments[0], run_name="__main__", alter_sys=True)
+
+
+@pytest.fixture(scope="session")
+def forks():
+    """A source of new processes that have made the slow imports already. Windows cannot fork, so it starts afresh."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        yield multiprocessing.get_context("spawn")
+        return
+    multiprocessing.set_forkserver_preload(SLOW_IMPORTS)
+    multiprocessing.forkserver.ensure_running()
+    yield multiprocessing.get_context("forkserver")
+    # Waiting for the server to end makes the CPU time of its processes count as the tests' own.
+    multiprocessing.forkserver._forkserver._stop()
 
 
 @pytest.fixture
-def spawn(tmp_path):
+def spawn(forks, tmp_path):
     """Start `python -m ...`, with its output in the file `.log`. Whatever is left is killed at the end."""
     processes = []
 
     def start(*arguments, cwd=tmp_path):
         log = tmp_path / f"process-{len(processes)}.log"
-        with log.open("w") as file:
-            process = subprocess.Popen(
-                [sys.executable, "-m", *map(str, arguments)], cwd=cwd, stdout=file, stderr=file
-            )
+        log.touch()
+        process = forks.Process(
+            target=run_module, args=(list(map(str, arguments)), cwd, dict(os.environ), log)
+        )
+        process.start()
         process.log = log
         processes.append(process)
         return process
@@ -150,7 +183,19 @@ def spawn(tmp_path):
     yield start
     for process in processes:
         process.kill()
-        process.wait()
+        process.join()
+
+
+@pytest.fixture(scope="session")
+def exit_code():
+    """Wait for a process that `spawn` started, and return its exit code; fail if it never ends."""
+
+    def wait(process):
+        process.join(PATIENCE)
+        assert process.exitcode is not None, "gave up waiting"
+        return process.exitcode
+
+    return wait
 
 
 @pytest.fixture(scope="session")

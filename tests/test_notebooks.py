@@ -2,7 +2,6 @@
 
 import ast
 import csv
-import shutil
 
 import jupytext.config
 import nbformat
@@ -77,32 +76,42 @@ def test_a_lesson_closes_with_a_recap_solved_exercises_its_claims_and_references
     assert closing.count("*Solution.*") == closing.count("# **") >= 2
 
 
-# Run by IPython as a kernel starts: every importance weight in the library comes out too large by a factor.
+# After this cell, every importance weight in the library comes out too large by a factor.
 PERTURBATION = """
 def perturb():
     from rarelib.core.tally import Tally
     honest = Tally.of
-    Tally.of = lambda log_weights, *rest: honest(log_weights + {bias}, *rest)
+    Tally.of = lambda log_weights, *rest: honest(log_weights + 0.02, *rest)
 perturb()
 """
 
 
-@pytest.mark.parametrize("bias", [0.0, 0.02])
-def test_nbval_fails_exactly_when_an_estimator_is_perturbed(bias, spawn, tmp_path, monkeypatch):
-    startup = tmp_path / "ipython" / "profile_default" / "startup"
-    startup.mkdir(parents=True)
-    (startup / "perturb.py").write_text(PERTURBATION.format(bias=bias))
-    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
-    notebook = shutil.copy(find_notebook("00").with_suffix(".ipynb"), tmp_path)
+def test_nbval_fails_exactly_when_an_estimator_is_perturbed(spawn, exit_code, tmp_path):
+    # Notebook 00 is cut down to its set-up and its first table, which is made before and after the perturbation.
+    notebook = nbformat.read(find_notebook("00").with_suffix(".ipynb"), as_version=4)
+    cells = pairs.code_cells(notebook)
+    lab, model, table = (
+        next(i for i, cell in enumerate(cells) if text in cell.source)
+        for text in ("Lab(", "rl.LognormalSum(", "lab.save_table(")
+    )
+    honest = [*cells[: lab + 1], *cells[model : table + 1]]
+    again = nbformat.from_dict(cells[table] | {"id": "again"})
+    notebook.cells = [*honest, nbformat.v4.new_code_cell(PERTURBATION, execution_count=1), again]
+    nbformat.write(notebook, tmp_path / "short.ipynb")
 
-    nbval = spawn("pytest", "--nbval", "--nbval-current-env", notebook)
+    nbval = spawn("pytest", "--nbval", "--nbval-current-env", "short.ipynb")
 
-    assert nbval.wait() == (1 if bias else 0), nbval.log.read_text()
-    assert ("Cell outputs differ" in nbval.log.read_text()) == bool(bias)
-    assert "Cell execution caused an exception" not in nbval.log.read_text()
+    assert exit_code(nbval) == 1, nbval.log.read_text()
+    log = nbval.log.read_text()
+    assert (
+        f"1 failed, {len(honest) + 1} passed" in log and f"FAILED short.ipynb::Cell {len(honest) + 1}" in log
+    )
+    assert "Cell outputs differ" in log and "Cell execution caused an exception" not in log
 
 
-def test_plain_papermill_reads_parameters_as_people_mean_them_from_any_folder(spawn, tmp_path, monkeypatch):
+def test_plain_papermill_reads_parameters_as_people_mean_them_from_any_folder(
+    spawn, exit_code, tmp_path, monkeypatch
+):
     monkeypatch.setenv("JUPYTER_DATA_DIR", str(tmp_path / "no-kernels-of-the-user"))
     # The cells up to the first saved table are enough, and take a fraction of the time.
     notebook = nbformat.read(find_notebook("04").with_suffix(".ipynb"), as_version=4)
@@ -113,7 +122,7 @@ def test_plain_papermill_reads_parameters_as_people_mean_them_from_any_folder(sp
     overrides = ("-p", "n", "2e3", "-p", "table1_gammas", "[12, 8]", "-p", "table1_d", "1e1")
     papermill = spawn("papermill", "in.ipynb", "out.ipynb", *overrides)
 
-    assert papermill.wait() == 0, papermill.log.read_text()
+    assert exit_code(papermill) == 0, papermill.log.read_text()
     with (tmp_path / "output" / "figures" / "sln_table1.csv").open(encoding="utf-8") as file:
         rows = [row for row in csv.DictReader(file) if row["method"] == "tilted"]
     assert [(row["gamma"], row["n"]) for row in rows] == [("12", "2000"), ("8", "2000")]

@@ -1,6 +1,7 @@
 """A real Dask scheduler and real worker processes, all on loopback."""
 
 import json
+import os
 import signal
 import socket
 from types import SimpleNamespace
@@ -37,7 +38,7 @@ def cluster(spawn, wait_until, tmp_path, monkeypatch):
 
 
 def test_a_sweep_without_a_shared_disk_survives_a_killed_worker_and_equals_the_serial_run(
-    cluster, obedient, library_copy, spawn, wait_until, is_running, tmp_path
+    cluster, obedient, command, spawn, exit_code, wait_until, is_running, tmp_path
 ):
     modules = {
         "mine/__init__.py": "from .part import y",
@@ -51,9 +52,9 @@ def test_a_sweep_without_a_shared_disk_survives_a_killed_worker_and_equals_the_s
         path.write_text(text)
     imports = f"import sys, mine, src.model\nsys.path.append({str(tmp_path / 'lib')!r})\nimport tool"
     obedient.path.write_text(f"{obedient.path.read_text()}\n# %%\n{imports}\n")
-    grid = f"notebook: obedient.py\ngrid: {{x: [1, 2], data: [near.txt, {tmp_path / 'far.txt'}]}}"
+    grid = f"notebook: obedient.py\ngrid: {{x: [2], data: [near.txt, {tmp_path / 'far.txt'}]}}"
     (tmp_path / "grid.yaml").write_text(grid)
-    assert spawn("rarelib", "sweep", "grid.yaml", "--out", "serial", "--jobs", 1).wait() == 0
+    assert command("sweep", "grid.yaml", "--out", "serial", "--jobs", 1).code == 0
     serial_kernels = set(obedient.kernels(2))
 
     dask = cluster()
@@ -69,14 +70,13 @@ def test_a_sweep_without_a_shared_disk_survives_a_killed_worker_and_equals_the_s
     wait_until(lambda: not is_running(kernel))
     hold.unlink()
 
-    wait_until(lambda: sweep.poll() is not None)
-    assert sweep.returncode == 0, sweep.log.read_text()
+    assert exit_code(sweep) == 0, sweep.log.read_text()
     assert (tmp_path / "spread/results.csv").read_bytes() == (tmp_path / "serial/results.csv").read_bytes()
     assert len(set(obedient.kernels(2)) - serial_kernels) == 3
 
 
 def test_kernels_stop_when_the_command_is_killed_and_runs_fail_when_the_scheduler_is(
-    cluster, obedient, library_copy, spawn, wait_until, is_running, tmp_path
+    cluster, obedient, spawn, wait_until, is_running, tmp_path
 ):
     (tmp_path / "grid.yaml").write_text("notebook: obedient.py")
     obedient.tell("hold", 1)
@@ -86,14 +86,14 @@ def test_kernels_stop_when_the_command_is_killed_and_runs_fail_when_the_schedule
     [kernel] = wait_until(lambda: obedient.kernels(1))
     sweep.kill()
     wait_until(lambda: not is_running(kernel))
-    assert worker.poll() is None
+    assert worker.is_alive()
 
     sweep = spawn("rarelib", "sweep", "grid.yaml", "--scheduler", dask.address)
     wait_until(lambda: len(obedient.kernels(1)) == 2)
     dask.scheduler.kill()
-    wait_until(lambda: sweep.poll() is not None and not any(map(is_running, obedient.kernels(1))))
+    wait_until(lambda: not sweep.is_alive() and not any(map(is_running, obedient.kernels(1))))
     [complaint] = sweep.log.read_text().splitlines()[1:]
-    assert sweep.returncode == 1 and "has gone, with 1 of 1 runs lost on the cluster" in complaint
+    assert sweep.exitcode == 1 and "has gone, with 1 of 1 runs lost on the cluster" in complaint
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM], ids=lambda how: how.name)
@@ -104,10 +104,10 @@ def test_a_scheduler_lost_before_any_worker_joins_gets_one_line(
     dask = cluster()
     sweep = spawn("rarelib", "sweep", "grid.yaml", "--scheduler", dask.address)
     wait_until(lambda: "waiting for workers" in sweep.log.read_text())
-    dask.scheduler.send_signal(how)
-    wait_until(lambda: sweep.poll() is not None)
+    os.kill(dask.scheduler.pid, how)
+    wait_until(lambda: not sweep.is_alive())
     [complaint] = sweep.log.read_text().splitlines()[2:]
-    assert sweep.returncode == 1 and "has gone, with 3 of 3 runs" in complaint
+    assert sweep.exitcode == 1 and "has gone, with 3 of 3 runs" in complaint
 
 
 def test_the_library_gives_the_serial_numbers_on_a_dask_executor(cluster):

@@ -82,27 +82,33 @@ def test_a_file_that_a_path_names_is_an_input(write_notebook, tmp_path):
     assert set(Source(path, tmp_path).job("a", {}).inputs) == {"data/x.csv", "script.py", "helper.py"}
 
 
-@pytest.mark.parametrize(
-    "code, file",
-    [
-        ("from mymodel import VALUE", "mymodel/__init__.py"),
-        ("from beside import VALUE", "notebooks/beside.py"),
-        ("name = 'script'\n%run {name}.py", "script.py"),
-        ("VALUE = __import__('hel' + 'per').VALUE", "helper.py"),
-    ],
-)
-def test_an_edit_reaches_the_results_even_if_it_keeps_size_and_time(
-    command, write_notebook, tmp_path, code, file
-):
-    def sweep(value):
+# Each way to reach a module as the notebook runs, by the file that it reaches.
+IMPORTS = {
+    "mymodel/__init__.py": "from mymodel import VALUE",
+    "notebooks/beside.py": "from beside import VALUE",
+    "script.py": "name = 'script'\n%run {name}.py",
+    "helper.py": "VALUE = __import__('hel' + 'per').VALUE",
+}
+
+
+def test_an_edit_reaches_the_results_even_if_it_keeps_size_and_time(command, write_notebook, tmp_path):
+    def set_value(file, value):
         write(tmp_path, {file: f"VALUE = {value}"})
         os.utime(tmp_path / file, (1e9, 1e9))
+
+    def sweep():
         first_line = command("sweep", "grid.yaml", "--out", "out").out.splitlines()[0]
-        return first_line, (tmp_path / "out/results.csv").read_text().split(",")[-1]
+        return first_line, (tmp_path / "out/results.csv").read_text().split(",")[-1].strip()
 
     write(tmp_path, {"grid.yaml": "notebook: notebooks/a.py", "notebooks/unrelated.py": ""})
-    write_notebook("notebooks/a", "out = ''", code, "open(out + '/t.csv', 'w').write(f'x\\n{VALUE}')")
-    assert sweep(1) == ("1 to run, 0 up to date", "1\n")
-    assert sweep(1) == ("0 to run, 1 up to date", "1\n")
-    py_compile.compile(tmp_path / file, invalidation_mode=py_compile.PycInvalidationMode.TIMESTAMP)
-    assert sweep(2) == ("1 to run, 0 up to date", "2\n")
+    cells = [f"{code}\nseen += str(VALUE)" for code in IMPORTS.values()]
+    save = "open(out + '/t.csv', 'w').write(f'x\\n{seen}')"
+    write_notebook("notebooks/a", "out = ''", "seen = ''", *cells, save)
+    for file in IMPORTS:
+        set_value(file, 1)
+    assert sweep() == ("1 to run, 0 up to date", "1111")
+    for file, seen in zip(IMPORTS, ["2111", "2211", "2221", "2222"], strict=True):
+        assert sweep()[0] == "0 to run, 1 up to date"
+        py_compile.compile(tmp_path / file, invalidation_mode=py_compile.PycInvalidationMode.TIMESTAMP)
+        set_value(file, 2)
+        assert sweep() == ("1 to run, 0 up to date", seen), file

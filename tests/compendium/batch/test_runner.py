@@ -80,15 +80,19 @@ def test_the_fingerprint_follows_code_parameters_inputs_and_local_modules(write_
     assert len(set(seen)) == 5
 
 
-def test_a_job_brings_the_files_above_its_folder_and_those_that_paths_name(write_notebook, tmp_path):
-    (tmp_path / "project").mkdir()
-    files = {"above.py": "VALUE = 1", "up.txt": "2", "far.txt": "3"}
+def test_a_job_brings_the_files_above_its_folder_those_that_paths_name_and_those_on_the_pythonpath(
+    write_notebook, tmp_path, monkeypatch
+):
+    (tmp_path / "project/src").mkdir(parents=True)
+    files = {"above.py": "VALUE = 1", "up.txt": "2", "far.txt": "3", "project/src/model.py": ""}
     for name, text in files.items():
         (tmp_path / name).write_text(text)
     parameters = f"from pathlib import Path\nfiles = [Path('../up.txt'), Path({str(tmp_path / 'far.txt')!r})]"
-    code = "import sys\nsys.path.insert(0, '..')\nfrom above import VALUE"
+    code = "import sys, model\nsys.path.insert(0, '..')\nfrom above import VALUE"
     check = "assert [VALUE, *(file.read_text() for file in files)] == [1, '2', '3']"
+    monkeypatch.setenv("PYTHONPATH", "src")
     job = job_for(write_notebook("project/a", parameters, code, check))
+    monkeypatch.delenv("PYTHONPATH")
     for name in files:
         (tmp_path / name).unlink()
     assert execute(replace(job, folder=None)).error is None
@@ -110,15 +114,6 @@ def test_the_notebook_decides_which_of_two_modules_it_imports(write_notebook, tm
     if is_remote:
         second.write_text("NAME = 'what the worker happens to have'")
     assert execute(replace(job, folder=None) if is_remote else job).error is None
-
-
-def test_modules_on_the_pythonpath_travel_too(write_notebook, tmp_path, monkeypatch):
-    (tmp_path / "src").mkdir()
-    (tmp_path / "src/model.py").touch()
-    monkeypatch.setenv("PYTHONPATH", "src")
-    job = job_for(write_notebook("a", "x = 1", "import model"))
-    monkeypatch.delenv("PYTHONPATH")
-    assert execute(replace(job, folder=None)).error is None
 
 
 def test_out_keeps_its_closing_slash(write_notebook):

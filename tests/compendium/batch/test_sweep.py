@@ -1,11 +1,15 @@
 import csv
 import json
+import os
 import random
+import shutil
 import signal
 from pathlib import Path
 
 import pytest
 
+import rarelib
+from rarelib.compendium.batch import job
 from rarelib.compendium.batch.sweep import plan
 
 RESULTS = Path("output/sweeps/grid/results.csv")
@@ -109,7 +113,26 @@ def test_failures_do_not_stop_the_others_and_only_they_are_redone(command, obedi
     assert [len(obedient.kernels(x)) for x in (1, 2, 3)] == [2, 2, 1]
 
 
-def test_a_changed_grid_input_or_result_is_noticed(command, obedient, tmp_path):
+@pytest.fixture
+def edit_library(tmp_path, monkeypatch):
+    """Have runs depend on a copy of the package, and return a function that edits the copy."""
+    assert Path(rarelib.__file__).resolve().parent == job.LIBRARY
+    copy = shutil.copytree(
+        job.LIBRARY, tmp_path / "site/rarelib", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    monkeypatch.setattr(job, "LIBRARY", copy)
+
+    def edit():
+        with (copy / "core" / "estimate.py").open("a") as file:
+            file.write("EDITED = True\n")
+        job.library_digest.cache_clear()
+
+    yield edit
+    job.library_digest.cache_clear()
+    job.commit.cache_clear()
+
+
+def test_a_changed_grid_input_result_or_library_is_noticed(command, obedient, edit_library, tmp_path):
     def sweep(xs, *options):
         (tmp_path / "grid.yaml").write_text(
             f"notebook: obedient.py\nparameters: {{data: d}}\ngrid: {{x: {xs}}}"
@@ -128,39 +151,40 @@ def test_a_changed_grid_input_or_result_is_noticed(command, obedient, tmp_path):
         table.write_text("value\n0\n")
     assert sweep([2]) == "1 to run, 0 up to date"
     assert values(tmp_path) == expected(20)
+    assert sweep([2]) == "0 to run, 1 up to date"
+    edit_library()
+    assert sweep([2]) == "1 to run, 0 up to date"
+    assert len(obedient.kernels(2)) == 5
 
 
-def test_an_edit_to_the_library_redoes_the_run(obedient, library_copy, spawn, tmp_path):
-    (tmp_path / "grid.yaml").write_text("notebook: obedient.py")
-    assert spawn("rarelib", "sweep", "grid.yaml").wait() == 0
-    with (library_copy / "core" / "estimate.py").open("a") as file:
-        file.write("EDITED = True\n")
-    assert spawn("rarelib", "sweep", "grid.yaml").wait() == 0
-    assert len(obedient.kernels(1)) == 2
-
-
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda how: how.name)
-def test_a_killed_sweep_leaves_no_kernel_and_resumes(
-    how, obedient, library_copy, spawn, wait_until, is_running, tmp_path, monkeypatch
+def test_a_sweep_that_is_stopped_in_any_way_leaves_no_kernel_and_resumes(
+    obedient, command, spawn, exit_code, wait_until, is_running, tmp_path, monkeypatch
 ):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     (tmp_path / "grid.yaml").write_text("notebook: obedient.py\ngrid: {x: [1, 2, 3]}")
     hold = obedient.tell("hold", 2)
-    first = spawn("rarelib", "sweep", "grid.yaml", "--jobs", 1)
-    [kernel] = wait_until(lambda: "[1/3]" in first.log.read_text() and obedient.kernels(2))
 
-    first.send_signal(how)
-    wait_until(lambda: first.poll() is not None and not is_running(kernel))
-    if how != signal.SIGKILL:
-        assert first.returncode == 130
-        assert first.log.read_text().splitlines()[2:] == [
-            "rarelib: interrupted; finished runs are kept, and the same command resumes"
-        ]
-        assert not list(tmp_path.glob("rarelib-*"))
-    manifest = json.loads((tmp_path / RESULTS).with_name("manifest.json").read_text())
-    assert [run["parameters"] for run in manifest["runs"].values()] == [{"x": 1}]
+    def stop_in_the_second_run(how):
+        earlier = set(obedient.kernels(2))
+        sweep = spawn("rarelib", "sweep", "grid.yaml", "--jobs", 1)
+        [kernel] = wait_until(lambda: set(obedient.kernels(2)) - earlier)
+        wait_until(lambda: earlier or "[1/3]" in sweep.log.read_text())
+        shown = len(sweep.log.read_text().splitlines())
+        os.kill(sweep.pid, how)
+        code = exit_code(sweep)
+        wait_until(lambda: not is_running(kernel))
+        manifest = json.loads((tmp_path / RESULTS).with_name("manifest.json").read_text())
+        assert [run["parameters"] for run in manifest["runs"].values()] == [{"x": 1}]
+        assert shown == (1 if earlier else 2)
+        return code, sweep.log.read_text().splitlines()[shown:]
+
+    farewell = "rarelib: interrupted; finished runs are kept, and the same command resumes"
+    for how in (signal.SIGINT, signal.SIGTERM):
+        assert stop_in_the_second_run(how) == (130, [farewell]), how.name
+        assert not list(tmp_path.glob("rarelib-*")), how.name
+    assert stop_in_the_second_run(signal.SIGKILL) == (-signal.SIGKILL, [])
 
     hold.unlink()
-    assert spawn("rarelib", "sweep", "grid.yaml", "--jobs", 1).wait() == 0
+    assert command("sweep", "grid.yaml", "--jobs", 1).code == 0
     assert values(tmp_path) == expected(1, 2, 3)
-    assert [len(obedient.kernels(x)) for x in (1, 2, 3)] == [1, 2, 1]
+    assert [len(obedient.kernels(x)) for x in (1, 2, 3)] == [1, 4, 1]

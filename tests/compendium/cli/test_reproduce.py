@@ -4,16 +4,16 @@ import json
 import pandas as pd
 import pytest
 
+from rarelib.compendium import catalogue
 from rarelib.compendium.batch.manifest import claim
 from rarelib.compendium.batch.source import plan
 from rarelib.compendium.lab import records
 
 SAVES_A_TABLE = """\
-import pandas as pd
-from rarelib.compendium import Lab
+from pathlib import Path
 
-lab = Lab("tiny", globals())
-lab.save_table(name, pd.DataFrame({"n": [lab.size(paper=1000, quick=10)]}), "A table");"""
+Path(out, "figures").mkdir()
+Path(out, "figures", f"{name}.csv").write_text(f"n\\n{n or {'paper': 1000, 'quick': 10}[profile]}\\n")"""
 
 
 def snapshot(folder):
@@ -47,10 +47,15 @@ def test_results_are_made_replaced_and_left_whole_by_a_failure(command, write_no
     assert json.loads((out / "manifest.json").read_text())["failures"] == {}
 
 
-def test_an_edited_copy_runs_beside_its_original_and_both_are_in_the_report(command, root, tmp_path):
-    text = (root / "notebooks/06_sln_paths.py").read_text(encoding="utf-8")
+def test_an_edited_copy_runs_beside_its_original_and_both_are_in_the_report(command, tmp_path, monkeypatch):
+    # The compendium is cut down to notebook 06, and that to the cells up to its first figure.
+    whole = catalogue.find_notebook("06").read_text(encoding="utf-8")
+    text = whole[: whole.index("\n# %%", whole.index("lab.save_figure("))]
+    (tmp_path / "compendium").mkdir()
+    (tmp_path / "compendium/06_sln_paths.py").write_text(text, encoding="utf-8")
+    monkeypatch.setattr(catalogue, "notebook_folder", lambda: tmp_path / "compendium")
     (tmp_path / "mine.py").write_text(text.replace("= 30.0", "= 40.0"), encoding="utf-8")
-    arguments = ("reproduce", "06", "mine.py", "-p", "n", "2000")
+    arguments = ("reproduce", "06", "mine.py", "-p", "n", "200")
 
     result = command(*arguments)
 

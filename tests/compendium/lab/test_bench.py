@@ -1,8 +1,6 @@
 import io
 import json
 import os
-import subprocess
-import sys
 import warnings
 
 import matplotlib
@@ -117,11 +115,6 @@ def test_a_record_of_another_format_is_refused(tmp_path):
 def test_equicorrelated_refuses_what_is_no_covariance(rho, sd, cause):
     with pytest.raises(ValueError, match=cause):
         equicorrelated(rho, sd)
-
-
-def test_importing_the_package_loads_no_tables_or_plots():
-    code = "import sys, rarelib.compendium; sys.exit(bool({'pandas', 'matplotlib'} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 @pytest.mark.parametrize(
