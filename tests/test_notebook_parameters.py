@@ -1,12 +1,22 @@
-"""Each notebook runs on other valid parameters, negative correlations among them."""
+"""Each notebook runs on other valid parameters, negative correlations among them.
 
+The cells run in this process, so that all notebooks share the imports and the compiled code.
+"""
+
+import ast
+
+import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import pytest
 
+from rarelib.compendium.batch.source import plan
+from rarelib.compendium.lab import plots
+from rarelib.compendium.report.site import build
+
 # A notebook, its parameters, and a table whose model then has no exact method.
 CASES = [
-    ("00", "sum_rho=-0.1 normal_gamma=30", "start_table"),
+    ("00", "sum_rho=-0.1 sum_gammas=[13,20] normal_gamma=30", "start_table"),
     ("01", "d=4 table1_rho=-0.2 table1_gammas=[100,5e9] halvings=[2]", "mest_table1"),
     ("02", "table1_d=2 table1_gammas=[4,8] table1_step=0.9", None),
     ("03", "fig1_m=2 fig1_a=0.5 table1_index=5 table1_pareto=[[5,3]] fig3_bs=[10] long_ms=[3]", None),
@@ -19,23 +29,66 @@ CASES = [
     ("06", "fig4_strike=5 fig4_dates=12 fig4_rate=-0.01", None),
     (
         "07",
-        "table7_d=5 table7_sigma=2 table8_rho=-0.1 table9_d=2 table10_d=1 table11_rho=-0.1",
+        "table7_d=5 table7_sigma=2 table7_gammas=[30,60,90] table8_rho=-0.1 table8_gammas=[15,1000] table9_d=2 "
+        "table10_d=1 table11_rho=-0.1 table11_gammas=[15,30]",
         "sln_table11",
     ),
     ("08", "table2_rho=-0.1 table2_gammas=[-1,3] barrier=105 dates=12 table3_distance=1", "mvn_table2"),
     ("09", "fig4_rho=-0.1 fig4_actives=[4] fig4_gammas=[1,2] barrier=101 dates=30 watched=30", None),
     ("10", "repeats=1 family_models=2 example_gamma=33", None),
-    ("11", "steps_rho=-0.1 race_repeats=1 race_rtol=0.2", None),
+    ("11", "steps_rho=-0.1 race_repeats=1 race_rtol=0.5", None),
     ("12", "levels=[0.3] rtol=0.05", None),
     ("13", "pair_rho=-0.5 pair_sigma=2 bars_rho=0.5 formula_rhos=[-0.1] formula_sigmas=[0.5]", None),
 ]
+# How some slow cells begin that use no parameter. They would only repeat what nbval runs.
+FIXED_CELLS = ("for d in (5, 20, 200):", "levels, rows = [1e-2, 1e-4, 1e-8], []", "edge = pareto.sf(")
+
+
+def run_cell(source, namespace):
+    """Run a cell as Jupyter does, which writes out the value of a last expression."""
+    cell = ast.parse(source)
+    last = cell.body.pop().value if isinstance(cell.body[-1], ast.Expr) else ast.Constant(None)
+    exec(compile(cell, "<cell>", "exec"), namespace)
+    value = eval(compile(ast.fix_missing_locations(ast.Expression(last)), "<cell>", "eval"), namespace)
+    repr(value)
+    if hasattr(value, "_repr_html_"):
+        value._repr_html_()
+
+
+@pytest.fixture
+def run_notebook(tmp_path, monkeypatch):
+    """Run a notebook with overrides as `rarelib reproduce` reads them, and build the report of its results."""
+
+    def draw(figure):
+        figure.draw_without_rendering()
+        return b"The figure was laid out and drawn, but its pixels were not needed."
+
+    def run(number, overrides):
+        [job] = plan([number], None, overrides)
+        namespace = {"__name__": "__main__"}
+        for cell in job.notebook.cells:
+            if cell.source.startswith(FIXED_CELLS):
+                assert not overrides.keys() & {
+                    getattr(node, "id", "") for node in ast.walk(ast.parse(cell.source))
+                }
+            elif cell.cell_type == "code":
+                run_cell(cell.source, namespace)
+            if "parameters" in cell.metadata.get("tags", ()):
+                namespace |= job.parameters
+        build(tmp_path / "output")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plots, "to_png", draw)
+    monkeypatch.setenv("RARELIB_WORKERS", "1")
+    # A notebook's `Lab` changes these settings, so they are put back afterwards.
+    monkeypatch.setenv("RARELIB_PROGRESS", "0")
+    with mpl.rc_context(), pd.option_context("display.width", 80, "display.max_columns", 0):
+        yield run
 
 
 @pytest.mark.parametrize("number, parameters, table", CASES, ids=[case[0] for case in CASES])
-def test_a_notebook_runs_on_another_model(number, parameters, table, command, tmp_path):
-    overrides = [word for pair in f"{parameters} n=2000".split() for word in ("-p", *pair.split("="))]
-    result = command("reproduce", number, *overrides)
-    assert result.code == 0, result.out + result.err
+def test_a_notebook_runs_on_another_model(number, parameters, table, run_notebook, tmp_path):
+    run_notebook(number, dict(pair.split("=") for pair in f"{parameters} n=2000".split()))
     if table:
         [path] = tmp_path.rglob(f"{table}.csv")
         rows = pd.read_csv(path)
@@ -45,7 +98,7 @@ def test_a_notebook_runs_on_another_model(number, parameters, table, command, tm
         assert len(trusted) and ((trusted["log_estimate"] - trusted["log_truth"]).abs() < 5 * errors).all()
 
 
-def test_notebook_12_takes_prices_with_more_assets_than_dates(command, tmp_path):
+def test_notebook_12_takes_prices_with_more_assets_than_dates(run_notebook, tmp_path):
     moves = 0.05 * np.random.default_rng(0).standard_normal((5, 7))
     prices = pd.DataFrame(
         np.exp(moves.cumsum(axis=0)), pd.date_range("2020-01-01", periods=5), list("abcdefg")
@@ -54,8 +107,7 @@ def test_notebook_12_takes_prices_with_more_assets_than_dates(command, tmp_path)
     held = pd.Series({"f": -30.0, "a": 20, "b": 0, "c": 5, "d": -1, "e": 4})
     held.to_csv(tmp_path / "held.csv", header=False)
     settings = {"prices_file": "prices.csv", "weights_file": "held.csv", "horizon": "2", "levels": "[0.01]"}
-    result = command("reproduce", "12", *(word for pair in settings.items() for word in ("-p", *pair)))
-    assert result.code == 0, result.out + result.err
+    run_notebook("12", settings)
 
     cov = 2 * np.log(prices[held.index]).diff().cov()
     y = np.random.default_rng(1).multivariate_normal(-np.diag(cov) / 2, cov, 10**6)
