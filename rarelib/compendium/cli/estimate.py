@@ -55,7 +55,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     about = "the end of S that --expected-shortfall and --contributions look at (default: upper)"
     add("--tail", choices=("upper", "lower"), help=about)
     add = parser.add_argument_group("how").add_argument
-    add("--method", default="auto", metavar="NAME", help="auto (default), exact, or a method of the papers")
+    about = "auto (default), exact, or one of the papers' methods"
+    add("--method", default="auto", metavar="NAME", help=about)
     add("--n", type=number, help="the number of draws; with --rtol, the most to spend")
     add("--rtol", type=number, help="the relative standard error to stop at (default: 0.001)")
     add("--seed", type=int, help="makes the result repeatable")

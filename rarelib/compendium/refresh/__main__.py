@@ -61,8 +61,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser(prog="python -m rarelib.compendium.refresh", description=__doc__)
     add = parser.add_argument
     add("notebooks", nargs="*", metavar="NOTEBOOK", help="name or number (default: all)")
-    add("--only", choices=PROFILES, help="only the notebooks (quick profile), or figures/ (paper profile)")
-    add("--from", dest="source", type=Path, metavar="DIR", help="use what `rarelib reproduce` made in DIR")
+    about = "only the notebooks (quick profile), or only figures/ (paper profile)"
+    add("--only", choices=PROFILES, help=about)
+    about = "take the results of `rarelib reproduce` from DIR"
+    add("--from", dest="source", type=Path, metavar="DIR", help=about)
     add("--new-timings", action="store_true", help="replace timings even where nothing else has changed")
     return guarded(refresh, parser.parse_args(argv))
 

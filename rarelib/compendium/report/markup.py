@@ -43,8 +43,10 @@ def _markup(element: Any) -> str:
 
 
 MARKDOWN = MarkdownIt("commonmark", {"html": False}).enable("table")
-MARKDOWN.use(dollarmath_plugin, double_inline=True, renderer=lambda tex, to: mathml(tex, to["display_mode"]))
-MARKDOWN.use(amsmath_plugin, renderer=lambda tex: mathml(tex, True))
+MARKDOWN.use(
+    dollarmath_plugin, double_inline=True, renderer=lambda latex, how: mathml(latex, how["display_mode"])
+)
+MARKDOWN.use(amsmath_plugin, renderer=lambda latex: mathml(latex, True))
 
 
 def join_streams(outputs: list[Any]) -> list[Any]:
