@@ -36,12 +36,27 @@ CASES = [
     ("08", "table2_rho=-0.1 table2_gammas=[-1,3] barrier=105 dates=12 table3_distance=1", "mvn_table2"),
     ("09", "fig4_rho=-0.1 fig4_actives=[4] fig4_gammas=[1,2] barrier=101 dates=30 watched=30", None),
     ("10", "repeats=1 family_models=2 example_gamma=33", None),
-    ("11", "steps_rho=-0.1 race_repeats=1 race_rtol=0.5", None),
+    ("11", "steps_rho=-0.1 race_repeats=1 race_rtol=0.2", None),
     ("12", "levels=[0.3] rtol=0.05", None),
     ("13", "pair_rho=-0.5 pair_sigma=2 bars_rho=0.5 formula_rhos=[-0.1] formula_sigmas=[0.5]", None),
 ]
-# How some slow cells begin that use no parameter. They would only repeat what nbval runs.
-FIXED_CELLS = ("for d in (5, 20, 200):", "levels, rows = [1e-2, 1e-4, 1e-8], []", "edge = pareto.sf(")
+# Some slow loops have a length that no parameter sets. They are shortened here, and nbval runs them in full.
+SHORTER = {
+    "01": {"rows = 1000, 200,": "rows = 1000, 3,", "n=50_000": "n=2000", "n=100_000": "n=2000"},
+    "03": {"[1e-2, 1e-4, 1e-8]": "[1e-2]", "n=50_000": "n=2000", "quick=100_000": "quick=1000"},
+    "05": {"(fig2_range), 24)": "(fig2_range), 6)", "n=50_000": "n=2000", "n=100_000": "n=2000"},
+    "06": {"for d in (5, 20, 200)": "for d in (5,)"},
+    "07": {"n=100_000": "n=2000"},
+    "09": {"quick=2000)": "quick=200)"},
+    "10": {"[25] * 400": "[25] * 10"},
+    "11": {
+        "quick=5)": "quick=20)",
+        "[1] * 20": "[1] * 3",
+        "run() for _ in range(20)": "run() for _ in range(3)",
+    },
+    "12": {"for _ in range(20)": "for _ in range(3)"},
+    "13": {"1200, 60)": "1200, 12)", "(1, 8, 29)": "(1, 8, 8)", "] * 200": "] * 20", "n=10**6": "n=2000"},
+}
 
 
 def run_cell(source, namespace):
@@ -67,12 +82,11 @@ def run_notebook(tmp_path, monkeypatch):
         [job] = plan([number], None, overrides)
         namespace = {"__name__": "__main__"}
         for cell in job.notebook.cells:
-            if cell.source.startswith(FIXED_CELLS):
-                assert not overrides.keys() & {
-                    getattr(node, "id", "") for node in ast.walk(ast.parse(cell.source))
-                }
-            elif cell.cell_type == "code":
-                run_cell(cell.source, namespace)
+            if cell.cell_type == "code":
+                source = cell.source
+                for long, short in SHORTER.get(number, {}).items():
+                    source = source.replace(long, short)
+                run_cell(source, namespace)
             if "parameters" in cell.metadata.get("tags", ()):
                 namespace |= job.parameters
         build(tmp_path / "output")
