@@ -1,12 +1,22 @@
-"""Each notebook runs on other valid parameters, negative correlations among them."""
+"""Each notebook runs on other valid parameters, negative correlations among them.
 
+The cells run in this process, so that all notebooks share the imports and the compiled code.
+"""
+
+import ast
+
+import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import pytest
 
+from rarelib.compendium.batch.source import plan
+from rarelib.compendium.lab import plots
+from rarelib.compendium.report.site import build
+
 # A notebook, its parameters, and a table whose model then has no exact method.
 CASES = [
-    ("00", "sum_rho=-0.1 normal_gamma=30", "start_table"),
+    ("00", "sum_rho=-0.1 sum_gammas=[13,20] normal_gamma=30", "start_table"),
     ("01", "d=4 table1_rho=-0.2 table1_gammas=[100,5e9] halvings=[2]", "mest_table1"),
     ("02", "table1_d=2 table1_gammas=[4,8] table1_step=0.9", None),
     ("03", "fig1_m=2 fig1_a=0.5 table1_index=5 table1_pareto=[[5,3]] fig3_bs=[10] long_ms=[3]", None),
@@ -19,7 +29,8 @@ CASES = [
     ("06", "fig4_strike=5 fig4_dates=12 fig4_rate=-0.01", None),
     (
         "07",
-        "table7_d=5 table7_sigma=2 table8_rho=-0.1 table9_d=2 table10_d=1 table11_rho=-0.1",
+        "table7_d=5 table7_sigma=2 table7_gammas=[30,60,90] table8_rho=-0.1 table8_gammas=[15,1000] table9_d=2 "
+        "table10_d=1 table11_rho=-0.1 table11_gammas=[15,30]",
         "sln_table11",
     ),
     ("08", "table2_rho=-0.1 table2_gammas=[-1,3] barrier=105 dates=12 table3_distance=1", "mvn_table2"),
@@ -29,13 +40,69 @@ CASES = [
     ("12", "levels=[0.3] rtol=0.05", None),
     ("13", "pair_rho=-0.5 pair_sigma=2 bars_rho=0.5 formula_rhos=[-0.1] formula_sigmas=[0.5]", None),
 ]
+# Some slow loops have a length that no parameter sets. They are shortened here, and nbval runs them in full.
+SHORTER = {
+    "01": {"rows = 1000, 200,": "rows = 1000, 3,", "n=50_000": "n=2000", "n=100_000": "n=2000"},
+    "03": {"[1e-2, 1e-4, 1e-8]": "[1e-2]", "n=50_000": "n=2000", "quick=100_000": "quick=1000"},
+    "05": {"(fig2_range), 24)": "(fig2_range), 6)", "n=50_000": "n=2000", "n=100_000": "n=2000"},
+    "06": {"for d in (5, 20, 200)": "for d in (5,)"},
+    "07": {"n=100_000": "n=2000"},
+    "09": {"quick=2000)": "quick=200)"},
+    "10": {"[25] * 400": "[25] * 10"},
+    "11": {
+        "quick=5)": "quick=20)",
+        "[1] * 20": "[1] * 3",
+        "run() for _ in range(20)": "run() for _ in range(3)",
+    },
+    "12": {"for _ in range(20)": "for _ in range(3)"},
+    "13": {"1200, 60)": "1200, 12)", "(1, 8, 29)": "(1, 8, 8)", "] * 200": "] * 20", "n=10**6": "n=2000"},
+}
+
+
+def run_cell(source, namespace):
+    """Run a cell as Jupyter does, which writes out the value of a last expression."""
+    cell = ast.parse(source)
+    last = cell.body.pop().value if isinstance(cell.body[-1], ast.Expr) else ast.Constant(None)
+    exec(compile(cell, "<cell>", "exec"), namespace)
+    value = eval(compile(ast.fix_missing_locations(ast.Expression(last)), "<cell>", "eval"), namespace)
+    repr(value)
+    if hasattr(value, "_repr_html_"):
+        value._repr_html_()
+
+
+@pytest.fixture
+def run_notebook(tmp_path, monkeypatch):
+    """Run a notebook with overrides as `rarelib reproduce` reads them, and build the report of its results."""
+
+    def draw(figure):
+        figure.draw_without_rendering()
+        return b"The figure was laid out and drawn, but its pixels were not needed."
+
+    def run(number, overrides):
+        [job] = plan([number], None, overrides)
+        namespace = {"__name__": "__main__"}
+        for cell in job.notebook.cells:
+            if cell.cell_type == "code":
+                source = cell.source
+                for long, short in SHORTER.get(number, {}).items():
+                    source = source.replace(long, short)
+                run_cell(source, namespace)
+            if "parameters" in cell.metadata.get("tags", ()):
+                namespace |= job.parameters
+        build(tmp_path / "output")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plots, "to_png", draw)
+    monkeypatch.setenv("RARELIB_WORKERS", "1")
+    # A notebook's `Lab` changes these settings, so they are put back afterwards.
+    monkeypatch.setenv("RARELIB_PROGRESS", "0")
+    with mpl.rc_context(), pd.option_context("display.width", 80, "display.max_columns", 0):
+        yield run
 
 
 @pytest.mark.parametrize("number, parameters, table", CASES, ids=[case[0] for case in CASES])
-def test_a_notebook_runs_on_another_model(number, parameters, table, command, tmp_path):
-    overrides = [word for pair in f"{parameters} n=2000".split() for word in ("-p", *pair.split("="))]
-    result = command("reproduce", number, *overrides)
-    assert result.code == 0, result.out + result.err
+def test_a_notebook_runs_on_another_model(number, parameters, table, run_notebook, tmp_path):
+    run_notebook(number, dict(pair.split("=") for pair in f"{parameters} n=2000".split()))
     if table:
         [path] = tmp_path.rglob(f"{table}.csv")
         rows = pd.read_csv(path)
@@ -45,7 +112,7 @@ def test_a_notebook_runs_on_another_model(number, parameters, table, command, tm
         assert len(trusted) and ((trusted["log_estimate"] - trusted["log_truth"]).abs() < 5 * errors).all()
 
 
-def test_notebook_12_takes_prices_with_more_assets_than_dates(command, tmp_path):
+def test_notebook_12_takes_prices_with_more_assets_than_dates(run_notebook, tmp_path):
     moves = 0.05 * np.random.default_rng(0).standard_normal((5, 7))
     prices = pd.DataFrame(
         np.exp(moves.cumsum(axis=0)), pd.date_range("2020-01-01", periods=5), list("abcdefg")
@@ -54,8 +121,7 @@ def test_notebook_12_takes_prices_with_more_assets_than_dates(command, tmp_path)
     held = pd.Series({"f": -30.0, "a": 20, "b": 0, "c": 5, "d": -1, "e": 4})
     held.to_csv(tmp_path / "held.csv", header=False)
     settings = {"prices_file": "prices.csv", "weights_file": "held.csv", "horizon": "2", "levels": "[0.01]"}
-    result = command("reproduce", "12", *(word for pair in settings.items() for word in ("-p", *pair)))
-    assert result.code == 0, result.out + result.err
+    run_notebook("12", settings)
 
     cov = 2 * np.log(prices[held.index]).diff().cov()
     y = np.random.default_rng(1).multivariate_normal(-np.diag(cov) / 2, cov, 10**6)
