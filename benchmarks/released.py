@@ -13,7 +13,7 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-RELEASE = "9e5010a"
+RELEASE = "98c69c6"
 ROOT = Path(__file__).resolve().parents[1]
 
 

@@ -364,7 +364,8 @@ lab.save_figure("sln_table7_ratio", fig, caption, data=table7)
 # trusted either, and its estimate can be several times too low. Both ways to be large matter there, and it follows
 # only one. [Notebook 13](13_sln_efficiency.ipynb) shows that its exact variance is then enormous. A dagger, or a
 # hollow marker, means that the library has noticed such trouble. [Notebook 10](10_error_bars.ipynb) tests how well it
-# does that. At the edges of this range, it does not always notice.
+# does that. The weights alone would not show it at the edges of this range. So the library also draws from the event by
+# Gibbs sampling, and measures how much of it the shifted draws are too few to reach.
 #
 # ## Figure 5: no θ will do
 #

@@ -139,8 +139,8 @@ pd.DataFrame(rows).T.rename_axis("sd of ln w").round(2)
 # estimated tail index is over the limit. In the last row, a single draw decides everything.
 #
 # Weights can also look perfect and still miss a whole region. Some methods have a known blind spot, such as a second
-# most likely point. For those, the library sends a few extra draws there, or compares the answer with a short run of
-# another method. What it finds either widens the error bar, or counts as a failure.
+# most likely point. For those, the library measures what the draws cannot reach, or compares the answer with a short
+# run of another method. What it finds either widens the error bar, or counts as a failure.
 #
 # Any failure makes `reliable` false, and gives a warning that says what to do. We then say that the run is *flagged*.
 # Here are the cases that the earlier notebooks met.
@@ -431,6 +431,7 @@ print(f"Families that fail a target: {audit['fails'].notna().sum()}.")
 # %% [markdown]
 # Many families miss far less often than 5 %. Their error bars include an allowance for what the draws could not see,
 # and in most runs there was nothing to see. The price is an error bar that is often twice as wide as it need be.
+# [The audit's page](../docs/audit.md#results) gives that ratio for each kind of problem.
 #
 # ## What no method can promise
 #

@@ -10,7 +10,6 @@ from rarelib.core.draws import Draws, to_normal
 from rarelib.lognormal.asymptotics import log_exceedances
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.factor import correlate
-from rarelib.numerics.jit import compiled
 from rarelib.numerics.truncated import draw_below
 
 EXTRA = 2  # coordinates in a draw beyond those of the terms
@@ -28,17 +27,8 @@ def draw_exceedance(terms: Terms, level: float, draws: Draws) -> tuple[np.ndarra
     centre, z = terms.mean - level, np.empty(draws.size)
     draw_below((centre / terms.sd)[picked], u[1], z, np.empty(draws.size))
     y = correlate(terms.factor, centre, to_normal(u[EXTRA:]))
-    return y, _regress(np.array(terms.cov), picked, centre[picked] - terms.sd[picked] * z, y)
-
-
-@compiled
-def _regress(cov: np.ndarray, picked: np.ndarray, heights: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Move each column until its picked row has the given height, and count the rows above 0."""
-    steps, counts = np.empty(picked.size), np.ones(picked.size, np.int64)
-    for i in range(picked.size):
-        steps[i] = (heights[i] - y[picked[i], i]) / cov[picked[i], picked[i]]
-    for j in range(y.shape[0]):
-        for i in range(picked.size):
-            y[j, i] += cov[j, picked[i]] * steps[i]
-            counts[i] += (y[j, i] > 0.0) & (j != picked[i])
-    return counts
+    height, columns = centre[picked] - terms.sd[picked] * z, np.arange(draws.size)
+    y += terms.cov[:, picked] * ((height - y[picked, columns]) / terms.cov[picked, picked])
+    above = y > 0
+    above[picked, columns] = True  # Rounding must not undo that.
+    return y, above.sum(axis=0)

@@ -11,7 +11,7 @@ from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample
 from rarelib.lognormal.terms import Terms
-from rarelib.numerics.factor import Factor, correlate
+from rarelib.numerics.factor import correlate
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, log_sum_exp
 
@@ -31,22 +31,10 @@ def _conditional(
     terms: Terms, level: float, inverse: np.ndarray, precision: np.ndarray, draws: Draws
 ) -> np.ndarray:
     z = draws.normal()
-    residual = _back_substitute(terms.factor, z) if terms.factor.structured else inverse @ z
+    residual = inverse @ z  # Σ⁻¹(Y − ν)
     y = correlate(terms.factor, terms.mean - level, z)
     _log_densities(precision, residual, y)
     return log_sum_exp(y) - (level + math.log(terms.dim) + LOG_SQRT_2PI)
-
-
-@compiled
-def _back_substitute(factor: Factor, z: np.ndarray) -> np.ndarray:
-    """Return L⁻ᵀz, which is Σ⁻¹(Y − ν), for a structured L."""
-    out, running = np.empty(z.shape), np.zeros(z.shape[1])
-    for j in range(z.shape[0] - 1, -1, -1):
-        a, b, inverse = factor.row[j], factor.column[j], 1.0 / factor.lower[j, j]
-        for i in range(running.size):
-            out[j, i] = (z[j, i] - b * running[i]) * inverse
-            running[i] += a * out[j, i]
-    return out
 
 
 @compiled
