@@ -1,10 +1,8 @@
 """Look up the law of a random walk's step in a table, in compiled loops.
 
-A step y is known by its logit t = ln(F(y) / F̄(y)), which is precise in both tails. The table is t against
-a stretched coordinate v, with straight lines in between, so that its inverse is exact.
+A step y is identified by its logit t = ln(F(y) / F̄(y)), which is precise in both tails. The table holds t against a
+stretched coordinate v that covers the whole line. Straight lines join its knots, so that its inverse is exact.
 """
-
-from __future__ import annotations
 
 import math
 from typing import NamedTuple
@@ -17,11 +15,11 @@ from rarelib.numerics.special import exp, log
 LARGEST = 1e290  # steps are cut off here, so that their sums stay finite
 
 
-class Curve(NamedTuple):
-    """A tabulated law.
+class Knots(NamedTuple):
+    """The knots (v, t) of a table, the ends of the law's support, and the centre and scale that define v.
 
-    On the whole line v = asinh((y − centre)/scale). Otherwise v = (g(y) − centre)/scale, where g is the
-    logarithm of the distance to the lower end, less that of the distance to the upper end, if they exist.
+    If the support is the whole line, v = asinh((y − centre)/scale). Otherwise v = (g(y) − centre)/scale,
+    where g(y) = ln(y − lower) − ln(upper − y), without the term for an end that is infinite.
     """
 
     v: np.ndarray
@@ -33,9 +31,9 @@ class Curve(NamedTuple):
 
 
 @compiled
-def stretch(c: Curve, y: np.ndarray) -> None:
+def stretch(knots: Knots, y: np.ndarray) -> None:
     """Overwrite steps with their v."""
-    _, _, lower, upper, centre, scale = c
+    _, _, lower, upper, centre, scale = knots
     if lower == -math.inf and upper == math.inf:
         for i in range(y.size):
             y[i] = math.asinh((y[i] - centre) / scale)
@@ -47,9 +45,9 @@ def stretch(c: Curve, y: np.ndarray) -> None:
 
 
 @compiled
-def unstretch(c: Curve, v: np.ndarray) -> None:
+def unstretch(knots: Knots, v: np.ndarray) -> None:
     """Overwrite values of v with their steps."""
-    _, _, lower, upper, centre, scale = c
+    _, _, lower, upper, centre, scale = knots
     for i in range(v.size):
         g = centre + scale * v[i]
         if lower == -math.inf and upper == math.inf:
@@ -86,14 +84,14 @@ def _look_up(xs: np.ndarray, ys: np.ndarray, x: np.ndarray) -> None:
 
 
 @compiled
-def to_logits(c: Curve, y: np.ndarray) -> None:
+def to_logits(knots: Knots, y: np.ndarray) -> None:
     """Overwrite steps with their logits."""
-    stretch(c, y)
-    _look_up(c.v, c.t, y)
+    stretch(knots, y)
+    _look_up(knots.v, knots.t, y)
 
 
 @compiled
-def to_steps(c: Curve, t: np.ndarray) -> None:
+def to_steps(knots: Knots, t: np.ndarray) -> None:
     """Overwrite logits with their steps."""
-    _look_up(c.t, c.v, t)
-    unstretch(c, t)
+    _look_up(knots.t, knots.v, t)
+    unstretch(knots, t)

@@ -5,8 +5,6 @@ largest, P(S > b) = P(M > b) · P(S > b | M > b) / P(M > b | S > b). The first f
 sampler gives the last. The poster takes the middle one as 1, which needs steps that are never negative.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -20,13 +18,13 @@ from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run, stream
 from rarelib.core.sampling import sample, until_precise
 from rarelib.numerics.jit import compiled, inlined
-from rarelib.numerics.lookup import Curve, to_logits, to_steps
+from rarelib.numerics.lookup import Knots, to_logits, to_steps
 from rarelib.numerics.special import exp, log
 from rarelib.walk.table import Table, logit_of
 
-CHAINS = 32
-BURN_IN = 100  # sweeps
-_TOGETHER = 8  # chains in a task
+CHAINS = 32  # independent chains, whose scatter gives the error bar
+BURN_IN = 100  # sweeps that each chain discards, so that it forgets its start
+_PER_TASK = 8  # chains that one worker advances together, so that their table look-ups overlap
 _NOT_A_JUMP = "The event does not come about by one big step. Use method='auto'."
 
 
@@ -47,7 +45,7 @@ def steps_given_a_jump(table: Table, b: float, u: np.ndarray) -> np.ndarray:
 def chains(
     table: Table, m: int, b: float, count: int, sweeps: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Run Gibbs samplers given S > b. Yield (chains, sweeps) blocks that say which states have M > b."""
+    """Run `count` Gibbs samplers given S > b. Yield (chains, sweeps) blocks that say which states have M > b."""
 
     def uniform(*shape: int) -> np.ndarray:
         return np.maximum(rng.random(shape), 2.0**-54)
@@ -57,7 +55,7 @@ def chains(
     block = max(2**16 // (m * count), 1)
     for length, kept in ((BURN_IN, False), (sweeps, True)):
         for start in range(0, length, block):
-            big = sweep(table.curve, b, steps, uniform(min(block, length - start), m, count))
+            big = sweep(table.knots, b, steps, uniform(min(block, length - start), m, count))
             if kept:
                 yield big
 
@@ -69,23 +67,24 @@ def jump_suffices(table: Table, b: float, draws: Draws) -> np.ndarray:
 
 def mcmc(table: Table, m: int, b: float, run: Run, corrected: bool = True) -> Estimate:
     """Estimate P(S > b). If steps can be negative, half of the draws go to the middle factor."""
-    if b >= table.curve.upper:
+    if b >= table.knots.upper:
         raise ValueError(
             "the MCMC methods need a threshold that one step can exceed, but these steps all fall short; "
             "use method='auto'"
         )
-    attempt = partial(_attempt, table, m, b, corrected and table.curve.lower < 0)
+    attempt = partial(_attempt, table, m, b, corrected and table.knots.lower < 0)
     return until_precise(attempt, run, first=2**14, budget=2**26 // m)
 
 
-def _count(table: Table, m: int, b: float, sweeps: int, key: tuple[int, ...]) -> np.ndarray:
-    return np.sum([big.sum(axis=1) for big in chains(table, m, b, _TOGETHER, sweeps, stream(key))], axis=0)
+def _count_jumps(table: Table, m: int, b: float, sweeps: int, key: tuple[int, ...]) -> np.ndarray:
+    return np.sum([big.sum(axis=1) for big in chains(table, m, b, _PER_TASK, sweeps, stream(key))], axis=0)
 
 
 def _attempt(table: Table, m: int, b: float, with_middle: bool, n: int, run: Run) -> Estimate:
+    """Make one estimate from n draws. `share` estimates the last factor of the identity, and `middle` the second."""
     sweeps = max(n // (CHAINS * (1 + with_middle)), 1)
-    states, keys = sweeps * CHAINS, [(*run.key, i) for i in range(CHAINS // _TOGETHER)]
-    shares = np.concatenate(run.map(partial(_count, table, m, b, sweeps), keys)) / sweeps
+    states, keys = sweeps * CHAINS, [(*run.key, i) for i in range(CHAINS // _PER_TASK)]
+    shares = np.concatenate(run.map(partial(_count_jumps, table, m, b, sweeps), keys)) / sweeps
     share, variance = float(shares.mean()), float(shares.var(ddof=1)) / CHAINS
     middle, draws = 1.0, max(n - states, 2) * with_middle
     if with_middle:
@@ -98,9 +97,8 @@ def _attempt(table: Table, m: int, b: float, with_middle: bool, n: int, run: Run
     if with_middle:
         error = math.hypot(error, math.sqrt((1 - middle) / (middle * draws)), UNSEEN_EXTREMES / draws)
     log_value = log_max_sf(table, m, b) + math.log(middle / share)
-    estimate = annotate(
-        Estimate(log_value, error, states + draws, dof=CHAINS - 1.0), share=share, middle=middle
-    )
+    estimate = Estimate(log_value, error, states + draws, dof=CHAINS - 1.0)
+    estimate = annotate(estimate, share=share, middle=middle)
     if error**-2 < MIN_ESS:
         return doubt(estimate, f"Few of its states have a step above the threshold. {_NOT_A_JUMP}")
     memory = states * variance / (share * (1 - share)) if share < 1 else 1.0
@@ -108,7 +106,7 @@ def _attempt(table: Table, m: int, b: float, with_middle: bool, n: int, run: Run
 
 
 @compiled
-def sweep(c: Curve, b: float, steps: np.ndarray, u: np.ndarray) -> np.ndarray:
+def sweep(knots: Knots, b: float, steps: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Advance chains by a Gibbs sweep for each of the (sweeps, steps, chains) uniforms; say where M > b.
 
     A sweep redraws each step in turn, given that it exceeds b less the others. The sum of the others is
@@ -125,10 +123,10 @@ def sweep(c: Curve, b: float, steps: np.ndarray, u: np.ndarray) -> np.ndarray:
             row, uniform = steps[j], u[s, j]
             for i in range(chains):
                 row[i] = b - before[i] - after[j, i]
-            to_logits(c, row)
+            to_logits(knots, row)
             for i in range(chains):
                 row[i] = _above(row[i], uniform[i])
-            to_steps(c, row)
+            to_steps(knots, row)
             for i in range(chains):
                 before[i] += row[i]
                 big[i, s] |= row[i] > b

@@ -1,7 +1,5 @@
 """The estimators of P(S > b) that the poster's chain is compared with. Each averages independent draws."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 
@@ -14,7 +12,7 @@ from rarelib.core.run import Run
 from rarelib.core.sampling import sample
 from rarelib.walk.table import Table, logit_of
 
-FRACTION = 0.9  # of the remaining distance, that a forced jump must cover
+FRACTION = 0.9  # of the remaining distance, which a forced jump must cover; the method needs it just below 1
 
 
 def crude(table: Table, m: int, b: float, run: Run) -> Estimate:

@@ -1,71 +1,57 @@
 """A step law as a table, made once from a few thousand values of its cdf and sf.
 
 Compiled loops cannot call SciPy, and many of SciPy's laws invert their cdf by a slow root search, or lose
-their far tails to rounding. A table serves them all alike. It ends where the law's sf or cdf stops agreeing
-with its density, goes on from there as a power law, and knows how far it can be believed.
+their far tails to rounding. A table serves them all alike. It ends where the law's sf or cdf stops agreeing with
+its density, and is extrapolated from there as a power law. It also records how large its own errors are.
 """
-
-from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from rarelib.numerics.lookup import Curve, to_logits, to_steps
+from rarelib.numerics.lookup import Knots, to_logits, to_steps
 from rarelib.walk.step import Step, quiet
-from rarelib.walk.tabulation import UNDERFLOWING, Survey, applied, tolerance
+from rarelib.walk.tabulation import LawReader, applied, tolerance
 
 
 @dataclass(frozen=True)
 class Table:
-    """A tabulated law, with the logits of the nodes that came from SciPy and the error between each two."""
+    """A tabulated law. `nodes` are the logits that SciPy gave, and `errors` has the error between each two."""
 
-    curve: Curve
+    knots: Knots
     nodes: np.ndarray
     errors: np.ndarray
 
     def logit(self, y: ArrayLike) -> np.ndarray:
         """Return ln(F(y) / F̄(y))."""
-        return applied(to_logits, self.curve, y)
+        return applied(to_logits, self.knots, y)
 
     def quantile(self, t: ArrayLike) -> np.ndarray:
         """Return the step whose logit is t."""
-        return applied(to_steps, self.curve, t)
+        return applied(to_steps, self.knots, t)
 
     def log_sf(self, y: ArrayLike) -> np.ndarray:
         """Return ln F̄(y)."""
         return special.log_expit(-self.logit(y))
 
-    def mirrored(self) -> Table:
+    def mirrored(self) -> Self:
         """Return the table of minus a step."""
-        v, t, lower, upper, centre, scale = self.curve
-        curve = Curve(-v[::-1], -t[::-1], -upper, -lower, -centre, scale)
-        return replace(self, curve=curve, nodes=-self.nodes[::-1], errors=self.errors[::-1])
+        v, t, lower, upper, centre, scale = self.knots
+        knots = Knots(-v[::-1], -t[::-1], -upper, -lower, -centre, scale)
+        return replace(self, knots=knots, nodes=-self.nodes[::-1], errors=self.errors[::-1])
 
     def error(self, m: int, b: float, log_value: float) -> float:
         """Return about the largest relative error that the table leaves in P(Sₘ > b), which is exp(log_value)."""
         body = np.diff(special.expit(self.nodes)) @ self.errors
-        # A cell's error counts only for the share of the event in which some step lies that far out.
+        # An interval's error counts only for the share of the event in which some step lies that far out.
         shares = np.exp(np.minimum(math.log(m) + special.log_expit(-self.nodes[:-1]) - log_value, 0.0))
         tail = (shares * self.errors)[(self.nodes[1:] > 0) & (self.nodes[:-1] < self.logit(b))].max(initial=0)
-        unseen = special.expit(self.nodes[0]) if self.curve.lower == -math.inf else 0.0
+        unseen = special.expit(self.nodes[0]) if self.knots.lower == -math.inf else 0.0
         return float(m * (body + unseen) + tail)
-
-
-def beyond_the_table(step: Step, table: Table, x: float, upper: bool = True) -> str:
-    """Say why a tail of the sum at x is refused."""
-    t = table.nodes[-1] if upper else table.nodes[0]
-    end = step.loc + step.scale * float(table.quantile(t))
-    cause = "underflows" if abs(t) > UNDERFLOWING else "returns 0 or stops agreeing with its pdf"
-    relation, tail, nearer = (">", "sf", "lower") if upper else ("≤", "cdf", "higher")
-    return (
-        f"P(S {relation} {x:g}) depends on steps beyond {end:.6g}, where the {tail} of {step.name} {cause}. The "
-        f"probability is not 0, but the law gives no tail probability below {math.exp(-abs(t)):.1e}: use "
-        f"one with an accurate {tail}, or a {nearer} threshold"
-    )
 
 
 def logit_of(log_p: np.ndarray) -> np.ndarray:
@@ -77,20 +63,18 @@ def logit_of(log_p: np.ndarray) -> np.ndarray:
 def tabulate(step: Step) -> Table:
     """Tabulate the standard form of a step law."""
     with quiet():
-        survey = Survey(step)
-        (left_v, left_t), (right_v, right_t) = survey.march(-1), survey.march(1)
+        reader = LawReader(step)
+        (left_v, left_t), (right_v, right_t) = reader.march(-1), reader.march(1)
         if min(len(left_v), len(right_v)) < 3 or right_t[0] < left_t[0]:
             raise ValueError(f"the cdf and sf of the step law {step.name} do not rise and fall as they must")
-        ends = (
-            survey.end(left_v[-1], left_t[-1], step.lower),
-            survey.end(right_v[-1], right_t[-1], step.upper),
-        )
-        if ends != (step.lower, step.upper):
-            return tabulate(replace(step, lower=ends[0], upper=ends[1]))
-        v, t, errors = survey.refine(np.append(left_v[::-1], right_v), np.append(left_t[::-1], right_t))
+        lower = reader.end(left_v[-1], left_t[-1], step.lower)
+        upper = reader.end(right_v[-1], right_t[-1], step.upper)
+        if (lower, upper) != (step.lower, step.upper):
+            return tabulate(replace(step, lower=lower, upper=upper))
+        v, t, errors = reader.refine(np.append(left_v[::-1], right_v), np.append(left_t[::-1], right_t))
     fine_v, fine_t = _continued(*_straightened(v, t))
     errors = errors + tolerance(t[1:])
-    return Table(survey.frame._replace(v=fine_v, t=fine_t), np.maximum.accumulate(t), errors)
+    return Table(reader.frame._replace(v=fine_v, t=fine_t), np.maximum.accumulate(t), errors)
 
 
 def _straightened(v: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,7 +91,7 @@ def _straightened(v: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def _continued(v: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Add a node at each end, along the slope of the last stretch. Look-ups continue that line."""
+    """Add a knot at each end, along the slope of the table's last piece. Look-ups continue that line."""
     inner = np.interp([v[0] + 0.1, v[-1] - 0.1], v, t)
     low, high = np.maximum([inner[0] - t[0], t[-1] - inner[1]], 1e-6) / 0.1
     return np.r_[v[0] - 1, v, v[-1] + 1], np.r_[t[0] - low, t, t[-1] + high]

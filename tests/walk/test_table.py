@@ -64,7 +64,7 @@ def test_a_law_that_is_not_one_is_refused():
 
 def test_gibbs_sweeps_reach_the_conditional_law():
     steps, rng = np.full((3, 4000), 10.0), np.random.default_rng(0)
-    sweep(tabulate(Step.of(stats.expon())).curve, 8.0, steps, rng.random((30, 3, 4000)))
+    sweep(tabulate(Step.of(stats.expon())).knots, 8.0, steps, rng.random((30, 3, 4000)))
     total = steps.sum(axis=0)
     assert stats.kstest(stats.gamma.sf(total, 3) / stats.gamma.sf(8, 3), "uniform").pvalue > 1e-3
     assert stats.kstest(steps[0] / total, stats.beta(1, 2).cdf).pvalue > 1e-3

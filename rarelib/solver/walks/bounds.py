@@ -1,6 +1,8 @@
-"""Bounds on P(S > b) from the step law's own sf. They share nothing with its table or its convolution."""
+"""Bounds on a walk's tail from the step law's own sf. They share nothing with its table or its convolution.
 
-from __future__ import annotations
+The sum of m steps passes b if every step passes some minimum q, and one of them jumps past b − (m − 1)q. It cannot
+pass b unless some step passes b / m. For a random count, one jump and one value of b / m serve all the cases.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,57 +11,45 @@ import numpy as np
 from scipy import special
 
 from rarelib.core.estimate import Estimate
-from rarelib.solver.safeguards import guarded
-from rarelib.solver.walks.count import Count
+from rarelib.numerics.search import bisect
+from rarelib.solver.walks.count import Cases, log_total
 from rarelib.walk.step import Step, quiet
 
-_WIDEST = 690.0  # the logarithm of a distance, near the largest float
-# A real part of a law has this share of its mass per unit of log-distance, or more, at its middle.
-_THINNEST = 1e-3
+_LOG_FARTHEST = 690.0  # the logarithm of a distance that is near the largest float
+_THINNEST = 1e-3  # a real part of a law has at least this share of its mass per unit of log-distance
 
 
-def checked(estimate: Estimate, step: Step, m: int, b: float) -> Estimate:
-    """Doubt an estimate that breaks a bound, unless the sf behind that bound is at fault.
-
-    The sum passes b if every step passes some q, and one of them passes b − (m − 1)q. It cannot unless one passes
-    b / m. We try the end of the support for q, and the quantile that leaves a fair chance for all m steps.
-    """
+def log_bounds(
+    estimate: Estimate, step: Step, cases: Cases, log_known: float = -math.inf, upper: bool = True
+) -> tuple[float, float] | None:
+    """Return log-bounds on P(S > x), or on P(S ≤ x). A bound that the estimate breaks is dropped if the sf errs."""
     if not step.has_tails:
-        return estimate
+        return None
+    m, b, log_p = cases
+    most, low, high = m.max(initial=1), -math.inf, 0.0
+
+    def total(log_given_count: np.ndarray) -> float:
+        return log_total(np.append(log_p + log_given_count, log_known))
+
     with quiet():
-        floors = np.array([step.lower, float(step.ppf(1 / (m + 1)))])
-        floors = floors[np.isfinite(floors)]
-        jumps = np.maximum(b - (m - 1) * floors, floors)
-        least, most = step.tail_bounds(np.r_[floors, jumps, b / m])
-        above, beyond = least[:-1].reshape(2, -1)
-        above[floors == step.lower] = 1.0
-        lowers = m * np.log(above) + np.log(-np.expm1(m * np.log1p(-np.minimum(beyond / above, 1))))
-        upper = float(np.log(-np.expm1(m * np.log1p(-most[-1]))))
-        for i in np.flatnonzero(lowers > estimate.log_value + estimate.rel_error):
-            if not has_mass_beyond(jumps[i], lambda y: step.tail_bounds(np.array([y]))[0][0], step.law.pdf):
-                lowers[i] = -math.inf
-    return guarded(estimate, log_bounds=(float(np.fmax.reduce(lowers, initial=-np.inf)), upper))
+        if upper and most > 1:  # For one step this bound is the sf itself, which may be slightly off.
+            high = total(_log_not(special.xlog1py(m, -step.tail_bounds(np.min(b / m))[1])))
+        # We try two minima: the end of the support, and a quantile that all the steps pass with a fair chance.
+        for minimum in filter(math.isfinite, [step.lower, float(step.ppf(1 / (most + 1)))]):
+            jump = np.max(b - (m - 1) * minimum, initial=minimum)
+            each = step.tail_bounds(minimum)[0] if minimum > step.lower else 1.0
+            log_all = m * np.log(each)
+            log_no_jump = special.xlog1py(m, -np.fmin(step.tail_bounds(jump)[0] / each, 1))
+            log_fails = np.logaddexp(_log_not(log_all), log_all + log_no_jump)
+            bound = total(log_all + _log_not(log_no_jump) if upper else log_fails)
+            broken = (bound - estimate.log_value) * (1 if upper else -1) > estimate.rel_error
+            if not broken or has_mass_beyond(jump, lambda y: step.tail_bounds(y)[0], step.law.pdf):
+                low, high = (max(low, bound), high) if upper else (low, min(high, bound))
+    return low, high
 
 
-def checked_by_largest(estimate: Estimate, step: Step, count: Count, x: float, upper: bool) -> Estimate:
-    """Check a tail for a random count. Steps that are never negative pass x if the largest of them does."""
-    b = (x - step.loc) / step.scale
-
-    def tail(y: float) -> float:
-        return float(step.tail_bounds(np.array([y]))[0][0])
-
-    if x < 0 or step.loc + step.scale * step.lower < 0 or not step.has_tails:
-        return estimate
-    with quiet():
-        log_none = special.xlog1py(count.m, -tail(b))
-        if upper:
-            bounds = float(special.logsumexp(count.log_p + np.log(-np.expm1(log_none)))), 0.0
-        else:
-            bounds = -math.inf, float(special.logsumexp(count.log_p + log_none))
-        judged = guarded(estimate, log_bounds=bounds)
-        if judged.doubts == estimate.doubts or has_mass_beyond(b, tail, step.law.pdf):
-            return judged
-    return estimate
+def _log_not(log_p: np.ndarray) -> np.ndarray:
+    return np.log(-np.expm1(log_p))
 
 
 def has_mass_beyond(y: float, tail: Callable[[float], float], density: Callable[[float], float]) -> bool:
@@ -67,8 +57,6 @@ def has_mass_beyond(y: float, tail: Callable[[float], float], density: Callable[
 
     Bisection finds where the tail has halved. A real part of the law has density there, and an error has none.
     """
-    mass, low, high = tail(y), -_WIDEST, _WIDEST
-    for _ in range(60):
-        middle = (low + high) / 2
-        low, high = (middle, high) if tail(y + math.exp(middle)) > mass / 2 else (low, middle)
-    return bool(density(y + math.exp(high)) * math.exp(high) > _THINNEST * mass)
+    mass = tail(y)
+    _, log_distance = bisect(lambda t: tail(y + math.exp(t)) > mass / 2, -_LOG_FARTHEST, _LOG_FARTHEST, 60)
+    return bool(density(y + math.exp(log_distance)) * math.exp(log_distance) > _THINNEST * mass)

@@ -1,39 +1,40 @@
 """Either tail of a sum whose number of steps may be random.
 
-Some counts settle the event: no steps at all, or so many bounded ones that it is certain or impossible. The other cases
-go to the exact `series` or to a sampler. Whatever is left out, such as walks above the limit on steps, is bounded and
-joins the error.
+Some counts settle the event: no steps at all, or so many bounded ones that it is certain or impossible. Those that
+make it certain are its *known part*. The other counts are the open *cases*, which go to the exact series or to a
+sampler. Whatever is left out, such as the walks above the limit on steps, is bounded and joins the error.
 """
-
-from __future__ import annotations
 
 import math
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from rarelib.core.diagnostics import UNSEEN_EXTREMES, rounding_error
 from rarelib.core.draws import Draws
-from rarelib.core.estimate import Estimate, affine, annotate
+from rarelib.core.estimate import Estimate, annotate, widen
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample
-from rarelib.numerics.lookup import Curve
-from rarelib.solver.walks.bounds import checked_by_largest
+from rarelib.numerics.lookup import Knots
+from rarelib.solver.safeguards import guarded
+from rarelib.solver.walks.bounds import log_bounds
 from rarelib.solver.walks.count import MAX_CUT, MAX_STEPS, Cases, Count, log_total
 from rarelib.solver.walks.exact.series import Series
-from rarelib.solver.walks.sampling.blocks import plan_blocks
-from rarelib.solver.walks.sampling.plan import MAX_GUESSWORK, Plan
+from rarelib.solver.walks.sampling.strata import Event
 from rarelib.solver.walks.sampling.tilted import tilted
 from rarelib.walk.step import Step, quiet
-from rarelib.walk.table import Table, beyond_the_table, tabulate
+from rarelib.walk.table import Table, tabulate
+from rarelib.walk.tabulation import UNDERFLOWING
 
-_NEARLY_CERTAIN, _UNLIKELY = -0.1, -1.0  # log-bounds on an event and its complement, for sampling the latter
-# The draws may use a share of rtol, and nearly all of it if the other errors are a slight part of it.
-_SAMPLING_SHARE, _NEARLY_ALL, _SLIGHT = 0.85, 0.99, 0.005
-_NEGLIGIBLE = 1e-9  # the most of such a complement that may rest on steps beyond the table
+_NEARLY_CERTAIN = -0.1  # if an event's log-bound is above this, its complement may be easier to sample
+_UNLIKELY = -1.0  # the complement is sampled only if its own log-bound is below this
+_CERTAIN = -40.0  # a complement with a smaller log-bound changes no digit of 1, and needs no draws
+_MAX_EXTRAPOLATED = 1e-3  # the share of an answer that may rest on steps beyond the table; the default rtol
+_MAX_EXTRAPOLATED_MASS = 1e-9  # for a complement, the probability that may rest on them; it joins the error
+_SAMPLING_SHARE = 0.85  # of rtol, for the draws; this leaves half of rtol for the other errors
+_SLIGHT = 0.005  # of rtol; if the other errors are smaller, the draws may take all but twice this share
 
 
 class OutOfReach(ValueError):
@@ -44,60 +45,27 @@ class OutOfReach(ValueError):
         self.log_bound = log_bound
 
 
-class _Event(NamedTuple):
-    """A tail as the sampler sees it. All but the plans are logarithms of probabilities."""
-
-    plans: list[Plan]
-    known: float
-    bound: float
-    unsure: float  # what the counts that were left out may hold, and the error of the known part
-    guessed: float  # the part of the bound that rests on steps beyond the table
-
-
 class Compound:
     """The sum S of a `count` of steps."""
 
     def __init__(self, step: Step, count: Count) -> None:
         self.step, self.count = step, count
         self._series = Series(step)
+        self._events: dict[tuple[float, bool], Event] = {}
 
     @cached_property
     def table(self) -> Table:
         """The table of a standard step."""
         return tabulate(self.step)
 
-    def ends(self, support: Step | Curve, least: int) -> tuple[float, float]:
+    def ends(self, support: Step | Knots, least: int) -> tuple[float, float]:
         """Return the ends of the range of sums of `least` steps or more."""
         low, high = (self.step.loc + self.step.scale * end for end in (support.lower, support.upper))
         counts = least, self.count.most
         lows, highs = ([m * end if m and end else 0.0 for m in counts] for end in (low, high))
         return min(lows), max(highs)
 
-    def tail(self, method: str, x: float, run: Run, upper: bool = True, depth: float = 0.0) -> Estimate:
-        """Estimate P(S > x) if `upper`, and otherwise P(S ≤ x). `depth` guesses minus its logarithm."""
-        low, high = self.ends(self.step, self.count.least)
-        if x < low or x >= high or x == -math.inf:
-            return Estimate(0.0 if (x < high) == upper else -math.inf)
-        cases, log_known = self._cases(self.step, x, upper)
-        if not len(cases.m):
-            return self._completed(Estimate(log_known), x, upper)
-        if method == "exact":
-            return self._completed(self._series.tail(cases, log_known, x, upper, depth), x, upper)
-        if method == "auto":
-            try:
-                exact = self._completed(self._series.tail(cases, log_known, x, upper, depth), x, upper)
-                if exact.reliable:
-                    return exact
-            except OutOfReach:
-                raise
-            except ValueError:  # the series does not apply
-                pass
-        estimate = self._completed(self._sampled(method, x, run, upper), x, upper)
-        if run.rtol and estimate.rel_error <= run.rtol and estimate.n:
-            return annotate(estimate, fell_short=False)
-        return estimate
-
-    def _cases(self, support: Step | Curve, x: float, upper: bool) -> tuple[Cases, float]:
+    def cases(self, support: Step | Knots, x: float, upper: bool = True) -> tuple[Cases, float]:
         """Return the counts that leave the event open, and the log-probability of those that make it certain."""
         m, log_p = self.count.m, self.count.log_p
         with quiet():
@@ -106,13 +74,46 @@ class Compound:
             below = np.where(m > 0, b >= m * support.upper, x >= 0)
         return Cases(m, b, log_p).take(~above & ~below), log_total(log_p[above if upper else below])
 
+    def tail(self, method: str, x: float, run: Run, upper: bool = True, depth: float = 0.0) -> Estimate:
+        """Estimate P(S > x) if `upper`, and otherwise P(S ≤ x). `depth` is a guess at minus its logarithm."""
+        low, high = self.ends(self.step, self.count.least)
+        if x < low or (x == low and self.count.least > 0) or x >= high or x == -math.inf:
+            return Estimate(0.0 if (x < high) == upper else -math.inf)
+        cases, log_known = self.cases(self.step, x, upper)
+        if not len(cases.m):
+            return self._completed(Estimate(log_known), x, upper)
+        if method in ("auto", "exact"):
+            try:
+                exact = self._completed(self._series.tail(cases, log_known, x, upper, depth), x, upper)
+                if exact.reliable or method == "exact":
+                    return exact
+            except ValueError as refusal:  # Where the series merely does not apply, "auto" samples.
+                if method == "exact" or isinstance(refusal, OutOfReach):
+                    raise
+        estimate = self._completed(self._sampled(method, x, run, upper), x, upper)
+        if run.rtol and estimate.rel_error <= run.rtol and estimate.n:  # The sampler had a stricter rtol.
+            return annotate(estimate, fell_short=False)
+        return estimate
+
+    def beyond_the_table(self, x: float, upper: bool = True) -> str:
+        """Return the message that refuses a tail at x, because it needs steps beyond the end of the table."""
+        step, t = self.step, self.table.nodes[-1 if upper else 0]
+        end = step.loc + step.scale * float(self.table.quantile(t))
+        cause = "underflows" if abs(t) > UNDERFLOWING else "returns 0 or stops agreeing with its pdf"
+        relation, tail, nearer = (">", "sf", "lower") if upper else ("≤", "cdf", "higher")
+        return (
+            f"P(S {relation} {x:g}) depends on steps beyond {end:.6g}, where the {tail} of {step.name} {cause}. The "
+            f"probability is not 0, but the law gives no tail probability below {math.exp(-abs(t)):.1e}: use "
+            f"one with an accurate {tail}, or a {nearer} threshold"
+        )
+
     def _log_cut(self, x: float, upper: bool) -> float:
-        """Bound the part of the event that has too many steps. If all lead away from it, each must stop short of x."""
+        """Return a log-bound on the part of the event that is cut off, because it has more steps than the limit."""
         step, count = self.step, self.count
         nearest = step.loc + step.scale * (step.upper if upper else step.lower)
         if count.log_beyond == -math.inf or (nearest > 0 if upper else nearest < 0):
             return count.log_beyond
-        with quiet():
+        with quiet():  # Every step leads away from the event, so each one must stop short of x.
             each = (step.sf if upper else step.cdf)((x - step.loc) / step.scale)
             return count.log_beyond + float(np.fmin(count.m[-1] * np.log(each), 0.0))
 
@@ -126,91 +127,54 @@ class Compound:
             )
 
     def _completed(self, estimate: Estimate, x: float, upper: bool) -> Estimate:
-        """Add the count's errors to an estimate, and check it."""
+        """Add the errors that come from the count to an estimate, and hold it to the bounds."""
         if estimate.reliable:
             self._check_cut(estimate.log_value, x, upper)
-        if estimate.log_value == -math.inf:
-            return estimate
-        cut = math.exp(min(self._log_cut(x, upper) - estimate.log_value, 0.0))
-        ours = cut + self.count.error + rounding_error(estimate.log_value)
-        error = math.hypot(estimate.rel_error, ours) if estimate.n else estimate.rel_error + ours
-        estimate = replace(estimate, log_value=min(estimate.log_value, 0.0), rel_error=error)
-        return checked_by_largest(estimate, self.step, self.count, x, upper)
+        if estimate.log_value > -math.inf:
+            cut = math.exp(min(self._log_cut(x, upper) - estimate.log_value, 0.0))
+            added = cut + self.count.error + rounding_error(estimate.log_value)
+            error = math.hypot(estimate.rel_error, added) if estimate.n else estimate.rel_error + added
+            estimate = replace(estimate, log_value=min(estimate.log_value, 0.0), rel_error=error)
+        bounds = log_bounds(estimate, self.step, *self.cases(self.step, x, upper), upper)
+        return guarded(estimate, log_bounds=bounds)
 
     def _sampled(self, method: str, x: float, run: Run, upper: bool) -> Estimate:
-        event = self._event(x, upper)
-        self._check_cut(event.bound, x, upper)
-        if event.guessed > event.bound + math.log(MAX_GUESSWORK):
-            raise OutOfReach(beyond_the_table(self.step, self.table, x, upper), event.bound)
-        if run.rtol:
-            log_others = log_total([event.unsure, self._log_cut(x, upper)]) - event.bound
-            others = math.exp(min(log_others, 0.0)) + _table_error(event, event.bound)
-            share = _SAMPLING_SHARE if others > _SLIGHT * run.rtol else _NEARLY_ALL
-            run = replace(run, rtol=share * run.rtol)
-        if method == "crude" and event.plans:
-            estimate = crude_cases(self.table, *self._cases(self.table.curve, x, upper), run)
-            unseen = UNSEEN_EXTREMES / estimate.n  # every walk may have hit
-            error = math.hypot(estimate.rel_error, unseen, _table_error(event, event.bound))
-            return replace(estimate, rel_error=error)
-        return self._tilted(event, x, run, upper)
-
-    def _tilted(self, event: _Event, x: float, run: Run, upper: bool) -> Estimate:
         """Sample the event or, if that is nearly certain, its complement."""
-        complement = False
-        if event.plans and event.bound > _NEARLY_CERTAIN:
+        event, complement = self._event(x, upper), None
+        self._check_cut(event.log_bound, x, upper)
+        if method != "crude" and event.strata and event.log_bound > _NEARLY_CERTAIN:
             other = self._event(x, not upper)
-            if other.bound < _UNLIKELY and other.guessed < math.log(_NEGLIGIBLE):
-                event, complement = other, True
-        if event.plans:
-            estimate = tilted(event.plans, run, complement, event.known)
-        else:
-            estimate = affine(Estimate(event.known), 1, -1) if complement else Estimate(event.known)
-        if estimate.log_value == -math.inf:
-            return estimate
-        part = math.expm1(-estimate.log_value) if complement else 1.0
-        log_event = estimate.log_value + math.log(part) if part > 0 else -math.inf
-        log_unsure = log_total([event.unsure, event.guessed if complement else -math.inf])
-        unsure = math.exp(min(log_unsure - estimate.log_value, 0.0)) + part * _table_error(event, log_event)
-        return replace(estimate, rel_error=math.hypot(estimate.rel_error, unsure))
+            if other.log_bound < _UNLIKELY and other.log_extrapolated < math.log(_MAX_EXTRAPOLATED_MASS):
+                complement = other
+        if not complement and event.log_extrapolated > event.log_bound + math.log(_MAX_EXTRAPOLATED):
+            raise OutOfReach(self.beyond_the_table(x, upper), event.log_bound)
+        if complement and complement.log_bound < _CERTAIN:
+            return Estimate(0.0)
+        table_error = event.table_error(event.log_bound)
+        if run.rtol:
+            log_others = log_total([event.log_unsure, self._log_cut(x, upper)]) - event.log_bound
+            slight = math.exp(min(log_others, 0.0)) + table_error <= _SLIGHT * run.rtol
+            run = replace(run, rtol=run.rtol * (1 - 2 * _SLIGHT if slight else _SAMPLING_SHARE))
+        if method == "crude" and event.strata:
+            cases, log_known = self.cases(self.table.knots, x, upper)
+            typical = math.ceil(special.softmax(cases.log_p) @ cases.m)
+            estimate = sample(partial(_crude_weights, self.table, cases, log_known), typical, run)
+            return widen(estimate, UNSEEN_EXTREMES / estimate.n, table_error)  # Every walk may have hit.
+        return tilted(complement or event, run, complement=bool(complement))
 
-    def _event(self, x: float, upper: bool) -> _Event:
-        """Plan a tail. The lower one is the upper tail of the mirrored steps."""
-        cases, log_known = self._cases(self.table.curve, x, upper)
-        table = self.table
-        if not upper:
-            table, cases = table.mirrored(), cases._replace(b=-cases.b)
-        unsure, guessed = [], []
-        if len(cases.m) and cases.m[0] == 1:  # one step needs no draws
-            b, log_tail = cases.b[0], float(table.log_sf(cases.b[0]))
-            log_one, cases = cases.log_p[0] + log_tail, cases.take(slice(1, None))
-            log_known = log_total([log_known, log_one])
-            unsure.append(log_one + math.log(table.error(1, b, log_tail)))
-            guessed.append(log_one if table.logit(b) > table.nodes[-1] else -math.inf)
-        plans, log_left_out = plan_blocks(table, cases, log_known)
-        log_bound = log_total([log_known, *(plan.log_bound for plan in plans)])
-        guessed += [plan.log_bound + math.log(share) for plan in plans if (share := plan.guesswork())]
-        if log_bound == -math.inf and len(cases.m):  # possible, but only by steps far beyond the table
-            guessed.append(cases.log_mass - table.nodes[-1])
-        return _Event(plans, log_known, log_bound, log_total([*unsure, log_left_out]), log_total(guessed))
+    def _event(self, x: float, upper: bool) -> Event:
+        """Prepare a tail for sampling. The latest threshold's are kept, since callers often repeat it."""
+        events = {key: event for key, event in self._events.items() if key[0] == x}
+        if (x, upper) not in events:
+            cases, log_known = self.cases(self.table.knots, x, upper)
+            # The lower tail is the upper tail of the mirrored steps.
+            side = (self.table, cases) if upper else (self.table.mirrored(), cases._replace(b=-cases.b))
+            self._events = events = events | {(x, upper): Event(*side, log_known)}
+        return events[x, upper]
 
 
-def _table_error(event: _Event, log_value: float) -> float:
-    """Return about the relative error that the table leaves in the probability exp(log_value) of an event."""
-    error = 0.0
-    for plan in event.plans:
-        log_share = plan.log_bound - event.bound
-        log_given_count = log_value + log_share - plan.cases.log_mass
-        error += math.exp(log_share) * plan.table.error(plan.m, plan.b, log_given_count)
-    return error
-
-
-def crude_cases(table: Table, cases: Cases, log_known: float, run: Run) -> Estimate:
-    """Draw a count for each walk, and count those that end above its threshold or lie in the known part."""
-    typical = math.ceil(special.softmax(cases.log_p) @ cases.m)
-    return sample(partial(_crude_case_weights, table, cases, log_known), typical, run)
-
-
-def _crude_case_weights(table: Table, cases: Cases, log_known: float, draws: Draws) -> np.ndarray:
+def _crude_weights(table: Table, cases: Cases, log_known: float, draws: Draws) -> np.ndarray:
+    """Draw a count for each walk, and then its steps. Return the logarithm of the indicator of the event."""
     # Two more cases have no steps: the known part always hits, and what is left never does.
     cumulative = np.cumsum(np.exp(np.append(cases.log_p, log_known)))
     which = np.searchsorted(cumulative, draws.rng.random(draws.size), side="right")

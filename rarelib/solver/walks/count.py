@@ -1,46 +1,38 @@
 """A user's number of steps, fixed or random: checked, and tabulated up to the limit on steps."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from rarelib.core import checks
-from rarelib.walk.step import name_of, quiet
+from rarelib.walk.step import is_discrete, name_of, quiet, support_of
 
-MAX_STEPS = 10_000
+MAX_STEPS = 10_000  # the limit on steps, since a draw costs time and memory for each
 MAX_CUT = 5e-4  # the share of an answer that longer walks may hold; it leaves room within the default rtol
 _HORIZON = 4 * MAX_STEPS  # the pmf is added up this far, since an sf may be no more than one minus a cdf
 _MASS_NOISE = 1e-10  # what rounding may leave in such an sf
 _MASS_SLACK = 1e-6  # probabilities whose sum is further from 1 are no law on the whole numbers
 _TINY = -600.0  # a log-probability this small may be followed by others that underflowed
-_EPS = float(np.finfo(float).eps)
 _EXAMPLE = "such as stats.poisson(100)"
 
 
 class Cases(NamedTuple):
-    """Numbers of steps in rising order, each with the threshold for its standard steps and its log-probability."""
+    """Counts `m` in rising order. Each has a threshold `b` for the sum of standard steps, and a log-probability."""
 
     m: np.ndarray
     b: np.ndarray
     log_p: np.ndarray
-
-    @classmethod
-    def one(cls, m: int, b: float) -> Cases:
-        """Return the only case of a fixed count."""
-        return cls(np.array([m]), np.array([b]), np.zeros(1))
 
     @property
     def log_mass(self) -> float:
         """The logarithm of the probability of all the cases."""
         return log_total(self.log_p)
 
-    def take(self, index: Any) -> Cases:
+    def take(self, index: Any) -> Self:
         """Return some of the cases."""
-        return Cases(self.m[index], self.b[index], self.log_p[index])
+        return type(self)(self.m[index], self.b[index], self.log_p[index])
 
 
 def log_total(log_terms: Any) -> float:
@@ -56,26 +48,21 @@ class Count:
     name: str
     m: np.ndarray  # the values up to the limit that N can take
     log_p: np.ndarray
-    least: int
+    least: int  # the ends of its support
     most: float
     log_beyond: float = -math.inf  # the probability of all other values
     error: float = 0.0  # the relative error of the probabilities
     fixed: bool = False
 
-    @property
-    def log_none(self) -> float:
-        """The logarithm of P(N = 0)."""
-        return log_total(self.log_p[self.m == 0])
-
     @classmethod
-    def of(cls, law: Any) -> Count:
+    def of(cls, law: Any) -> Self:
         """Check a whole number, a frozen discrete SciPy distribution, or a variable like ``Binomial(n=9, p=0.5)``."""
         if not hasattr(law, "support"):
             steps = checks.count("n_steps", law, most=MAX_STEPS)
             return cls(str(steps), np.array([steps]), np.zeros(1), steps, steps, fixed=True)
         name = _checked_name(law)
         with quiet():
-            least, most = _support(law, name)
+            least, most = support_of(law, "n_steps", name)
             m, log_p, log_rest = _read(law, least, most)
         if np.any(m < 0):
             raise ValueError(f"n_steps cannot be negative, but {name} can; use a law from 0, {_EXAMPLE}")
@@ -91,15 +78,17 @@ class Count:
                 f"n_steps must be a whole number, but {name} does not put all its probability on whole numbers; "
                 f"use a law that does, {_EXAMPLE}"
             )
-        # A law can be narrower than it declares, as poisson(0) is. One whose pmf underflows is not.
+        # A law can be narrower than it declares, as poisson(0) is. But a pmf that merely underflows has not ended.
         least = m[0] if log_p[0] > _TINY else least
         if log_p[-1] > _TINY and log_rest == -math.inf:
             most = m[-1]
         elif m[-1] < min(most, MAX_STEPS):
             log_beyond = log_total([log_beyond, log_p[-1] + math.log(MAX_STEPS)])
         m, log_p = m[m <= MAX_STEPS].astype(int), log_p[m <= MAX_STEPS]
-        mean = np.exp(log_p) @ m
-        error = abs(mass - 1) + 4 * _EPS * mean * math.log(2 + mean)  # a pmf cancels terms as large as ln N!
+        mean = (
+            np.exp(log_p) @ m
+        )  # A pmf cancels terms as large as ln N!, so its rounding grows with the mean.
+        error = abs(mass - 1) + 4 * math.ulp(1.0) * mean * math.log(2 + mean)
         return cls(name, m, log_p, int(least), float(most), log_beyond, error)
 
 
@@ -115,24 +104,15 @@ def _checked_name(law: Any) -> str:
         given = [*map(str, getattr(law, "args", ()))]
         given += [f"{key}={value}" for key, value in getattr(law, "kwds", {}).items()]
         return f"{'rv_discrete' if hasattr(family, 'xk') else name_of(family)}({', '.join(given)})"
-    if "DiscreteDistribution" in map(name_of, type(law).__mro__):
+    if is_discrete(law):
         return str(law)
     raise ValueError(
         f"n_steps must be a whole number or a discrete law, {_EXAMPLE}; but {name_of(family)} is continuous"
     )
 
 
-def _support(law: Any, name: str) -> tuple[float, float]:
-    least, most = law.support()
-    if np.ndim(least) or np.ndim(most):
-        raise ValueError(f"n_steps must be a single law, but {name} has an array of parameters")
-    if not least <= most:
-        raise ValueError(f"the parameters of n_steps = {name} are not valid")
-    return float(least), float(most)
-
-
 def _read(law: Any, least: float, most: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return the values that have probability, up to a horizon; their log-probabilities; and that of the rest."""
+    """Return the possible values up to the horizon, their log-probabilities, and the log-probability of the rest."""
     family, rest = getattr(law, "dist", law), 0.0
     if hasattr(family, "xk"):  # a list of values
         m, log_p = family.xk + (least - family.xk[0]), np.log(family.pk)

@@ -1,12 +1,10 @@
 """Quantiles of a walk, from its tails alone.
 
 The sum may have no density to divide by: it can have an atom at 0, and stretches where its tail is flat. So the search
-finds three points: one where the tail meets its target, and two flanks where it is clearly above and clearly below. The
+finds three points. At the middle one the tail meets its target, and at two *flanks* it is clearly above and below. The
 quantile lies between the flanks, and their distance turns the tail's error into that of x. A sampled tail is made more
 precise, round by round, until that error meets rtol.
 """
-
-from __future__ import annotations
 
 import math
 from collections.abc import Callable
@@ -21,7 +19,7 @@ from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import Estimate, annotate, doubt, signed
 from rarelib.core.run import Run
 from rarelib.core.sampling import finished
-from rarelib.numerics.lookup import Curve
+from rarelib.numerics.lookup import Knots
 from rarelib.solver.safeguards import without_bounds
 from rarelib.solver.walks.compound import Compound, OutOfReach
 from rarelib.solver.walks.count import log_total
@@ -30,17 +28,18 @@ from rarelib.walk.step import Step, quiet
 
 Tail = Callable[[Run, float], Estimate]
 
-_ROUGH, _ROUGH_DRAWS = 0.02, 2**15  # the precision of the tail in the first round, and its budget
-_ROUNDS, _GAIN = 8, 10.0  # each round makes the tail at most this many times more precise
-_AIM = 0.75  # of rtol, so that a round seldom just misses it
+_PILOT_RTOL = 0.02  # the first round is a pilot run, which only has to get near the quantile
+_PILOT_DRAWS = 2**15  # the budget for each tail in the pilot run, which is nearly always enough
+_ROUNDS = 8  # these can make the tail more precise than any budget allows
+_GAIN = 10.0  # each round makes the tail at most this many times more precise, so that it starts nearby
+_AIM = 0.75  # a round aims at this share of rtol, so that it seldom just misses
 _HOPELESS = 2**23  # draws; a quantile that would need more, even at an error of 1/n, is not pursued unasked
-_FLANK = 5.0  # errors from the target to a flank
-# Slopes that differ by this factor show a flat stretch, and then only the flanks can be trusted.
-_UNEVEN = 3.0
+_FLANK = 5.0  # errors of the tail from the target to a flank, so that noise cannot put it on the wrong side
+_UNEVEN = 3.0  # slopes that differ by this factor show a flat stretch, where only the flanks can be trusted
 _TIE = 1e-12  # an edge of the atom that is this close to p differs from it by rounding alone
 _VAGUE = 0.1  # a larger relative error is too lopsided for one error bar, unless x is near a change of sign
 _AT_THE_END = 1e-9  # this near a finite end of the support, a quantile needs no tail, which rounding may hide
-_STRIDE = 0.5  # the first stride of the search, in spreads of the sum
+_FIRST_STRIDE = 0.5  # in spreads of the sum, which is about how far the first guess is off
 _LOST = "The search lost the quantile, which may be too near an end of the support. Use a less extreme p."
 _FLAT = "The tail hardly changes here, as in a gap of the law or below the smallest float. Move p."
 _AT_AN_EDGE = (
@@ -60,9 +59,9 @@ class _Round(NamedTuple):
 
 def quantile(walk: Compound, method: str, p: float, run: Run) -> Estimate:
     """Estimate the least x with P(S > x) ≤ p, from the smaller of the two tails."""
-    support: Step | Curve = walk.step
+    support: Step | Knots = walk.step
     with suppress(ValueError):  # The table knows if a law stops short of its declared ends.
-        support = walk.table.curve
+        support = walk.table.knots
     lowest, highest = walk.ends(support, walk.count.least)
     if p in (0, 1) or lowest == highest:
         estimate = _valued(Estimate(0.0), lowest if p else highest, 0.0)
@@ -89,8 +88,9 @@ def _inner(walk: Compound, method: str, p: float, run: Run, low: float, high: fl
                 raise
             return doubt(Estimate(refusal.log_bound, NOISIEST), _LOST)
 
-    if walk.count.log_none > target + math.log(_TIE):
-        found = _at_the_atom(tail, walk.count.log_none, target, upper, run.child(0))
+    log_atom = log_total(walk.count.log_p[walk.count.m == 0])  # the chance of no steps
+    if log_atom > target + math.log(_TIE):
+        found = _at_the_atom(tail, log_atom, target, upper, run.child(0))
         if isinstance(found, Estimate):
             return found
         low, high = (max(low, 0.0), high) if found > 0 else (low, min(high, 0.0))
@@ -104,9 +104,9 @@ def _inner(walk: Compound, method: str, p: float, run: Run, low: float, high: fl
 
 
 def _at_the_atom(tail: Tail, log_atom: float, target: float, upper: bool, run: Run) -> Estimate | int:
-    """Return the sign of the quantile or, if it is 0, its estimate."""
+    """Compare the target with the tails on both sides of the atom. Return the quantile if it is 0, or its sign."""
     outwards = 1 if upper else -1
-    for i, options in enumerate([_rough(run), run]):
+    for i, options in enumerate([_pilot(run), run]):
         outside = tail(options.child(i), 0.0 if upper else -math.ulp(0.0))  # the tail without the atom
         near, far = outside.log_value, log_total([outside.log_value, log_atom])
         margin = outside.rel_error * (_FLANK if outside.n else 1.0)
@@ -121,13 +121,13 @@ def _at_the_atom(tail: Tail, log_atom: float, target: float, upper: bool, run: R
     return doubt(zero, _AT_AN_EDGE)
 
 
-def _rough(run: Run) -> Run:
-    return replace(run, n=min(run.n or _ROUGH_DRAWS, _ROUGH_DRAWS), rtol=_ROUGH)
+def _pilot(run: Run) -> Run:
+    return replace(run, n=min(run.n or _PILOT_DRAWS, _PILOT_DRAWS), rtol=_PILOT_RTOL)
 
 
 def _refined(tail: Tail, axis: Axis, start: float, target: float, run: Run) -> Estimate:
     """Locate the quantile from ever more precise tails."""
-    options, last = _rough(run), None
+    options, last = _pilot(run), None
     for i in range(_ROUNDS):
         last = _round(Search(partial(tail, options.child(i)), axis, target), axis, start, target, last)
         estimate, start = last.estimate, axis.v(last.estimate.value)
@@ -137,22 +137,20 @@ def _refined(tail: Tail, axis: Axis, start: float, target: float, run: Run) -> E
             options = run
             continue
         error, excess = last.tail.rel_error, estimate.rel_error / run.rtol
-        stuck = (
-            not estimate.reliable
-            or last.tail.diagnostics.get("fell_short")
-            or error > 2 * (options.rtol or 0)
-        )
+        fell_short = last.tail.diagnostics.get("fell_short") or error > 2 * (options.rtol or 0)
+        stuck = fell_short or not estimate.reliable
         # No precision meets a relative tolerance on a quantile that is 0.
         hopeless = run.n is None and last.tail.n * excess > _HOPELESS
         if (estimate.reliable and excess <= 1) or (i and (stuck or hopeless)):
             break
-        options = replace(run, rtol=min(error * max(_AIM / excess, 1 / _GAIN), _ROUGH))
+        options = replace(run, rtol=min(error * max(_AIM / excess, 1 / _GAIN), _PILOT_RTOL))
     return estimate
 
 
 def _round(search: Search, axis: Axis, start: float, target: float, last: _Round | None) -> _Round:
     """Find the middle point and the flanks, and from them the quantile and its error."""
-    v = [search.find(errors, start, last.stride if last else _STRIDE) for errors in (0.0, -_FLANK, _FLANK)]
+    stride = last.stride if last else _FIRST_STRIDE
+    v = [search.find(errors, start, stride) for errors in (0.0, -_FLANK, _FLANK)]
     v = [v[1], v[0], v[2]]  # in the order of rising tails
     x, tails = np.array([axis.x(one) for one in v]), [search.tail(one) for one in v]
     middle, gaps = tails[1], np.array([one.log_value - target for one in tails])

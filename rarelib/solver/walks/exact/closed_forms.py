@@ -1,10 +1,6 @@
-"""P(S > b) without Monte Carlo: closed forms, and numerical convolution of steps that are bounded below."""
-
-from __future__ import annotations
+"""The tail of a walk whose sum has a known law, such as a sum of normal or gamma steps."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,18 +9,21 @@ from scipy import special
 from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import Estimate
 from rarelib.numerics.special import LOG_SQRT_2PI
-from rarelib.solver.walks.exact.iid_sum import iid_sum
+from rarelib.solver.walks.count import Cases, log_total
 from rarelib.walk.step import Step, quiet
 
 CLOSED_FORMS = "norm, cauchy, levy, expon, gamma, erlang and chi2"
-_HUGE_SHAPE, _SERIES_FROM = 1e5, 4.0  # the shape, and the standard deviations below the mean, for `log_tails`
+LOG_UNDERFLOW = -700.0  # a tail that comes out as 0 may have a logarithm up to this
+TOLERANCE = 1e-8  # the share of an exact tail that underflow, interpolation or neglect may leave in doubt
+_HUGE_SHAPE = 1e5  # from this shape on, SciPy's series for the far left of a gamma law stops too soon
+_FAR_LEFT = 4.0  # standard deviations below the mean, from where we use Temme's expansion instead
 
 
-def law_of_sum(step: Step, m: int | np.ndarray) -> Any:
-    """Return the frozen law of the sum of m standard steps, or None if it has no closed form."""
+def _law_of_sum(step: Step, m: np.ndarray) -> Any:
+    """Return the frozen laws of the sums of m standard steps, or None if they have no closed form."""
     from scipy import stats
 
-    laws: dict[type, Callable[..., Any]] = {
+    laws: dict[type, Any] = {
         type(stats.norm): lambda: stats.norm(scale=np.sqrt(m)),
         type(stats.cauchy): lambda: stats.cauchy(scale=m),
         type(stats.levy): lambda: stats.levy(scale=m**2),
@@ -36,59 +35,35 @@ def law_of_sum(step: Step, m: int | np.ndarray) -> Any:
     return laws[step.family](*step.shapes) if step.family in laws else None
 
 
-def closed_form(step: Step, m: int, b: float) -> Estimate | None:
-    """Return P(S > b) from the law of the sum, or None if there is none or its tail underflows."""
-    if (law := law_of_sum(step, m)) is None:
+def closed_form(step: Step, cases: Cases, log_known: float, upper: bool) -> Estimate | None:
+    """Add the cases' tails to the known part. Return None if there is no closed form, or if it underflows."""
+    if (law := _law_of_sum(step, cases.m)) is None:
         return None
-    nudge = 4 * math.ulp(abs(b) + m * abs(step.loc) / step.scale)  # what rounding may have done to b
+    nudge = 4 * np.spacing(np.abs(cases.b) + cases.m * abs(step.loc) / step.scale)  # the rounding error of b
     with quiet():
-        log_value, nudged = log_tails(law, np.array([b, b - nudge])).tolist()
-    if not math.isfinite(log_value):
+        tails = [_log_tails(law, b, upper) for b in (cases.b, cases.b - nudge)]
+    log_value, nudged = (log_total(np.append(cases.log_p + tail, log_known)) for tail in tails)
+    log_lost = log_total(cases.log_p[tails[0] == -np.inf]) + LOG_UNDERFLOW
+    if not log_lost < log_value + math.log(TOLERANCE):
         return None
-    return Estimate(log_value, rounding_error(log_value) + abs(nudged - log_value))
+    error = rounding_error(log_value) + abs(nudged - log_value) + math.exp(log_lost - log_value)
+    return Estimate(log_value, error)
 
 
-def log_tails(law: Any, b: np.ndarray, upper: bool = True) -> np.ndarray:
-    """Return a law's log-sf or log-cdf. Far to the left of a huge gamma law, SciPy's series stops too soon."""
+def _log_tails(law: Any, b: np.ndarray, upper: bool) -> np.ndarray:
+    """Return a law's log-sf or log-cdf, mended far to the left of a gamma law with a huge shape."""
     tails = np.array(law.logsf(b) if upper else law.logcdf(b))
     if law.dist.name == "gamma":
         shape, x = np.broadcast_arrays(law.args[0], b / law.kwds.get("scale", 1))
-        for i in np.flatnonzero(
-            (shape > _HUGE_SHAPE) & (x > 0) & (x < shape - _SERIES_FROM * np.sqrt(shape))
-        ):
-            cdf = _far_gamma_cdf(float(shape[i]), float(x[i]))
-            tails[i] = math.log1p(-cdf) if upper else np.log(max(cdf, 0.0))
+        far = (shape > _HUGE_SHAPE) & (x > 0) & (x < shape - _FAR_LEFT * np.sqrt(shape))
+        cdf = _far_gamma_cdf(shape[far], x[far])
+        tails[far] = np.log1p(-cdf) if upper else np.log(cdf)
     return tails
 
 
-def _far_gamma_cdf(shape: float, x: float) -> float:
+def _far_gamma_cdf(shape: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Return the first term of Temme's (1979) uniform expansion, which leaves the sf good to rounding."""
     gap = (x - shape) / shape
-    if gap == -1:
-        return 0.0
-    z = math.sqrt(2 * shape * (gap - math.log1p(gap)))
-    correction = math.exp(-(z**2) / 2 - LOG_SQRT_2PI) * (1 / (gap * math.sqrt(shape)) + 1 / z)
-    return float(special.ndtr(-z) - correction)
-
-
-def exact(step: Step, m: int, b: float) -> Estimate:
-    """Return P(S > b) by a closed form or by convolution, and refuse if neither applies."""
-    if known := closed_form(step, m, b):
-        return known
-    with convolving(step):
-        return iid_sum(step.law, m, [b])[0]
-
-
-@contextmanager
-def convolving(step: Step) -> Iterator[None]:
-    """Refuse a law that the convolution cannot take, or whose density fails in it."""
-    if step.lower == -math.inf or step.upper < math.inf or not hasattr(step.law, "ppf"):
-        raise ValueError(
-            f"method='exact' does not apply to {step.name} here: it needs a closed form ({CLOSED_FORMS}), or "
-            "a frozen law whose steps are bounded below and not above; use method='auto'"
-        )
-    try:
-        with quiet():
-            yield
-    except ArithmeticError as error:
-        raise ValueError(f"method='exact' cannot evaluate the density of {step.name}: {error}") from None
+    z = np.sqrt(2 * shape * (gap - np.log1p(gap)))
+    correction = np.exp(-(z**2) / 2 - LOG_SQRT_2PI) * (1 / (gap * np.sqrt(shape)) + 1 / z)
+    return np.maximum(special.ndtr(-z) - correction, 0.0)

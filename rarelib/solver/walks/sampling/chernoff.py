@@ -9,8 +9,6 @@ number j of rare steps, and each number gets a tilt θ of its own, and a boost �
 If n is random, a tilt serves several values of it at once, and minimises the weighted sum of their bounds.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,20 +17,21 @@ import numpy as np
 from scipy import special
 
 from rarelib.numerics.jit import compiled
+from rarelib.numerics.search import bisect
 from rarelib.numerics.special import exp
+from rarelib.solver.walks.count import log_total
 
-_MOST_RARE = 8  # where more rare steps than this are needed they are not lumpy, and one tilt does well
+_MOST_RARE = 8  # if more rare steps than this are needed, their number varies smoothly and one tilt does well
 _WORTH_SORTING = 1.0  # the logarithm of the least gain in the bound that pays for more components
 
 
 class Tilt(NamedTuple):
-    """A law for the steps over the first `cells`, its cumulant ln E[exp(θY + λ·[Y is rare])], and its bound."""
+    """A law for the steps over the first `cells`. Its cumulant is ln E[exp(θY + λ·[Y is rare])]."""
 
     cells: int
     theta: float
     boost: float
     cumulant: float
-    log_bound: float
     by_count: np.ndarray  # the logarithms of the bound's terms, one for each number of steps
 
 
@@ -43,21 +42,20 @@ class Goal(NamedTuple):
     need: np.ndarray
     log_weights: np.ndarray
 
-    def easiest(self) -> tuple[float, float, np.ndarray]:
-        """Return the n and the need that ask least of each step, and what every n needs beyond that rate."""
+    def easiest(self) -> tuple[float, np.ndarray]:
+        """Return the least rate that any n needs of each step, and the extra that every n needs beyond that rate."""
         rates = self.need / self.n
-        i = rates.argmin()
-        return self.n[i], self.need[i], self.n * (rates - rates[i])
+        return rates.min(), self.n * (rates - rates.min())
 
 
-def tilts(log_masses: np.ndarray, marks: np.ndarray, gap: int, goal: Goal) -> list[Tilt]:
+def tilts(log_masses: np.ndarray, midpoints: np.ndarray, gap: int, goal: Goal) -> list[Tilt]:
     """Return tilts whose bounds, added together, bound the whole event. Cells from `gap` on are the rare part."""
-    plain = _plain(log_masses, marks, goal)
-    if not plain or gap >= len(marks) or plain[0].theta == 0:
+    plain = _plain(log_masses, midpoints, goal)
+    if not plain or gap >= len(midpoints) or plain[0].theta == 0:
         return plain
-    found, most = _plain(log_masses[:gap], marks[:gap], goal), int(goal.n[-1])
+    found, most = _plain(log_masses[:gap], midpoints[:gap], goal), int(goal.n[-1])
     for j in range(1, min(most, _MOST_RARE) + 1):
-        found += (last := _with_rare(log_masses, marks, gap, goal, j))
+        found += (last := _with_rare(log_masses, midpoints, gap, goal, j))
         if j == most or (last and last[0].theta == 0):  # without a tilt, the bound holds for j or more
             return found if total(found) < total(plain) - _WORTH_SORTING else plain
     return plain
@@ -65,89 +63,71 @@ def tilts(log_masses: np.ndarray, marks: np.ndarray, gap: int, goal: Goal) -> li
 
 def total(found: list[Tilt]) -> float:
     """Return the logarithm of the sum of the bounds."""
-    return float(np.logaddexp.reduce([tilt.log_bound for tilt in found], initial=-np.inf))
+    return log_total([tilt.by_count for tilt in found])
 
 
-def _plain(log_masses: np.ndarray, marks: np.ndarray, goal: Goal) -> list[Tilt]:
-    n, need, extra = goal.easiest()
-    if not len(marks) or marks[-1] <= need / n:
+def _plain(log_masses: np.ndarray, midpoints: np.ndarray, goal: Goal) -> list[Tilt]:
+    """Return the best single tilt, or none if these cells cannot reach the goal."""
+    rate, extra = goal.easiest()
+    if not len(midpoints) or midpoints[-1] <= rate:
         return []
-    excess = marks - need / n
+    excess = midpoints - rate  # Steps are measured from that rate, so that large terms do not cancel.
 
     def surplus(theta: float) -> float:
-        mean, cumulant = _tilted_step(log_masses, excess, theta)
-        steps, more = _tilted_count(goal.log_weights, goal.n, extra, cumulant, theta)
-        return steps * mean - more
+        mean, cumulant = _tilted_mean(log_masses, excess, theta)
+        terms = goal.log_weights + goal.n * cumulant - theta * extra
+        return _tilted_mean(terms, goal.n * mean - extra, 0.0)[0]
 
     theta = _best_tilt(surplus, excess[-1])
-    each = _cumulant(log_masses, excess, theta)
+    _, each = _tilted_mean(log_masses, excess, theta)
     terms = goal.log_weights + goal.n * each - theta * extra
-    return [Tilt(len(marks), theta, 0.0, each + theta * need / n, np.logaddexp.reduce(terms), terms)]
+    return [Tilt(len(midpoints), theta, 0.0, each + theta * rate, terms)]
 
 
-def _with_rare(log_masses: np.ndarray, marks: np.ndarray, gap: int, goal: Goal, j: int) -> list[Tilt]:
+def _with_rare(log_masses: np.ndarray, midpoints: np.ndarray, gap: int, goal: Goal, j: int) -> list[Tilt]:
+    """Return the best tilt for the sums with j rare steps, or none if those cannot reach the goal."""
     enough = goal.n >= j
-    if not np.any(enough & ((goal.n - j) * marks[gap - 1] + j * marks[-1] > goal.need)):
+    if not np.any(enough & ((goal.n - j) * midpoints[gap - 1] + j * midpoints[-1] > goal.need)):
         return []
-    n, need, extra = goal.easiest()
-    excess = marks - need / n
+    rate, extra = goal.easiest()
+    excess = midpoints - rate
     parts = (log_masses[:gap], excess[:gap]), (log_masses[gap:], excess[gap:])
     log_weights = np.where(enough, goal.log_weights, -np.inf)
     with_places = log_weights + np.log(special.binom(np.maximum(goal.n, j), j))
 
     def surplus(theta: float) -> float:
-        (mean, cumulant), (rare_mean, _) = (_tilted_step(*part, theta) for part in parts)
-        steps, more = _tilted_count(with_places, goal.n, extra, cumulant, theta)
-        return (steps - j) * mean + j * rare_mean - more
+        (mean, cumulant), (rare_mean, _) = (_tilted_mean(*part, theta) for part in parts)
+        terms = with_places + goal.n * cumulant - theta * extra
+        return _tilted_mean(terms, (goal.n - j) * mean + j * rare_mean - extra, 0.0)[0]
 
     theta = _best_tilt(surplus, excess[-1])
-    common, rare = (_cumulant(*part, theta) for part in parts)
-    steps, _ = _tilted_count(with_places, goal.n, extra, common, theta)
+    common, rare = (_tilted_mean(*part, theta)[1] for part in parts)
+    steps, _ = _tilted_mean(with_places - theta * extra, goal.n, common)
     boost = math.log(j / max(steps - j, 0.5)) + common - rare
     boost = boost if theta else max(boost, 0.0)
     each = float(np.logaddexp(common, rare + boost))
     terms = log_weights + goal.n * each - boost * j - theta * extra
-    return [Tilt(len(marks), theta, boost, each + theta * need / n, np.logaddexp.reduce(terms), terms)]
-
-
-def _cumulant(log_masses: np.ndarray, excess: np.ndarray, theta: float) -> float:
-    with np.errstate(over="ignore"):
-        return float(np.logaddexp.reduce(log_masses + theta * excess))
+    return [Tilt(len(midpoints), theta, boost, each + theta * rate, terms)]
 
 
 @compiled
-def _tilted_step(log_masses: np.ndarray, excess: np.ndarray, theta: float) -> tuple[float, float]:
-    """Return the mean excess under a tilt, and the cumulant."""
-    terms, top = np.empty(excess.size), -math.inf
-    for i in range(excess.size):
-        terms[i] = log_masses[i] + theta * excess[i]
+def _tilted_mean(log_masses: np.ndarray, values: np.ndarray, theta: float) -> tuple[float, float]:
+    """Return the mean of values whose masses are tilted by exp(θ·value), and the logarithm of their total mass."""
+    terms, top = np.empty(values.size), -math.inf
+    for i in range(values.size):
+        terms[i] = log_masses[i] + theta * values[i]
         top = terms[i] if terms[i] > top else top
-    for i in range(excess.size):
+    for i in range(values.size):
         terms[i] = exp(terms[i] - top) if terms[i] - top > -700 else 0.0
     mass = moment = 0.0
-    for i in range(excess.size):
-        mass, moment = mass + terms[i], moment + terms[i] * excess[i]
+    for i in range(values.size):
+        mass, moment = mass + terms[i], moment + terms[i] * values[i]
     return moment / mass, top + math.log(mass)
 
 
-@compiled
-def _tilted_count(
-    log_weights: np.ndarray, n: np.ndarray, extra: np.ndarray, cumulant: float, theta: float
-) -> tuple[float, float]:
-    """Return the means of n and of `extra`, weighted by the terms of the bound."""
-    if n.size == 1:
-        return n[0], extra[0]
-    terms = log_weights + n * cumulant - theta * extra
-    shares = np.exp(terms - terms.max())
-    return (shares * n).sum() / shares.sum(), (shares * extra).sum() / shares.sum()
-
-
 def _best_tilt(surplus: Callable[[float], float], largest_excess: float) -> float:
-    """Return the least θ ≥ 0 at which the tilted steps have what they need on average, by bisection on ln θ."""
+    """Return the least θ ≥ 0 at which the mean `surplus` of the sum over its need is not negative. Bisect ln θ."""
     if surplus(0.0) >= 0:
         return 0.0
-    low, high = -700.0, min(30.0 - math.log(largest_excess), 700.0)
-    for _ in range(22):
-        middle = (low + high) / 2
-        low, high = (low, middle) if surplus(math.exp(middle)) >= 0 else (middle, high)
-    return math.exp(low)
+    most = min(30.0 - math.log(largest_excess), 700.0)
+    return math.exp(bisect(lambda log_theta: not surplus(math.exp(log_theta)) >= 0, -700.0, most, 22)[0])

@@ -1,18 +1,16 @@
 """One estimator for every tail: Asmussen and Kroese's, with the other steps drawn from a mixture of tilts.
 
 The largest step is integrated out, which leaves m·F̄(max(M, b − S)), with M and S the maximum and the sum of
-the other steps. These come from a mixture with a component for each tilt of a `Plan`: the step law, cut off
+the other steps. These come from a mixture with a component for each tilt of a `Binning`: the step law, capped
 and exponentially tilted, with a probability in proportion to its bound. No weight then exceeds the sum
 of the bounds, up to the coarseness of the cells, so no part of the event can hide from the error bar.
 
-A random count is not drawn. Each walk is weighed at every count of its plan, and the weights are added up with the
+A random count is not drawn. Each walk is weighed at every count of its stratum, and the weights are added up with the
 counts' probabilities. That smooths out whether the walk just passes the threshold or just misses it.
 """
 
-from __future__ import annotations
-
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,73 +18,57 @@ from scipy import special
 
 from rarelib.core.diagnostics import MIN_ESS, summarise
 from rarelib.core.draws import Draws, directions, to_normal
-from rarelib.core.estimate import Estimate, affine
+from rarelib.core.estimate import Estimate, affine, widen
 from rarelib.core.run import Run
 from rarelib.core.sampling import Stratum, sample_strata
 from rarelib.core.tally import Tally
-from rarelib.solver.walks.sampling import chernoff
-from rarelib.solver.walks.sampling.loops import mixture_log_density, tilted_sums
-from rarelib.solver.walks.sampling.plan import Plan
+from rarelib.solver.walks.count import log_total
+from rarelib.solver.walks.sampling.bins import Binning
+from rarelib.solver.walks.sampling.loops import add_steps, mixture_log_density
+from rarelib.solver.walks.sampling.strata import Event
 
-_BUDGET = 2**27  # steps spent on reaching an rtol when the caller gives no n
-_RANDOM_BUDGET = 2**28  # a random count makes every walk run to the longest of its block
+_STEP_BUDGET = 2**27  # steps spent on reaching an rtol when the caller gives no n, which take some seconds
+_RANDOM_STEP_BUDGET = 2**28  # more for a random count, where every walk is as long as its stratum's longest
 
 
-@dataclass(frozen=True)
 class _Mixture:
-    """A row for each component: its law over the cells, its cut-off as a logit, its tilt and its share."""
+    """The proposal of one stratum. Its arrays have an entry for each component."""
 
-    plan: Plan
-    typical: int  # the count that matters most
-    no_jump: bool
-    choice: np.ndarray
-    cumulative: np.ndarray
-    caps: np.ndarray
-    thetas: np.ndarray
-    boosts: np.ndarray
-    cumulants: np.ndarray
-    log_shares: np.ndarray
-
-    @classmethod
-    def of(cls, plan: Plan) -> _Mixture:
-        parts = [
-            (one.stop, *tilt[:4], tilt.log_bound - chernoff.total(one.tilts) + one.log_bound - plan.log_bound)
-            for one in plan.bins
-            for tilt in one.tilts
-        ]
-        stops, cells, thetas, boosts, cumulants, log_shares = map(np.array, zip(*parts, strict=True))
-        cumulative = np.ones((len(cells), cells.max() + 1))
-        boosted = np.arange(len(plan.marks)) >= plan.gap
-        for row, stop, theta, boost in zip(cumulative, cells, thetas, boosts, strict=True):
+    def __init__(self, binning: Binning) -> None:
+        tilts = [tilt for one in binning.bins for tilt in one.tilts]
+        cells, self.thetas, self.boosts, self.cumulants, by_count = map(np.array, zip(*tilts, strict=True))
+        self.binning, self.caps = binning, binning.edges[cells]
+        self.log_shares = np.logaddexp.reduce(by_count, axis=1) - binning.log_bound
+        self.cumulative = np.ones((len(cells), cells.max() + 1))  # each component's cdf over the cells
+        midpoints, rare = binning.midpoints, np.arange(len(binning.midpoints)) >= binning.gap
+        for row, stop, theta, boost in zip(self.cumulative, cells, self.thetas, self.boosts, strict=True):
             with np.errstate(over="ignore"):
-                logits = plan.log_masses[:stop] + theta * plan.marks[:stop] + boost * boosted[:stop]
-            sums = np.cumsum(special.softmax(logits))
+                log_masses = binning.log_masses[:stop] + theta * midpoints[:stop] + boost * rare[:stop]
+            sums = np.cumsum(special.softmax(log_masses))
             row[: stop + 1] = np.append(0, sums / sums[-1])
-        choice = np.cumsum(np.exp(log_shares))[:-1]
-        median = plan.table.quantile(0.0)
-        jumps = plan.marks[stops - 1] - median > 0.7 * (plan.b - plan.m * median)
-        no_jump = np.exp(log_shares[jumps]).sum() < 0.3
-        columns = plan.edges[cells], thetas, boosts, cumulants, log_shares
-        return cls(plan, plan.m, no_jump, choice, cumulative, *columns)
+        # Unless one jump often covers most of the way, the steps of the leading count go through `_sum_first`.
+        (m, b), median = binning.leader, binning.table.quantile(0.0)
+        largest = midpoints[[one.stop - 1 for one in binning.bins for _ in one.tilts]]
+        jumps = largest - median > 0.7 * (b - m * median)
+        self.reflected = m - 1 if np.exp(self.log_shares[jumps]).sum() < 0.3 else 0
 
     def log_weights(self, draws: Draws) -> np.ndarray:
-        plan, u = self.plan, draws.uniform()
-        if self.no_jump and self.typical > 2:
-            u[1 : self.typical] = _sum_first(u[1 : self.typical])
-        law = plan.table.curve, plan.edges, plan.marks, plan.gap, self.cumulative
-        which = np.searchsorted(self.choice, u[0])
+        """Draw walks, whose first coordinate picks their component, and weigh each at every count."""
+        binning, u = self.binning, draws.uniform()
+        if self.reflected > 1:
+            u[1 : self.reflected + 1] = _sum_first(u[1 : self.reflected + 1])
+        law = binning.table.knots, binning.edges, binning.midpoints, binning.gap, self.cumulative
+        which = np.searchsorted(np.cumsum(np.exp(self.log_shares))[:-1], u[0])
         sums, log_weights, done = np.zeros((4, draws.size)), np.full(draws.size, -np.inf), 1
         total, _, largest, _ = sums
         largest[:] = -np.inf
-        for m, b, log_p in zip(*plan.cases, strict=True):
-            more, done = tilted_sums(*law, which, u[done:m]), m
-            sums[[0, 1, 3]] += more[[0, 1, 3]]
-            np.maximum(largest, more[2], out=largest)
+        for m, b, log_p in zip(*binning.cases, strict=True):
+            add_steps(*law, which, u[done:m], sums)
             constants = self.log_shares - (m - 1) * self.cumulants
             log_density = mixture_log_density(constants, self.thetas, self.boosts, self.caps, sums)
-            needed = np.maximum(largest, plan.table.logit(b - total))
+            needed = np.maximum(largest, binning.table.logit(b - total))
             log_weight = math.log(m) + special.log_expit(-needed) - log_density
-            log_weights = np.logaddexp(log_weights, log_p + log_weight)
+            log_weights, done = np.logaddexp(log_weights, log_p + log_weight), m
         return log_weights
 
 
@@ -101,28 +83,36 @@ def _sum_first(u: np.ndarray) -> np.ndarray:
     return np.clip(special.ndtr(z), 2.0**-54, 1 - 2.0**-53)
 
 
-def tilted(plans: list[Plan], run: Run, complement: bool = False, log_known: float = -math.inf) -> Estimate:
-    """Estimate the probability of the plans' events and of a known part together, or its complement."""
-    log_bounds, lengths = [plan.log_bound for plan in plans], [int(plan.cases.m[-1]) for plan in plans]
-    shares = special.softmax(log_bounds)
-    strata = list(map(Stratum, (_Mixture.of(plan).log_weights for plan in plans), lengths, shares))
-    budget = _BUDGET if all(len(plan.cases.m) == 1 for plan in plans) else _RANDOM_BUDGET
-    run = replace(run, n=run.n or 2 ** int(math.log2(budget / (shares @ lengths))))
-    conclude = partial(_conclude, log_bounds, complement, log_known)
-    return sample_strata(strata, run, sobol=max(lengths) <= len(directions()), conclude=conclude)
+def tilted(event: Event, run: Run, complement: bool) -> Estimate:
+    """Estimate the probability of an event, or one minus it. What the draws cannot show is added to the error."""
+    if event.strata:
+        lengths = [int(one.cases.m[-1]) for one in event.strata]
+        shares = special.softmax([one.log_bound for one in event.strata])
+        strata = list(map(Stratum, (_Mixture(one).log_weights for one in event.strata), lengths, shares))
+        budget = _STEP_BUDGET if all(len(one.cases.m) == 1 for one in event.strata) else _RANDOM_STEP_BUDGET
+        run = replace(run, n=run.n or 2 ** int(math.log2(budget / (shares @ lengths))))
+        conclude = partial(_conclude, event, complement)
+        estimate = sample_strata(strata, run, sobol=max(lengths) <= len(directions()), conclude=conclude)
+    else:
+        estimate = affine(Estimate(event.log_known), 1, -1) if complement else Estimate(event.log_known)
+    if estimate.log_value == -math.inf:
+        return estimate
+    ratio = math.expm1(-estimate.log_value) if complement else 1.0  # of the event to the estimate
+    log_event = estimate.log_value + math.log(ratio) if ratio > 0 else -math.inf
+    log_unsure = log_total([event.log_unsure, event.log_extrapolated if complement else -math.inf])
+    unsure = math.exp(min(log_unsure - estimate.log_value, 0.0))
+    return widen(estimate, unsure + ratio * event.table_error(log_event))
 
 
-def _conclude(log_bounds: list[float], complement: bool, log_known: float, tallies: list[Tally]) -> Estimate:
-    """The weights are bounded, so allow for one more at the bound in place of judging their tail."""
+def _conclude(event: Event, complement: bool, tallies: list[Tally]) -> Estimate:
+    """Add the known part. The weights are bounded, so allow for one more at the bound instead of judging their tail."""
     estimate = summarise(tallies)
-    log_value = float(np.logaddexp(estimate.log_value, log_known))
-    if math.isfinite(estimate.log_value):
-        rel_error = estimate.rel_error * math.exp(estimate.log_value - log_value)
-        estimate = replace(estimate, rel_error=rel_error)
-    estimate = replace(estimate, log_value=log_value)
+    log_value = float(np.logaddexp(estimate.log_value, event.log_known))
+    sampled_share = math.exp(estimate.log_value - log_value) if math.isfinite(estimate.log_value) else 1.0
+    estimate = replace(estimate, log_value=log_value, rel_error=estimate.rel_error * sampled_share)
     if estimate.diagnostics["ess"] >= MIN_ESS:
-        pairs = zip(log_bounds, tallies, strict=True)
-        unseen = max(math.exp(min(log_bound - log_value, 100)) / tally.n for log_bound, tally in pairs)
+        pairs = zip(event.strata, tallies, strict=True)
+        unseen = max(math.exp(min(one.log_bound - log_value, 100)) / tally.n for one, tally in pairs)
         doubts = "" if unseen < 0.1 else "It lies far below its bound, so draws are too few. Raise n."
-        estimate = replace(estimate, rel_error=math.hypot(estimate.rel_error, unseen), doubts=doubts)
+        estimate = widen(replace(estimate, doubts=doubts), unseen)
     return affine(estimate, 1, -1) if complement else estimate
