@@ -6,6 +6,7 @@ The table does not end there, because a rare part of the law may lie beyond the 
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -68,10 +69,8 @@ class LawReader:
         y, sign = applied(unstretch, self.frame, v), np.where(v > 0, -1.0, 1.0)
         tail = np.full(len(v), np.nan)
         for side, function in ((v > 0, self.step.sf), (v <= 0, self.step.cdf)):
-            try:
+            with suppress(ArithmeticError, RuntimeError):  # Some laws raise far out, where others return NaN.
                 tail[side] = function(y[side]) if side.any() else 0.0
-            except (ArithmeticError, RuntimeError):  # some laws raise far out where others return NaN
-                continue
         return applied(stretch, self.frame, y), y, sign * special.logit(tail)
 
     def _check(self, v: float, sign: int, before: float) -> _Node | None:

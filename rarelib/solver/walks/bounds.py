@@ -32,14 +32,15 @@ def log_bounds(
         return log_total(np.append(log_p + log_given_count, log_known))
 
     with quiet():
-        if upper and most > 1:  # For one step this bound is the sf itself, which may be slightly off.
-            high = total(_log_not(special.xlog1py(m, -step.tail_bounds(np.min(b / m))[1])))
         # We try two minima: the end of the support, and a quantile that all the steps pass with a fair chance.
-        for minimum in filter(math.isfinite, [step.lower, float(step.ppf(1 / (most + 1)))]):
-            jump = np.max(b - (m - 1) * minimum, initial=minimum)
-            each = step.tail_bounds(minimum)[0] if minimum > step.lower else 1.0
-            log_all = m * np.log(each)
-            log_no_jump = special.xlog1py(m, -np.fmin(step.tail_bounds(jump)[0] / each, 1))
+        minima = np.array([q for q in (step.lower, float(step.ppf(1 / (most + 1)))) if math.isfinite(q)])
+        jumps = [np.max(b - (m - 1) * q, initial=q) for q in minima]
+        at_least, at_most = step.tail_bounds(np.r_[minima, jumps, np.min(b / m, initial=np.inf)])
+        if upper and most > 1:  # For one step this bound is the sf itself, which may be slightly off.
+            high = total(_log_not(special.xlog1py(m, -at_most[-1])))
+        for q, jump, past_q, past_jump in zip(minima, jumps, *at_least[:-1].reshape(2, -1), strict=True):
+            each = past_q if q > step.lower else 1.0
+            log_all, log_no_jump = m * np.log(each), special.xlog1py(m, -np.fmin(past_jump / each, 1))
             log_fails = np.logaddexp(_log_not(log_all), log_all + log_no_jump)
             bound = total(log_all + _log_not(log_no_jump) if upper else log_fails)
             broken = (bound - estimate.log_value) * (1 if upper else -1) > estimate.rel_error

@@ -51,7 +51,7 @@ class Compound:
     def __init__(self, step: Step, count: Count) -> None:
         self.step, self.count = step, count
         self._series = Series(step)
-        self._events: dict[tuple[float, bool], Event] = {}
+        self._latest: dict[tuple[float, bool], tuple[Event, bool]] = {}  # for repeated calls at one threshold
 
     @cached_property
     def table(self) -> Table:
@@ -139,17 +139,7 @@ class Compound:
         return guarded(estimate, log_bounds=bounds)
 
     def _sampled(self, method: str, x: float, run: Run, upper: bool) -> Estimate:
-        """Sample the event or, if that is nearly certain, its complement."""
-        event, complement = self._event(x, upper), None
-        self._check_cut(event.log_bound, x, upper)
-        if method != "crude" and event.strata and event.log_bound > _NEARLY_CERTAIN:
-            other = self._event(x, not upper)
-            if other.log_bound < _UNLIKELY and other.log_extrapolated < math.log(_MAX_EXTRAPOLATED_MASS):
-                complement = other
-        if not complement and event.log_extrapolated > event.log_bound + math.log(_MAX_EXTRAPOLATED):
-            raise OutOfReach(self.beyond_the_table(x, upper), event.log_bound)
-        if complement and complement.log_bound < _CERTAIN:
-            return Estimate(0.0)
+        event, complement = self.prepared(x, upper)
         table_error = event.table_error(event.log_bound)
         if run.rtol:
             log_others = log_total([event.log_unsure, self._log_cut(x, upper)]) - event.log_bound
@@ -160,17 +150,29 @@ class Compound:
             typical = math.ceil(special.softmax(cases.log_p) @ cases.m)
             estimate = sample(partial(_crude_weights, self.table, cases, log_known), typical, run)
             return widen(estimate, UNSEEN_EXTREMES / estimate.n, table_error)  # Every walk may have hit.
-        return tilted(complement or event, run, complement=bool(complement))
+        return tilted(event, run, complement)
+
+    def prepared(self, x: float, upper: bool = True) -> tuple[Event, bool]:
+        """Return the event to sample, and whether it is the complement of the tail. Refuse a tail out of reach."""
+        if found := self._latest.get((x, upper)):
+            return found
+        event, complement = self._event(x, upper), False
+        self._check_cut(event.log_bound, x, upper)
+        if event.strata and event.log_bound > _NEARLY_CERTAIN:
+            other = self._event(x, not upper)
+            if other.log_bound < _UNLIKELY and other.log_extrapolated < math.log(_MAX_EXTRAPOLATED_MASS):
+                event, complement = other, True
+        if complement and event.log_bound < _CERTAIN:
+            event.strata.clear()
+        if not complement and event.log_extrapolated > event.log_bound + math.log(_MAX_EXTRAPOLATED):
+            raise OutOfReach(self.beyond_the_table(x, upper), event.log_bound)
+        self._latest = {(x, upper): (event, complement)}
+        return event, complement
 
     def _event(self, x: float, upper: bool) -> Event:
-        """Prepare a tail for sampling. The latest threshold's are kept, since callers often repeat it."""
-        events = {key: event for key, event in self._events.items() if key[0] == x}
-        if (x, upper) not in events:
-            cases, log_known = self.cases(self.table.knots, x, upper)
-            # The lower tail is the upper tail of the mirrored steps.
-            side = (self.table, cases) if upper else (self.table.mirrored(), cases._replace(b=-cases.b))
-            self._events = events = events | {(x, upper): Event(*side, log_known)}
-        return events[x, upper]
+        cases, log_known = self.cases(self.table.knots, x, upper)
+        table = self.table if upper else self.table.mirrored()  # Mirroring the steps swaps the two tails.
+        return Event(table, cases if upper else cases._replace(b=-cases.b), log_known)
 
 
 def _crude_weights(table: Table, cases: Cases, log_known: float, draws: Draws) -> np.ndarray:

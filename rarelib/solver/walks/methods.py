@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 
 from rarelib.core.diagnostics import MIN_ESS, rounding_error
 from rarelib.core.estimate import Estimate, annotate, doubt, widen
@@ -25,6 +25,7 @@ POSTER_METHODS: dict[str, Callable[..., Estimate]] = {
 }
 _CHECK_DRAWS = 4096  # draws for a second opinion, which make it good to a few per cent or better
 _CHECK_STREAM = 2**32 - 2  # names the random stream of the second opinion, which no estimator uses
+_BIASED = "The poster's formula is biased when steps can be negative. Use method='mcmc'."
 
 
 def with_plan(estimator: Callable[[str, float, Run], Estimate], method: str, x: float, run: Run) -> Estimate:
@@ -50,22 +51,21 @@ def upper_tail(walk: Compound, method: str, x: float, run: Run) -> Estimate:
 
 def _guarded_poster_method(walk: Compound, method: str, x: float, run: Run) -> Estimate:
     """Run one of the poster's estimators, and doubt it where it is known to fail or our sampler contradicts it."""
-    check = walk.tail("tilted", x, run.child(_CHECK_STREAM, n=_CHECK_DRAWS, rtol=None))
-    if not check.n:  # The event is certain or impossible.
-        return check
     cases, _ = walk.cases(walk.step, x)
+    if not (len(cases.m) and walk.prepared(x)[0].strata):  # The event is certain or impossible.
+        return walk.tail("tilted", x, run)
+    check = cache(lambda: walk.tail("tilted", x, run.child(_CHECK_STREAM, n=_CHECK_DRAWS, rtol=None)))
     table, m, b = walk.table, walk.count.least, float(cases.b[0])
     estimate = POSTER_METHODS[method](table, m, b, run)
     estimate = widen(estimate, table.error(m, b, estimate.log_value))
     if method == "mcmc_poster" and table.knots.lower < 0:
-        reason = "The poster's formula is biased when steps can be negative. Use method='mcmc'."
-        estimate = doubt(estimate, reason)
+        estimate = doubt(estimate, _BIASED)
     elif method in ("asmussen_kroese", "importance") and estimate.reliable:
         # The weights of these two are tame only while the event usually comes about by one big step.
         shaky = estimate.diagnostics["variance_ess"] < MIN_ESS
-        if shaky and check.log_value > mcmc.log_max_sf(table, m, b) + math.log(2):
+        if shaky and check().log_value > mcmc.log_max_sf(table, m, b) + math.log(2):
             estimate = doubt(estimate, "The event seldom comes about by one big step. Use method='auto'.")
-    return guarded(estimate, second_opinion=lambda: check, log_bounds=log_bounds(estimate, walk.step, cases))
+    return guarded(estimate, second_opinion=check, log_bounds=log_bounds(estimate, walk.step, cases))
 
 
 def _single_step(walk: Compound, x: float) -> Estimate:

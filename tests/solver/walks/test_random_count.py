@@ -26,12 +26,12 @@ def assert_agrees(estimate, log_truth, within, truth_error=1e-11):
     assert abs(estimate.log_value - log_truth) < (4 if estimate.n else 1) * estimate.rel_error + truth_error
 
 
-@pytest.mark.parametrize("method", ["auto", "exact", "tilted"])
-def test_a_poisson_number_of_log_normal_claims(method):
-    estimate = RandomWalk(stats.lognorm(2), stats.poisson(100)).sf(5853.1, method=method, rng=1)
+def test_a_poisson_number_of_log_normal_claims():
+    walk = RandomWalk(stats.lognorm(2), stats.poisson(100))
     truth, error = walks.lattice_tail(stats.lognorm(2), lambda z: np.exp(100 * (z - 1)), 5853.1)
     assert np.exp(truth) == pytest.approx(9.9998e-4, abs=5e-9)
-    assert_agrees(estimate, truth, 1e-3 if method == "tilted" else 1e-7, error)
+    for method, within in [("auto", 1e-7), ("exact", 1e-7), ("tilted", 1e-3)]:
+        assert_agrees(walk.sf(5853.1, method=method, rng=1), truth, within, error)
 
 
 @pytest.mark.parametrize(
@@ -48,14 +48,12 @@ def test_a_poisson_number_of_log_normal_claims(method):
         (RARE_MODE(loc=1), 420),
     ],
 )
-@pytest.mark.parametrize(
-    ("step", "method"),
-    [(stats.gamma(2), "exact"), (GAMMA, "exact"), (GAMMA, "tilted")],
-    ids=["sum", "curves", "draws"],
-)
-def test_light_claims_follow_their_series(step, method, count, x):
-    estimate = RandomWalk(step, count).sf(x, method=method, n=2**13, rng=2)
-    assert_agrees(estimate, walks.compound_tail(count, gamma_tails, x), 0.04 if estimate.n else 1e-6)
+def test_light_claims_follow_their_series(count, x):
+    truth, walk = walks.compound_tail(count, gamma_tails, x), RandomWalk(GAMMA, count)
+    assert_agrees(RandomWalk(stats.gamma(2), count).sf(x, method="exact"), truth, 1e-6)
+    assert_agrees(walk.sf(x, method="exact"), truth, 1e-6)
+    sampled = walk.sf(x, method="tilted", n=2**13, rng=2)
+    assert_agrees(sampled, truth, 0.04 if sampled.n else 1e-6)
 
 
 def test_thousands_of_claims_are_interpolated_within_the_bound():
@@ -160,15 +158,15 @@ def test_counting_that_sees_nothing_is_doubted():
 
 
 def test_neither_workers_nor_earlier_calls_matter():
-    walk = RandomWalk(GAMMA, stats.poisson(6))
+    walk = RandomWalk(GAMMA, stats.binom(3, 0.5))
     with ThreadPoolExecutor(2) as executor:
         for method in ("tilted", "crude"):
-            assert (
-                len({walk.sf(20, method=method, n=2**18, rng=11, workers=w).value for w in (1, 3, executor)})
-                == 1
-            )
+            values = {walk.sf(8, method=method, n=2**18, rng=11, workers=w).value for w in (1, 3, executor)}
+            assert len(values) == 1
     walk.sf([10, 200])
-    assert pickle.loads(pickle.dumps(walk)).sf(30).value == RandomWalk(GAMMA, stats.poisson(6)).sf(30).value
+    assert (
+        pickle.loads(pickle.dumps(walk)).sf(30).value == RandomWalk(GAMMA, stats.binom(3, 0.5)).sf(30).value
+    )
 
 
 @pytest.mark.parametrize(

@@ -10,14 +10,12 @@ If n is random, a tilt serves several values of it at once, and minimises the we
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from rarelib.numerics.jit import compiled
-from rarelib.numerics.search import bisect
 from rarelib.numerics.special import exp
 from rarelib.solver.walks.count import log_total
 
@@ -72,13 +70,7 @@ def _plain(log_masses: np.ndarray, midpoints: np.ndarray, goal: Goal) -> list[Ti
     if not len(midpoints) or midpoints[-1] <= rate:
         return []
     excess = midpoints - rate  # Steps are measured from that rate, so that large terms do not cancel.
-
-    def surplus(theta: float) -> float:
-        mean, cumulant = _tilted_mean(log_masses, excess, theta)
-        terms = goal.log_weights + goal.n * cumulant - theta * extra
-        return _tilted_mean(terms, goal.n * mean - extra, 0.0)[0]
-
-    theta = _best_tilt(surplus, excess[-1])
+    theta = _best_tilt(log_masses, excess, len(excess), 0, goal, extra)
     _, each = _tilted_mean(log_masses, excess, theta)
     terms = goal.log_weights + goal.n * each - theta * extra
     return [Tilt(len(midpoints), theta, 0.0, each + theta * rate, terms)]
@@ -91,18 +83,13 @@ def _with_rare(log_masses: np.ndarray, midpoints: np.ndarray, gap: int, goal: Go
         return []
     rate, extra = goal.easiest()
     excess = midpoints - rate
-    parts = (log_masses[:gap], excess[:gap]), (log_masses[gap:], excess[gap:])
     log_weights = np.where(enough, goal.log_weights, -np.inf)
-    with_places = log_weights + np.log(special.binom(np.maximum(goal.n, j), j))
-
-    def surplus(theta: float) -> float:
-        (mean, cumulant), (rare_mean, _) = (_tilted_mean(*part, theta) for part in parts)
-        terms = with_places + goal.n * cumulant - theta * extra
-        return _tilted_mean(terms, (goal.n - j) * mean + j * rare_mean - extra, 0.0)[0]
-
-    theta = _best_tilt(surplus, excess[-1])
-    common, rare = (_tilted_mean(*part, theta)[1] for part in parts)
+    with_places = log_weights + np.log(special.binom(np.maximum(goal.n, j), j))  # any j steps may be rare
+    theta = _best_tilt(log_masses, excess, gap, j, goal._replace(log_weights=with_places), extra)
+    _, common = _tilted_mean(log_masses[:gap], excess[:gap], theta)
+    _, rare = _tilted_mean(log_masses[gap:], excess[gap:], theta)
     steps, _ = _tilted_mean(with_places - theta * extra, goal.n, common)
+    # The boost gives the rare part a share of j in n. Without a tilt it may not be negative, so as to cover j or more.
     boost = math.log(j / max(steps - j, 0.5)) + common - rare
     boost = boost if theta else max(boost, 0.0)
     each = float(np.logaddexp(common, rare + boost))
@@ -125,9 +112,22 @@ def _tilted_mean(log_masses: np.ndarray, values: np.ndarray, theta: float) -> tu
     return moment / mass, top + math.log(mass)
 
 
-def _best_tilt(surplus: Callable[[float], float], largest_excess: float) -> float:
-    """Return the least θ ≥ 0 at which the mean `surplus` of the sum over its need is not negative. Bisect ln θ."""
-    if surplus(0.0) >= 0:
+@compiled
+def _best_tilt(
+    log_masses: np.ndarray, excess: np.ndarray, gap: int, j: int, goal: Goal, extra: np.ndarray
+) -> float:
+    """Return the least θ ≥ 0 at which sums with j rare steps have what they need on average, by bisection on ln θ."""
+
+    def suffices(theta: float) -> bool:
+        mean, cumulant = _tilted_mean(log_masses[:gap], excess[:gap], theta)
+        rare_mean = _tilted_mean(log_masses[gap:], excess[gap:], theta)[0] if j else 0.0
+        terms = goal.log_weights + goal.n * cumulant - theta * extra
+        return _tilted_mean(terms, (goal.n - j) * mean + j * rare_mean - extra, 0.0)[0] >= 0
+
+    if suffices(0.0):
         return 0.0
-    most = min(30.0 - math.log(largest_excess), 700.0)
-    return math.exp(bisect(lambda log_theta: not surplus(math.exp(log_theta)) >= 0, -700.0, most, 22)[0])
+    low, high = -700.0, min(30.0 - math.log(excess[-1]), 700.0)
+    for _ in range(22):
+        middle = (low + high) / 2
+        low, high = (low, middle) if suffices(math.exp(middle)) else (middle, high)
+    return math.exp(low)
