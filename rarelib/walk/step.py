@@ -14,7 +14,7 @@ _SF_RELATIVE = 1e-7  # the relative error of an sf that is computed by quadratur
 
 @dataclass(frozen=True)
 class Step:
-    """The law of ``loc + scale * Y``. The functions and the ends of the support are those of Y.
+    """The law of ``loc + scale * Y``. The functions and the ends of the support are those of the *standard step* Y.
 
     Working with Y keeps a large location from rounding the steps away.
     """

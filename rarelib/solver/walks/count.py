@@ -10,9 +10,9 @@ from rarelib.core import checks
 from rarelib.walk.step import is_discrete, name_of, quiet, support_of
 
 MAX_STEPS = 10_000  # the limit on steps, since a draw costs time and memory for each
-MAX_CUT = 5e-4  # the share of an answer that longer walks may hold; it leaves room within the default rtol
+MAX_CUT = 5e-4  # the share of an answer that longer walks may hold, which is half of the default rtol
 _HORIZON = 4 * MAX_STEPS  # the pmf is added up this far, since an sf may be no more than one minus a cdf
-_MASS_NOISE = 1e-10  # what rounding may leave in such an sf
+_MASS_NOISE = 1e-10  # the absolute error that rounding may leave in such an sf
 _MASS_SLACK = 1e-6  # probabilities whose sum is further from 1 are no law on the whole numbers
 _TINY = -600.0  # a log-probability this small may be followed by others that underflowed
 _EXAMPLE = "such as stats.poisson(100)"
@@ -85,9 +85,8 @@ class Count:
         elif m[-1] < min(most, MAX_STEPS):
             log_beyond = log_total([log_beyond, log_p[-1] + math.log(MAX_STEPS)])
         m, log_p = m[m <= MAX_STEPS].astype(int), log_p[m <= MAX_STEPS]
-        mean = (
-            np.exp(log_p) @ m
-        )  # A pmf cancels terms as large as ln N!, so its rounding grows with the mean.
+        # A pmf cancels terms as large as ln N!, so its rounding error grows with the mean count.
+        mean = np.exp(log_p) @ m
         error = abs(mass - 1) + 4 * math.ulp(1.0) * mean * math.log(2 + mean)
         return cls(name, m, log_p, int(least), float(most), log_beyond, error)
 

@@ -126,7 +126,7 @@ def _pilot(run: Run) -> Run:
 
 
 def _refined(tail: Tail, axis: Axis, start: float, target: float, run: Run) -> Estimate:
-    """Locate the quantile from ever more precise tails."""
+    """Locate the quantile in rounds. After the pilot run, each asks the tails for the precision that x lacks."""
     options, last = _pilot(run), None
     for i in range(_ROUNDS):
         last = _round(Search(partial(tail, options.child(i)), axis, target), axis, start, target, last)
@@ -158,7 +158,7 @@ def _round(search: Search, axis: Axis, start: float, target: float, last: _Round
         widths = np.nan_to_num(np.abs(np.diff(x) / np.diff(gaps)))
         even = widths.max() < _UNEVEN * min(widths.min(), last.width if last else math.inf)
     value = np.interp(0.0, gaps, x) if np.isfinite(gaps).all() else x[1]
-    # An exact tail has a bound for its error, and the flanks give one for x.
+    # A sampled tail's error is carried to x by the slope. Otherwise the distance to the flanks bounds the error of x.
     error = middle.rel_error * widths.max() if middle.n and even else np.abs(x - value).max()
     estimate = _valued(middle, value, error + axis.resolution(v[1]))
     if not gaps[0] <= 0 <= gaps[2]:

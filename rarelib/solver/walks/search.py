@@ -61,7 +61,7 @@ def first_guess(walk: Compound, low: float, high: float, target: float, outwards
         jump, median = walk.table.quantile([outwards * (math.log(mean) - log_p), 0.0])
         distance = max(distance, step.scale * abs(jump - median))
     frame = Knots(np.zeros(2), np.zeros(2), low, high, centre, spread)
-    if math.isfinite(low) or math.isfinite(high):
+    if math.isfinite(low) or math.isfinite(high):  # Then v is a logarithm of the distance to an end.
         spread = min(spread, (high - low) / 4)
         centre = min(max(centre, low + spread), high - spread)
         logarithm = applied(stretch, frame._replace(centre=0.0, scale=1.0), centre)
@@ -111,7 +111,7 @@ class Search:
         return v
 
     def _onward(self, tried: list[float], misses: np.ndarray, way: int, start: float, stride: float) -> float:
-        """Return the next v to try, when all points miss on one side. They come with the nearest first."""
+        """Return the next v to try, when all the points tried miss on one side. The nearest of them comes first."""
         if abs(self._axis.x(tried[0])) >= LARGEST:
             raise ValueError(f"the quantile is past ±{LARGEST:g}, where sums overflow; use a less extreme p")
         stride = max(stride, abs(tried[0] - start))

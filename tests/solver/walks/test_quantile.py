@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from rarelib import RandomWalk, ReliabilityWarning
+from rarelib import Estimate, RandomWalk, ReliabilityWarning
+from rarelib.solver.walks.compound import Compound
 
 quiet = pytest.mark.filterwarnings("ignore::rarelib.ReliabilityWarning")
 SUMS_OF_FOUR = {
@@ -31,10 +32,15 @@ def test_a_fixed_count_has_the_quantiles_of_its_sum(name, p, method):
     assert estimate.diagnostics["signed"] == (total.support()[0] < 0)
 
 
-@pytest.mark.parametrize(("p", "method"), [(1e-30, "auto"), (0.01, "auto"), (0.7, "auto"), (0.7, "tilted")])
+@pytest.mark.parametrize(("p", "method"), [(0.01, "auto"), (0.7, "auto"), (0.7, "tilted")])
 def test_a_geometric_number_of_exponential_claims(p, method):
     estimate = GEOMETRIC.isf(p, method=method, rtol=0.003, rng=2)
     assert_agrees(estimate, 4 * np.log(0.75 / p), 0.003 if estimate.n else 1e-6)
+
+
+def test_a_far_quantile_that_comes_from_a_huge_count():
+    estimate = RandomWalk(stats.expon(), stats.geom(0.25, loc=-1)).isf(1e-30)
+    assert_agrees(estimate, 4 * np.log(0.75 / 1e-30), 1e-6)
 
 
 def test_the_capital_for_log_normal_claims():
@@ -104,9 +110,17 @@ def test_a_quantile_below_the_smallest_float_is_doubted():
         assert not RandomWalk(stats.gamma(0.01), 2).isf(1 - 1e-12).reliable
 
 
-def test_intervals_cover_given_n():
-    """The audit's family `walk_quantiles` covers the calls that stop at an rtol."""
-    estimates = RandomWalk(stats.t(1), 3).isf(np.full(40, 0.9), rng=8, n=2048, workers=1)
+@pytest.mark.parametrize("options", [{"n": 2048}, {"rtol": 0.002}])
+def test_intervals_cover(options, monkeypatch):
+    """The search gets true tails with honest noise. The audit's family `walk_quantiles` gives it sampled ones."""
+
+    def noisy_tail(self, method, x, run, upper, depth):
+        n = min(run.n or np.inf, int(run.rtol**-2) + 1 if run.rtol else np.inf)
+        noise = run.generator(hash(x) % 2**32).normal(0, n**-0.5)
+        return Estimate(np.log(np.arctan2(3, x if upper else -x) / np.pi) + noise, n**-0.5, n)
+
+    monkeypatch.setattr(Compound, "tail", noisy_tail)
+    estimates = RandomWalk(stats.t(1), 3).isf(np.full(100, 0.9), rng=8, **options)
     (low, high), truth = estimates.ci(), stats.cauchy.isf(0.9, scale=3)
     assert np.mean((low < truth) & (truth < high)) > 0.85 and estimates.reliable.all()
 
@@ -117,8 +131,9 @@ def test_a_spent_budget_is_reported():
 
 
 def test_workers_do_not_matter():
-    """The tails of a random count have a test of their own. These are long enough to be split among workers."""
-    assert len({STUDENT.isf(1e-4, n=2**18, rng=10, workers=w).value for w in (1, 3)}) == 1
+    """These tails have enough draws to be split among the workers."""
+    walk = RandomWalk(stats.t(3), 2)
+    assert len({walk.isf(1e-4, n=2**18, rng=10, workers=w).value for w in (1, 3)}) == 1
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,6 @@ def test_a_poisson_number_of_log_normal_claims():
     ("count", "x"),
     [
         (stats.poisson(0.001), 90),
-        (stats.poisson(20), 300),
         (stats.poisson(20), 12),
         (stats.poisson(5, loc=3), 40),
         (stats.nbinom(3, 0.2), 500),

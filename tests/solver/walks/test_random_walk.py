@@ -1,3 +1,4 @@
+import itertools
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -6,7 +7,13 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from rarelib import RandomWalk, ReliabilityWarning
+from rarelib import Estimate, RandomWalk, ReliabilityWarning
+from rarelib.core.run import Run
+from rarelib.solver.walks.bounds import log_bounds
+from rarelib.solver.walks.compound import Compound
+from rarelib.solver.walks.count import Count
+from rarelib.solver.walks.exact.series import Series
+from rarelib.walk.step import Step
 
 SAMPLERS = ["tilted", "mcmc", "asmussen_kroese", "importance", "crude"]
 CAUCHY, LOMAX, NORMAL = (
@@ -144,6 +151,23 @@ def test_certain_and_impossible_events_and_a_single_step(method):
     np.testing.assert_allclose(RandomWalk(step, 1).sf([-5, 1e9], method=method).value, step.sf([-5, 1e9]))
 
 
+@pytest.mark.parametrize("count", [3, stats.poisson(2), stats.randint(1, 4)])
+@pytest.mark.parametrize("step", [stats.gamma(2, -1), stats.cauchy(1), stats.levy(1)])
+def test_the_bounds_hold_both_tails(step, count):
+    walk = Compound(Step.of(step), Count.of(count))
+    for x, upper in itertools.product([-2, 4, 30], [True, False]):
+        exact = walk.tail("exact", x, Run.create(), upper)
+        lower, higher = log_bounds(exact, walk.step, *walk.cases(walk.step, x, upper), upper)
+        assert exact.reliable and lower - 1e-12 <= exact.log_value <= higher + 1e-12
+
+
+@pytest.mark.parametrize("count", [3, stats.poisson(2)])
+def test_a_tail_that_misses_one_big_step_is_doubted(count, monkeypatch):
+    monkeypatch.setattr(Series, "tail", lambda *arguments: Estimate(-30.0, 1e-9))
+    with pytest.warns(ReliabilityWarning, match="below a proven lower bound"):
+        RandomWalk(stats.lomax(2), count).sf(100, method="exact")
+
+
 def test_a_law_whose_sf_fails_is_named_and_still_works_short_of_that():
     step = stats.levy_stable(0.93, 1)
     walk = RandomWalk(step, 5)
@@ -197,7 +221,7 @@ def test_bad_input_names_its_cause(call, message):
         call()
 
 
-@pytest.mark.parametrize("count", [5, stats.poisson(3)])
+@pytest.mark.parametrize("count", [5, stats.binom(3, 0.5)])
 @pytest.mark.parametrize(("call", "x"), [("sf", 40), ("isf", 0.01)])
 def test_the_default_samples_if_it_is_given_n(count, call, x):
     estimate = getattr(RandomWalk(stats.lomax(2), count), call)

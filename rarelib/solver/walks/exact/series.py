@@ -54,9 +54,8 @@ class Series:
 
     def _convolved(self, cases: Cases, log_known: float, x: float, upper: bool, depth: float) -> Estimate:
         step, most = self._step, int(cases.m[-1])
-        slack = outside = (
-            0.0  # the shares of the tail that are interpolation error, and beyond the curves' reach
-        )
+        # `slack` is the relative error from `_terms`, and `outside` the share that lies beyond the curves' reach.
+        slack = outside = 0.0
 
         def log_excess(m: np.ndarray) -> np.ndarray:
             return np.log(np.maximum((x - m * step.loc) / step.scale - m * step.lower, 0.0))

@@ -70,6 +70,7 @@ class Binning:
 
         def make_bin(start: int, stop: int) -> Bin:
             log_mass, others = np.logaddexp.reduce(self.log_masses[start:stop]), chernoff.total(tilts(stop))
+            # Splitting the bin can at best lower the cap on the other steps from its upper end to its lower end.
             slack = others - chernoff.total(tilts(start)) if stop > start + 1 and others > -math.inf else 0.0
             log_gain = log_mass + others + math.log(-math.expm1(-slack)) if slack > 1e-3 else -math.inf
             scaled = [tilt._replace(by_count=log_mass + tilt.by_count) for tilt in tilts(stop)]

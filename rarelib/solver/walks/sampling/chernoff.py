@@ -78,7 +78,7 @@ def _plain(log_masses: np.ndarray, midpoints: np.ndarray, goal: Goal) -> list[Ti
 
 def _with_rare(log_masses: np.ndarray, midpoints: np.ndarray, gap: int, goal: Goal, j: int) -> list[Tilt]:
     """Return the best tilt for the sums with j rare steps, or none if those cannot reach the goal."""
-    enough = goal.n >= j
+    enough = goal.n >= j  # which numbers of steps have room for j rare ones
     if not np.any(enough & ((goal.n - j) * midpoints[gap - 1] + j * midpoints[-1] > goal.need)):
         return []
     rate, extra = goal.easiest()
