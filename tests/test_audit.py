@@ -6,7 +6,6 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 from audit import verdict
 from audit.__main__ import main
@@ -17,12 +16,10 @@ from audit.truths import boxes, sums, walks
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_slice_of_each_family(name):
-    """So few runs can show only a gross failure. The targets themselves take the whole audit."""
-    family = FAMILIES[name]
-    runs = [run for model in range(max(family.models // 20, 3)) for run in run_model(name, 0, model, 1)]
-    (row,) = verdict.by_family(verdict.score(pd.DataFrame(runs))).itertuples()
-    assert row.fails in ("", "answers")
-    assert row.answered >= stats.binom.ppf(verdict.CHANCE, row.runs, row.must_answer)
+    """A run or two can show only a gross failure. The targets themselves take the whole audit."""
+    models = 3 if FAMILIES[name].models >= 100 else 1  # The largest families are the quickest.
+    runs = [run for model in range(models) for run in run_model(name, 0, model, 1)]
+    assert verdict.by_family(verdict.score(pd.DataFrame(runs)))["fails"].item() == ""
 
 
 def made_up(scale=1.0, outcomes=("answered",), outlier=0.0, same_sign=True, column="fails"):

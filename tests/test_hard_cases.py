@@ -1,7 +1,8 @@
 """Small inputs of the kinds that break other tools, each with others of its kind.
 
 The remaining kinds are tested with their methods: vanishing overlap and densities without draws in
-mestimation/test_estimator.py, a failing `sf` in walk/test_random_walk.py, and the option prices in test_finance.py.
+mestimation/test_estimator.py, a failing `sf` in solver/walks/test_random_walk.py, and the option
+prices in test_finance.py.
 """
 
 import math

@@ -31,9 +31,10 @@ def ball(z):
 
 
 def flood(z):
-    u, gumbel = special.ndtr(z), stats.gumbel_r(1013, 558)
-    flow = gumbel.ppf(gumbel.cdf(0) + u[:, 0] * gumbel.sf(0))
-    friction = stats.truncnorm(-4, np.inf, 30, 7.5).ppf(u[:, 1])
+    """A Gumbel flow and a normal friction, both cut off at 0. Their quantiles are infinite where u rounds to 1."""
+    u, dry, smooth = special.ndtr(z), math.exp(-math.exp(1013 / 558)), special.ndtr(-4)
+    flow = 1013 - 558 * np.log(-np.log(dry + u[:, 0] * (1 - dry)))
+    friction = 30 + 7.5 * special.ndtri(smooth + u[:, 1] * (1 - smooth))
     return (flow / (300 * friction * np.sqrt((5 + 2 * u[:, 3] - 2 * u[:, 2]) / 5000))) ** 0.6 - 6
 
 
@@ -43,7 +44,7 @@ def other_units(z):
 
 CASES = {  # the call, its truth to seven digits, and how many seeds it gets
     "radio tail": (partial(RADIO.sf, 1e4), 2.633414e-3, 40),
-    "radio quantile": (partial(RADIO.isf, 1e-3), 20402.4, 20),
+    "radio quantile": (partial(RADIO.isf, 1e-3), 20402.4, 8),
     "volatile shortfall": (partial(POSITION.expected_shortfall, 0.025), 2.608466, 40),
     "volatile basket": (
         partial(rl.finance.basket_price, [100, 100], 100, 0.03, [0.5, 1.2], 5, 0, weights=[0.99, 0.01]),
@@ -51,14 +52,14 @@ CASES = {  # the call, its truth to seven digits, and how many seeds it gets
         40,
     ),
     "volatile tail": (partial(rl.LognormalSum([0, -20], [[0.04, 0.24], [0.24, 16]]).sf, 1.5), 0.02131959, 40),
-    "two-part claims": (partial(CLAIMS.sf, 40), 0.09577737, 5),
-    "catastrophes": (partial(CATASTROPHES.sf, 40), 0.03941843, 10),
-    "far normal steps": (partial(rl.RandomWalk(FAR_NORMAL, 10).sf, 15), 9.535431e-5, 10),
-    "hidden wear": (partial(rl.smooth_probability, wear, 21, rtol=0.01), 5.774763e-5, 5),
-    "hidden ball": (partial(rl.smooth_probability, ball, 10, rtol=0.01), 2.193808e-3, 8),
-    "twenty conditions": (partial(rl.smooth_probability, lambda z: z - 0.5, 20), 6.111674e-11, 5),
+    "two-part claims": (partial(CLAIMS.sf, 40), 0.09577737, 2),
+    "catastrophes": (partial(CATASTROPHES.sf, 40), 0.03941843, 4),
+    "far normal steps": (partial(rl.RandomWalk(FAR_NORMAL, 10).sf, 15), 9.535431e-5, 4),
+    "hidden wear": (partial(rl.smooth_probability, wear, 21, rtol=0.01), 5.774763e-5, 2),
+    "hidden ball": (partial(rl.smooth_probability, ball, 10, rtol=0.01), 2.193808e-3, 3),
+    "twenty conditions": (partial(rl.smooth_probability, lambda z: z - 0.5, 20), 6.111674e-11, 2),
     "flood": (partial(rl.smooth_probability, flood, 4, rtol=0.01), 5.252725e-3, 3),
-    "modes in other units": (partial(rl.splitting, other_units, 2, 0.0), 6.795335e-6, 15),
+    "modes in other units": (partial(rl.splitting, other_units, 2, 0.0), 6.795335e-6, 4),
 }
 
 

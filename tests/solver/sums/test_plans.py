@@ -67,15 +67,16 @@ def test_the_largest_term_in_a_chain_agrees_with_counting():
     assert errors_off(estimate, p, math.sqrt((1 - p) / p / 10**6)) < 4.5
 
 
-@pytest.mark.parametrize(("d", "sd", "x"), [(60, 0.25, 97), (30, 0.25, 54), (128, 1.0, 300)])
-def test_many_weak_terms_take_few_draws_and_their_intervals_cover(d, sd, x):
-    s = rl.LognormalSum(0, sd**2 * np.eye(d))
-    found = s.sf([x] * 60, rtol=0.004, points="sobol", rng=0)
-    low, high = found.ci()
-    truth = s.sf(x, method="exact").value
-    assert set(found.diagnostics["plan"]) == {"largest term"}
-    assert np.max(found.n) <= 2**15
-    assert np.mean((low < truth) & (truth < high)) >= 0.85
+def test_many_weak_terms_take_few_draws_and_their_intervals_cover():
+    covered = []
+    for d, sd, x, runs in (30, 0.25, 54, 40), (60, 0.25, 97, 12), (128, 1.0, 300, 8):
+        s = rl.LognormalSum(0, sd**2 * np.eye(d))
+        found = s.sf([x] * runs, rtol=0.004, points="sobol", rng=0)
+        (low, high), truth = found.ci(), s.sf(x, method="exact").value
+        assert set(found.diagnostics["plan"]) == {"largest term"} and np.max(found.n) <= 2**15
+        assert all(errors_off(one, truth) < 4.5 for one in found)
+        covered += list((low < truth) & (truth < high))
+    assert np.mean(covered) >= 0.85
 
 
 def test_sectors_need_no_exact_method_and_no_particular_workers():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from rarelib import RandomWalk
+from rarelib import RandomWalk, ReliabilityWarning
 from rarelib.core.run import Run
 from rarelib.solver.walks.compound import Compound
 from rarelib.solver.walks.count import Count
@@ -52,5 +52,7 @@ def test_other_supports_are_refused(step):
 
 
 def test_a_kink_in_the_density_is_not_passed_off_as_exact():
+    with pytest.warns(ReliabilityWarning, match="did not converge"):
+        assert not RandomWalk(stats.loglaplace(2), 2).sf(25, method="exact").reliable
     with pytest.raises(ValueError, match="needs a step density that is smooth"):
-        RandomWalk(stats.loglaplace(2), 2).sf(25, method="exact")
+        RandomWalk(stats.loglaplace(2), stats.poisson(2)).sf(25, method="exact")

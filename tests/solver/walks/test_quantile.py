@@ -125,6 +125,12 @@ def test_intervals_cover(options, monkeypatch):
     assert np.mean((low < truth) & (truth < high)) > 0.85 and estimates.reliable.all()
 
 
+def test_sampled_quantiles_given_n_have_honest_errors():
+    estimates = RandomWalk(stats.t(1), 3).isf(np.full(8, 0.9), n=2048, rng=8, workers=1)
+    z = (stats.cauchy.isf(0.9, scale=3) / estimates.value - 1) / estimates.rel_error
+    assert estimates.reliable.all() and np.sum(z**2) < stats.chi2.isf(1e-3, len(z))
+
+
 def test_a_spent_budget_is_reported():
     with pytest.warns(ReliabilityWarning, match="budget ran out"):
         assert STUDENT.isf(0.01, n=4096, rtol=1e-5, rng=9).diagnostics["fell_short"]

@@ -15,7 +15,7 @@ from rarelib.numerics.log_curve import LEFT, MARGIN, MAX_PANELS, NODES, RIGHT, W
 from rarelib.solver.walks.bounds import has_mass_beyond
 from rarelib.walk.step import Step
 
-_ROUGH = (
+ROUGH = (
     "method='exact' needs a step density that is smooth, has no gap or isolated part, and can be evaluated far "
     "into both tails; use method='auto'"
 )
@@ -32,24 +32,22 @@ class Curves:
         self._floor, self._tol = floor, tol
         single = _step_curve(step.law, step.lower, floor, tol)
         if single is None or not self._is_whole(single, 1) or _lacks_tail(single, step, floor):
-            raise ValueError(_ROUGH)
-        self._made: dict[int, np.ndarray | None] = {1: single}
+            raise ValueError(ROUGH)
+        self._made = {1: (single, True)}
         # Where SciPy's density gave out above the floor, the curve beyond that edge is only an extrapolation.
         edges = np.array([single[0, RIGHT], single[-1, LEFT]])
         gave_out = log_law(single, edges, SIDES["pdf"]) > floor - MARGIN / 2
         self.reach = np.where(gave_out, edges, [-np.inf, np.inf])
 
-    def of(self, m: int) -> np.ndarray:
-        """Return the curve of m steps, by one convolution of two earlier ones. A failure is remembered too."""
+    def of(self, m: int) -> tuple[np.ndarray, bool]:
+        """Return the curve of m steps, by one convolution of two earlier ones, and whether it is sound."""
         if m not in self._made:
             part = min(m & -m, m // 2)  # the lowest binary digit of m, or half of a power of two
-            first, second = self.of(m - part), self.of(part)
+            (first, first_sound), (second, second_sound) = self.of(m - part), self.of(part)
             made, converged = convolve(first, second, self._floor, self._tol)
             sound = converged and len(made) < _NOISY * (len(first) + len(second)) and self._is_whole(made, m)
-            self._made[m] = made if sound else None
-        if (curve := self._made[m]) is None:
-            raise ValueError(_ROUGH)
-        return curve
+            self._made[m] = made, sound and first_sound and second_sound
+        return self._made[m]
 
     def _is_whole(self, curve: np.ndarray, m: int) -> bool:
         """Return whether the density of a sum of m steps integrates to 1."""

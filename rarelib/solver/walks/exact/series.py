@@ -19,7 +19,7 @@ from rarelib.numerics.convolution import SIDES
 from rarelib.numerics.log_curve import log_law
 from rarelib.solver.walks.count import Cases, log_total
 from rarelib.solver.walks.exact.closed_forms import CLOSED_FORMS, LOG_UNDERFLOW, TOLERANCE, closed_form
-from rarelib.solver.walks.exact.curves import Curves
+from rarelib.solver.walks.exact.curves import ROUGH, Curves
 from rarelib.walk.step import Step, quiet
 
 _LogTail = Callable[[np.ndarray], np.ndarray]  # from counts to the logarithms of their tails
@@ -64,7 +64,10 @@ class Series:
             side, tails = SIDES["sf" if upper else "cdf"], np.full(len(counts), 0.0 if upper else -np.inf)
             points = log_excess(counts)
             for i in np.flatnonzero(points > -np.inf):
-                tails[i] = log_law(curves.of(int(counts[i])), points[i : i + 1], side)[0]
+                curve, sound = curves.of(int(counts[i]))
+                if not sound and len(cases.m) > 1:  # A whole series of rough curves would take too long.
+                    raise ValueError(ROUGH)
+                tails[i] = log_law(curve, points[i : i + 1], side)[0]
             return tails
 
         def compute(floor: float, tol: float) -> tuple[np.ndarray, np.ndarray]:
@@ -75,7 +78,7 @@ class Series:
             log_value, points = log_total(np.append(terms, log_known)), log_excess(cases.m)
             within = (curves.reach[0] + np.log(cases.m) < points) & (points < curves.reach[1])
             slack, outside = np.exp(np.array([log_slack, log_total(terms[~within])]) - log_value).tolist()
-            return np.array([log_value]), np.array([True])
+            return np.array([log_value]), np.array([len(cases.m) > 1 or curves.of(most)[1]])
 
         (estimate,) = refine(compute, depth, most)
         estimate = replace(estimate, rel_error=estimate.rel_error + slack + outside)
