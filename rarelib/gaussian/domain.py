@@ -1,10 +1,7 @@
 """The domain g(z) ≥ 0 of a user's function, and the search for a most likely point: program (9)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +9,7 @@ from numpy.typing import ArrayLike
 from rarelib.gaussian.program import least_distance
 
 FARTHEST = 1e3  # standard deviations, at which any search gives up
+NUDGE = 1e-5  # the step of a finite difference, at which rounding and curvature do about equal harm
 
 
 @dataclass(frozen=True)
@@ -44,25 +42,15 @@ class Domain:
         return self.values(z).min(axis=1) if len(z) else np.zeros(0)
 
 
-def refuse_nan(z: np.ndarray) -> None:
-    """Raise the error for rows at which g is NaN, if there are any."""
-    if len(z):
-        point = np.array2string(z[0], precision=3, threshold=8)
-        raise ValueError(f"g returned NaN at z = {point}; return a negative number outside the domain")
-
-
-@lru_cache(maxsize=1)
-def _nudges(dim: int) -> np.ndarray:
-    return np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)]) * 1e-5
-
-
 def tangents(domain: Domain, z: np.ndarray) -> tuple[np.ndarray, ...] | None:
-    """Return the tangent planes' unit normals and how far inside each z lies, or None if g gives no lead.
+    """Return the tangent planes' unit normals and how far inside each of them z lies.
 
-    Also returned: which components of g have a plane, and the lengths of their gradients.
+    Two more arrays say which components of g have a plane, and how long their gradients are. The result is None
+    if no component has a plane, or if one without a plane is negative.
     """
-    values = domain.values(z + _nudges(domain.dim))
-    gradients = (values[1 : domain.dim + 1] - values[domain.dim + 1 :]).T / 2e-5
+    nudges = NUDGE * np.eye(domain.dim)
+    values = domain.values(np.vstack([z, z + nudges, z - nudges]))
+    gradients = (values[1 : domain.dim + 1] - values[domain.dim + 1 :]).T / (2 * NUDGE)
     norms = np.linalg.norm(gradients, axis=1)
     used = np.isfinite(norms * values[0]) & (norms > 0)
     if not used.any() or not np.all(values[0, ~used] >= 0):
@@ -73,9 +61,9 @@ def tangents(domain: Domain, z: np.ndarray) -> tuple[np.ndarray, ...] | None:
 def nearest_point(domain: Domain, z: np.ndarray, depth: float = 0.0) -> np.ndarray | None:
     """Return a point of the domain that is locally nearest to the origin, or None if the search from z fails.
 
-    Each step solves program (4) for the tangent planes of g, and is shortened until a merit function falls:
-    the method of Hasofer, Lind, Rackwitz and Fiessler, as safeguarded by Zhang and Der Kiureghian (1995). It
-    is blind to the scale of g, and unlike SLSQP it keeps no dense Hessian. With a `depth`, the point is that far
+    Each step solves program (4) for the tangent planes of g, and is shortened until a merit function falls. This is
+    the method of Hasofer, Lind, Rackwitz and Fiessler, as improved by Zhang and Der Kiureghian (1995). It does not
+    depend on the scale of g, and unlike SLSQP it keeps no dense Hessian. With a `depth`, the point is that far
     inside each boundary.
     """
     lengths = 0.5 ** np.arange(14)
@@ -86,7 +74,7 @@ def nearest_point(domain: Domain, z: np.ndarray, depth: float = 0.0) -> np.ndarr
             normals, slack, used, norms = planes
             slack = slack - depth
             multipliers = least_distance(normals, normals @ z - slack)
-            if multipliers is None:  # the tangent planes have no point in common: head for the worst one
+            if multipliers is None:  # No point is inside all the tangent planes, so head for the worst one.
                 multipliers = np.where(slack == slack.min(), np.linalg.norm(z) + abs(slack.min()), 0.0)
                 step = -slack.min() * normals[slack.argmin()]
             else:

@@ -1,7 +1,5 @@
 """The probability that a standard normal vector lies in a domain that a function describes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +11,7 @@ from rarelib.core.run import Run, Seed, Workers, estimate_each
 from rarelib.gaussian.domain import Domain
 from rarelib.solver.smooth.probability import probability
 
-MAX_DIM = 500
+MAX_DIM = 500  # each gradient takes dim values of g, and each fitted law a dense covariance
 
 
 def smooth_probability(

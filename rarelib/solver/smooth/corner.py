@@ -1,4 +1,4 @@
-"""A proposal for the part of a domain behind a most likely point: the normal law cut off by the tangent planes there.
+"""A proposal for the part of a domain behind a design point: the normal law cut off by the tangent planes there.
 
 It is the minimax sampler of that polyhedron. Where the boundary is flat it is all but exact, however many faces
 meet, which no normal law can be. Where the boundary curves, the rest of the mixture makes up for it.
@@ -31,13 +31,13 @@ class Corner(NamedTuple):
     shift: np.ndarray
 
     @classmethod
-    def at(cls, domain: Domain, mode: np.ndarray) -> Corner | None:
+    def at(cls, domain: Domain, design_point: np.ndarray) -> Corner | None:
         """Return the corner at a point of the boundary, or None if g has no usable tangent planes there."""
         with np.errstate(all="ignore"):
-            normals, levels = _faces(domain, mode)
-        if not len(levels):
+            normals, offsets = _faces(domain, design_point)
+        if not len(offsets):
             return None
-        tilt = minimax_tilt(Box.of(np.zeros(len(levels)), normals @ normals.T, levels, np.inf))
+        tilt = minimax_tilt(Box.of(np.zeros(len(offsets)), normals @ normals.T, offsets, np.inf))
         unit = tilt.factor.lower
         axes = linalg.solve_triangular(unit, normals[tilt.order] / tilt.scale[:, None], lower=True)
         if not np.allclose(axes @ axes.T, np.eye(len(axes)), rtol=0, atol=_SKEW):
@@ -63,18 +63,18 @@ class Corner(NamedTuple):
         return log_ratio - np.einsum("ij,ij->i", z, z) / 2
 
 
-def _faces(domain: Domain, mode: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return independent unit normals and their levels. A minimum inside g shows its faces one at a time."""
-    normals, levels = np.empty((0, domain.dim)), np.empty(0)
-    point = start = mode + _ASIDE * np.cos(np.arange(domain.dim))
+def _faces(domain: Domain, design_point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return independent faces, as normals @ z ≥ offsets. A minimum inside g shows its faces one at a time."""
+    normals, offsets = np.empty((0, domain.dim)), np.empty(0)
+    point = start = design_point + _ASIDE * np.cos(np.arange(domain.dim))
     while (planes := tangents(domain, point)) is not None:
-        known = len(levels)
+        known = len(offsets)
         for i in np.argsort(planes[1].round(6), kind="stable"):
             normal, slack = planes[0][i], planes[1][i]
             rest = normal - np.linalg.lstsq(normals.T, normal)[0] @ normals
             if abs(slack) < _NEAR and np.linalg.norm(rest) > _NEW:
-                normals, levels = np.vstack([normals, normal]), np.append(levels, normal @ point - slack)
-        if len(levels) == known:
+                normals, offsets = np.vstack([normals, normal]), np.append(offsets, normal @ point - slack)
+        if len(offsets) == known:
             break
-        point = start + _INSIDE * np.linalg.lstsq(normals, np.ones(len(levels)))[0]
-    return normals, levels
+        point = start + _INSIDE * np.linalg.lstsq(normals, np.ones(len(offsets)))[0]
+    return normals, offsets

@@ -1,4 +1,4 @@
-"""Mixtures of normal laws whose covariances are a multiple of the identity, but for a few directions."""
+"""The proposal for a smooth domain: a mixture of normal laws and corners, with its draws and their weights."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from rarelib.core.draws import Draws, to_normal
+from rarelib.gaussian.domain import Domain
 from rarelib.numerics.special import log_sum_exp
 from rarelib.solver.smooth.corner import Corner
 
@@ -37,21 +39,20 @@ class Component(NamedTuple):
         mean = points.mean(axis=0)
         variances, vectors = np.linalg.eigh((points - mean).T @ (points - mean) / len(points))
         ratio = math.sqrt(dim / size) + 2 / math.sqrt(size)
-        level = float(variances[dim // 2])
-        for _ in range(3):  # the eigenvalues of pure noise fill the band of Marchenko and Pastur
-            bulk = (variances <= level * (1 + ratio) ** 2) & (
-                variances >= level * (1 - ratio) * abs(1 - ratio)
-            )
-            level = float(variances[bulk].mean()) if bulk.any() else level
+        common = float(variances[dim // 2])  # the variance of the directions that differ only by noise
+        for _ in range(3):  # The eigenvalues of pure noise fill the band of Marchenko and Pastur.
+            low, high = common * (1 - ratio) * abs(1 - ratio), common * (1 + ratio) ** 2
+            bulk = (low <= variances) & (variances <= high)
+            common = float(variances[bulk].mean()) if bulk.any() else common
         axes = vectors.T[~bulk]
         along = (mean - anchor) @ axes.T @ axes
         across = mean - anchor - along
-        noise = level * bulk.sum() / size
+        noise = common * bulk.sum() / size
         mean = anchor + along + across * max(1 - noise / max(across @ across, 1e-300), 0.0)
         # Too narrow a proposal costs far more than too wide a one, but the cost of width adds up over directions.
-        variances[bulk] = level
+        variances[bulk] = common
         narrow, wide = max(int(np.sum(variances < 0.9)), 1), max(int(np.sum(variances > 1.1)), 1)
-        kept = np.append(variances[~bulk], level)
+        kept = np.append(variances[~bulk], common)
         widened = np.where(kept > 1.1, kept * (1 + 0.3 / wide**0.5), np.maximum(kept, 1.0))
         sds = np.sqrt(np.clip(kept * (1 + narrow**-0.5), 1e-24, widened))
         return cls(mean, float(sds[-1]), axes, sds[:-1])
@@ -90,7 +91,7 @@ class Mixture(NamedTuple):
         return Mixture(self.centres, (*self.fitted, *fitted), shares)
 
     def draw(self, u: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        """Return a draw for each uniform number, which picks the component, and row of normal numbers."""
+        """Turn rows of standard normal numbers into draws. The uniform numbers `u` pick their components."""
         edges = np.cumsum(self.shares)
         which = np.searchsorted(edges, u * edges[-1])
         z = normal + self.centres[np.minimum(which, len(self.centres) - 1)]
@@ -106,7 +107,7 @@ class Mixture(NamedTuple):
         return np.vstack([shifted, *(component.log_density(z) + square / 2 for component in self.fitted)])
 
     def log_weights(self, z: np.ndarray) -> np.ndarray:
-        """Return the importance weights of draws from the mixture."""
+        """Return the log-weights of draws from the mixture."""
         return -log_sum_exp(np.ascontiguousarray(self.log_ratios(z) + np.log(self.shares)[:, None]))
 
     def best_shares(self, points: np.ndarray) -> np.ndarray:
@@ -118,7 +119,30 @@ class Mixture(NamedTuple):
         return shares
 
     def share_beyond(self, point: np.ndarray) -> float:
-        """Return the chance of a draw from about the centres behind the plane through `point` that faces the origin."""
+        """Return the share of draws that the laws about the centres put in the half-space behind a point."""
         distance = float(np.linalg.norm(point))
         normal = point / distance
         return float(self.shares[: len(self.centres)] @ special.ndtr(self.centres @ normal - distance))
+
+
+def weighted_draws(
+    domain: Domain, mixture: Mixture, draws: Draws, log_negligible: float = math.inf
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return rows drawn from the mixture, and their log-weights. A draw takes dim + 1 uniform numbers.
+
+    Far out, g may be NaN. Such a draw counts as outside if its weight is negligible, and is otherwise an error.
+    """
+    u = draws.uniform()
+    z = mixture.draw(u[0], to_normal(u[1:]).T)
+    margin, log_weights = domain.margin(z), np.full(draws.size, -math.inf)
+    if (unknown := z[np.isnan(margin)]).size:
+        refuse_nan(unknown[mixture.log_weights(unknown) > log_negligible])
+    log_weights[margin >= 0] = mixture.log_weights(z[margin >= 0])
+    return z, log_weights
+
+
+def refuse_nan(z: np.ndarray) -> None:
+    """Raise the error for rows at which g is NaN, if there are any."""
+    if len(z):
+        point = np.array2string(z[0], precision=3, threshold=8)
+        raise ValueError(f"g returned NaN at z = {point}; return a negative number outside the domain")

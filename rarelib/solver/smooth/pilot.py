@@ -1,43 +1,47 @@
-"""Fit an importance-sampling mixture to a smooth domain, from particles that spread over the event."""
+"""The pilot runs, which fit a mixture to a smooth domain and test it. None of their draws enters the estimate.
 
-from __future__ import annotations
+A mixture is fitted to *particles*: weighted draws that are resampled, and then spread over the domain by Metropolis
+steps. Particles cannot show a part that the mixture never reaches. So the mixture is also judged at *test points*,
+which come from the search. A test point that has a huge weight lies in a part that the mixture neglects.
+"""
 
 import math
 
 import numpy as np
 from scipy import special
 
-from rarelib.core.draws import Draws, to_normal
-from rarelib.gaussian.domain import Domain, nearest_point, refuse_nan
+from rarelib.core.draws import Draws
+from rarelib.gaussian.domain import Domain, nearest_point
 from rarelib.solver.smooth.corner import Corner
-from rarelib.solver.smooth.mixture import Component, Mixture
+from rarelib.solver.smooth.mixture import Component, Mixture, weighted_draws
 
-DEFENCE = 0.2  # the share of draws that stays with the first mixture, whatever the particles say
-_PLAIN = 0.1  # of that mixture, plain draws: they bound every weight, and so see any part that is not rare
-_SHAPED = 16  # most likely points that get laws of their own shape
+MAX_PARTS = 16  # neglected parts that get laws of their own, since each law slows every draw
+_REFITS = 2  # a large neglected part can crowd out the smaller ones, so we look twice
+_UNDERSAMPLED = 100  # a part whose weights are this many times the probability gets a law of its own
+_DEFENCE = 0.2  # the share of the draws that stays with the first mixture, whatever the particles say
+_PLAIN = 0.1  # the share of plain draws in the first mixture; they bound every weight
+_SHAPED = 16  # design points that get laws of their own shape, since each law slows every draw
 _FAINTEST = 15.0  # a part whose centre is this much less likely than the event, in logarithms, cannot matter
-# A few strays are copied up to the first; the second limits coordinates.
-_FEWEST_WITNESSES, _WANDERING = 256, 2**18
-_WANDER = 60  # moves, in which a witness forgets how wide its scout was
-_ACCEPTANCE = 0.3  # steps are tuned to this rate, near the best for a random walk
-_DRAWS, _PARTICLES = 4096, 2048
+_TEST_POINTS = 256  # enough to show each part; if there are fewer hits, they are copied
+_TEST_COORDINATES = 2**18  # in all the test points, which limits their number in many dimensions
+_TEST_MOVES = 60  # in these, most test points forget how far out they were found
+_ACCEPTANCE = 0.3  # steps are tuned to this rate, which is near the best for a random walk
+_DRAWS = 4096  # in a round; they give the probability to a few per cent
+_PARTICLES = 2048  # enough to fit a covariance in some dozens of dimensions
 _MOVES = (6, 6, 12, 24, 24, 48, 48)  # in each round; only a hard domain needs more than two rounds
 
 
-def weighted_draws(
-    domain: Domain, mixture: Mixture, draws: Draws, log_negligible: float = math.inf
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return rows drawn from the mixture, and their log-weights. A draw takes dim + 1 uniform numbers.
-
-    Far out, g may be NaN. Such a draw counts as outside if its weight is negligible, and is otherwise an error.
-    """
-    u = draws.uniform()
-    z = mixture.draw(u[0], to_normal(u[1:]).T)
-    margin, log_weights = domain.margin(z), np.full(draws.size, -math.inf)
-    if (unknown := z[np.isnan(margin)]).size:
-        refuse_nan(unknown[mixture.log_weights(unknown) > log_negligible])
-    log_weights[margin >= 0] = mixture.log_weights(z[margin >= 0])
-    return z, log_weights
+def fit_mixture(domain: Domain, centres: np.ndarray, tests: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """Fit a mixture about the centres, and again with a law for each part that the test points show it to neglect."""
+    mixture = _adapt(domain, centres, [], rng)
+    laws: list[Component] = []
+    for _ in range(_REFITS):
+        parts = neglected_parts(domain, mixture, tests, rough_estimate(domain, mixture, rng), _UNDERSAMPLED)
+        if not parts:
+            break
+        laws += [_fit_part(domain, part, 0.2, rng) for part in parts[: MAX_PARTS // _REFITS]]
+        mixture = _adapt(domain, centres, laws, rng)
+    return mixture
 
 
 def rough_estimate(domain: Domain, mixture: Mixture, rng: np.random.Generator) -> float:
@@ -46,15 +50,53 @@ def rough_estimate(domain: Domain, mixture: Mixture, rng: np.random.Generator) -
     return float(special.logsumexp(log_weights)) - math.log(_DRAWS)
 
 
-def adapt(domain: Domain, modes: np.ndarray, parts: list[Component], rng: np.random.Generator) -> Mixture:
-    """Fit a mixture in rounds: draw, resample by weight, let the particles spread over the event, and refit.
+def make_test_points(domain: Domain, hits: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Move points of the domain towards where their own part has its probability. Each tunes its own step."""
+    if not len(hits):
+        return hits
+    size = int(np.clip(len(hits), _TEST_POINTS, _TEST_COORDINATES // domain.dim))
+    z, steps = np.resize(rng.permutation(hits), (size, domain.dim)), np.full((size, 1), 0.2)
+    for _ in range(_TEST_MOVES):
+        accepted = _crank_nicolson(domain, z, steps, rng)
+        steps = np.minimum(steps * np.exp(accepted[:, None] - _ACCEPTANCE), 1.0)
+    return z
 
-    It starts from laws about the most likely points, and from those of any further `parts` of the domain.
+
+def neglected_parts(domain: Domain, mixture: Mixture, z: np.ndarray, log_p: float, ratio: float) -> list:
+    """Group the test points z whose weights exceed `ratio` times the probability. The fullest group comes first.
+
+    Two points are in one part if their midpoint is in the domain. A part that is too far out to matter is left out.
     """
-    centres = np.vstack([modes, *(part.mean for part in parts)])
-    thin = [*_thin_parts(domain, modes[:_SHAPED], rng), *parts]
-    corners = [corner for mode in modes[:_SHAPED] if mode.any() and (corner := Corner.at(domain, mode))]
-    first = Mixture.about(modes).plus(corners, 0.3).plus(thin, 0.5).plus(_halo(centres), 0.2)
+    if not len(z):
+        return []
+    log_weights, parts = mixture.log_weights(z), []
+    # The points that add most to the variance come first. Within a part, they tend to be the nearest.
+    order = np.argsort(np.round(np.sum(z**2, axis=1) / 2 - log_weights, 6), kind="stable")
+    z = z[order[log_weights[order] > log_p + math.log(ratio)]][:_TEST_POINTS]
+    while len(z):
+        together = domain.contains((z + z[0]) / 2) | (np.arange(len(z)) == 0)
+        # A few points may still be very far out, and they would drag the part's centre with them. So we take the
+        # mean of the first k points, for the k that brings it nearest. Noise adds dim / k to its squared length.
+        k = np.arange(1, together.sum() + 1)
+        squares = np.sum(np.cumsum(z[together], axis=0) ** 2, axis=1) / k**2 - domain.dim / k
+        if squares.min() / 2 < _FAINTEST - log_p:
+            parts.append(z[together])
+        z = z[~together]
+    return sorted(parts, key=len, reverse=True)
+
+
+def _adapt(domain: Domain, points: np.ndarray, laws: list[Component], rng: np.random.Generator) -> Mixture:
+    """Fit a mixture in rounds. Each round draws, resamples by weight, spreads the particles, and fits them.
+
+    The first mixture has laws about the design `points`, and the `laws` of any further parts of the domain.
+    """
+    centres = np.vstack([points, *(law.mean for law in laws)])
+    thin = [*_thin_parts(domain, points[:_SHAPED], rng), *laws]
+    corners = [corner for point in points[:_SHAPED] if point.any() and (corner := Corner.at(domain, point))]
+    first = Mixture.about(points).plus(corners, 0.3).plus(thin, 0.5)
+    if len(centres) > 8:  # So many centres may lie on a sphere, which one wide law serves better.
+        sd = math.sqrt(max((centres[0] @ centres[0] + 2) / domain.dim, 1.0))
+        first = first.plus([Component.round(domain.dim, sd)], 0.2)
     mixture = first = first.plus([Component.round(domain.dim, 1.0)], _PLAIN)
     step, size = 0.5, _DRAWS if len(centres) <= 4 else 4 * _DRAWS
     for done, moves in enumerate(_MOVES):
@@ -75,75 +117,35 @@ def adapt(domain: Domain, modes: np.ndarray, parts: list[Component], rng: np.ran
         if nearest.min() < nearest.max():
             fitted.append(Component.fit(particles, np.zeros(domain.dim)))
         mixture = first.plus(fitted, 0.3)
-        shares = DEFENCE * mixture.shares + (1 - DEFENCE) * mixture.best_shares(particles)
+        shares = _DEFENCE * mixture.shares + (1 - _DEFENCE) * mixture.best_shares(particles)
         mixture = mixture._replace(shares=shares)
     return mixture
-
-
-def witnesses(domain: Domain, strays: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Let points of the domain wander to where their own part's probability lies, each at its own pace."""
-    if not len(strays):
-        return strays
-    size = int(np.clip(len(strays), _FEWEST_WITNESSES, _WANDERING // domain.dim))
-    z, steps = np.resize(rng.permutation(strays), (size, domain.dim)), np.full((size, 1), 0.2)
-    for _ in range(_WANDER):
-        accepted = _crank_nicolson(domain, z, steps, rng)
-        steps = np.minimum(steps * np.exp(accepted[:, None] - _ACCEPTANCE), 1.0)
-    return z
-
-
-def neglected_parts(
-    domain: Domain, mixture: Mixture, z: np.ndarray, log_p: float, heavy: float
-) -> list[np.ndarray]:
-    """Return the witnesses in each part that may matter and that the mixture seldom reaches, the fullest first.
-
-    Those are the witnesses z that weigh `heavy` times the probability. Two are in one part if their midpoint is inside.
-    """
-    if not len(z):
-        return []
-    log_weights, parts = mixture.log_weights(z), []
-    order = np.argsort(np.round(np.sum(z**2, axis=1) / 2 - log_weights, 6), kind="stable")
-    z = z[order[log_weights[order] > log_p + math.log(heavy)]][:_FEWEST_WITNESSES]
-    while len(z):
-        together = domain.contains((z + z[0]) / 2) | (np.arange(len(z)) == 0)
-        centre = z[together].mean(axis=0)
-        if (centre @ centre - domain.dim / together.sum()) / 2 < _FAINTEST - log_p:
-            parts.append(z[together])
-        z = z[~together]
-    return sorted(parts, key=len, reverse=True)
-
-
-def fit_part(domain: Domain, seeds: np.ndarray, step: float, rng: np.random.Generator) -> Component:
-    """Fit a law to the part of the domain in which some points lie, once copies of them have spread over it."""
-    particles = _spread(domain, np.resize(seeds, (512, domain.dim)), 96, step, rng)[0]
-    return Component.fit(particles, particles.mean(axis=0))
 
 
 def _nearest(centres: np.ndarray, z: np.ndarray) -> np.ndarray:
     return np.argmax(z @ centres.T - np.sum(centres**2, axis=1) / 2, axis=1)
 
 
-def _halo(centres: np.ndarray) -> list[Component]:
-    """Return a wide law about the origin if the most likely points are many, as on a sphere."""
-    count, dim = centres.shape
-    sd = math.sqrt(max((centres[0] @ centres[0] + 2) / dim, 1.0))
-    return [Component.round(dim, sd)] if count > 8 else []
+def _fit_part(domain: Domain, points: np.ndarray, step: float, rng: np.random.Generator) -> Component:
+    """Fit a law to the part of the domain in which some points lie, once copies of them have spread over it."""
+    particles = _spread(domain, np.resize(points, (512, domain.dim)), 96, step, rng)[0]
+    return Component.fit(particles, particles.mean(axis=0))
 
 
 def _thin_parts(domain: Domain, centres: np.ndarray, rng: np.random.Generator) -> list[Component]:
     """Return a law for each centre near which the domain is too thin for a standard normal law to find it."""
-    parts = []
+    laws = []
     for centre in centres:
         noise = rng.standard_normal((512, domain.dim))
         if all(domain.contains(centre + sd * noise).mean() > 0.02 for sd in (0.3, 1.0)):
             continue
         for depth in 0.1 ** np.arange(1, 10):
-            seed = nearest_point(domain, centre, depth)
-            seed = centre if seed is None else seed
-            if domain.contains(seed[None])[0]:
-                parts.append(fit_part(domain, seed, depth, rng))
+            inner = nearest_point(domain, centre, depth)
+            inner = centre if inner is None else inner
+            if domain.contains(inner[None])[0]:
+                laws.append(_fit_part(domain, inner, depth, rng))
                 break
-    return parts
+    return laws
 
 
 def _spread(

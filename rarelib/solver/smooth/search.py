@@ -1,140 +1,135 @@
-"""Look for every part of a domain, in ways that fail differently.
+"""Look for every part of a domain, in several ways that fail differently.
 
-Local searches follow g from near the origin. But the maximum of a union shows only one mode's values at a time. So
-thousands of normal draws each climb the mode that shows where they are, walkers push that mode down until another
-shows, and scouts from wider laws look for the domain by the sign of g alone. Their hits start further searches.
+Local searches follow g from near the origin. But if g is the maximum of several failure modes, it shows only one of
+them at each point. So we also run gradient ascent on g from thousands of random points, and from points at which a
+descent has pushed the visible mode down. We also sample with larger variances, and look only at the sign of g.
+A point that any of these finds in the domain is a *hit*, and hits start further local searches.
 """
-
-from __future__ import annotations
 
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
-from rarelib.gaussian.domain import FARTHEST, Domain, nearest_point, tangents
+from rarelib.gaussian.domain import FARTHEST, NUDGE, Domain, nearest_point, tangents
 from rarelib.gaussian.program import least_distance
+from rarelib.numerics.search import bisect
 
-MAX_MODES = 256
-SPARE_MODES = 8  # found beyond the limit, to see what a mixture of the others would miss
-_PATIENCE = 24  # starts in a row that lead to nothing new, before the search ends
+MAX_DESIGN_POINTS = 256  # in a mixture, since each one slows every draw
+_MOST_FOUND = MAX_DESIGN_POINTS + 8  # the spare design points show what the mixture would miss
+_PATIENCE = 24  # local searches in a row that find nothing new, before we give up
 _SAME = 0.3  # standard deviations; normal laws about two points this close are much the same
-# How many of each spread.
-_SCOUTS = {1.0: 8192, 1.5: 8192, 2.0: 8192, 3.0: 2048, 4.0: 512, 8.0: 512, 16.0: 256}
-_MOST_HITS = 1024  # of each spread; more would only repeat the commonest mode
-# Draws of each spread that climb g, and the most values of g in one step of theirs.
-_CLIMBERS, _CLIMBING = 4096, 2**17
-_SAMPLES = 4  # hits kept for each most likely point, to test later whether its part is well sampled
-_OUTWARDS = 1.25  # a hit moved this far out leaves a small bounded part, and seldom enters another
-_WALKERS, _DESCENTS = 8, 8  # each descent uncovers at most one mode
+_WIDE_DRAWS = {1: 8192, 1.5: 8192, 2: 8192, 3: 2048, 4: 512, 8: 512, 16: 256}  # at each standard deviation
+_MOST_HITS = 1024  # at each standard deviation; more would only repeat the commonest mode
+_KEPT_HITS = 4  # for each design point, to test later whether its part is well sampled
+_OUTWARDS = 1.25  # a hit that is moved this far out leaves a small bounded part, and seldom enters another
+_ASCENTS = 4096  # enough to start a few times where a mode shows in one draw of 1,000
+_ASCENT_VALUES = 2**17  # of g in one step of all the ascents, which limits their number in many dimensions
+_ASCENT_STEPS = 24  # a minimum inside g needs one step for each of its faces
+_STRIDES = np.array([0.25, 0.5, 1.05, 1.5, 2, 4])  # multiples of Newton's step, since g may curve either way
+_DESCENTS = 8  # starting points, and descents from each; a descent uncovers at most one mode
 _LENGTHS = np.geomspace(0.25, FARTHEST, 13)  # of a descent; modes in units 1,000 times apart need the longest
-# Of Newton's step in a climb, since g may curve either way.
-_STRIDES = np.array([0.25, 0.5, 1.05, 1.5, 2.0, 4.0])
-_BLOCK = 2**20  # coordinates handed to g at a time
-_CLIMBS = 24  # steps; a minimum inside g needs one for each of its faces
+_BLOCK = 2**20  # coordinates that are handed to g at a time, to bound the memory
 
 
-def find_modes(domain: Domain, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Return the locally most likely points that a search finds, nearest first, and other points of the domain.
+def find_design_points(domain: Domain, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return the design points that a search finds, nearest first, and other points of the domain.
 
-    Those others are the hits that no most likely point accounts for, and a few of those that each does.
+    The other points are the hits that no design point explains, and a few of the hits that each one does explain.
     """
     origin = np.zeros(domain.dim)
-    modes = [origin] if domain.contains(origin[None])[0] else []
+    found = [origin] if domain.contains(origin[None])[0] else []
 
-    def is_new(mode: np.ndarray | None) -> bool:
-        if mode is None or (modes and np.linalg.norm(modes - mode, axis=1).min() < _SAME):
+    def add(point: np.ndarray | None) -> bool:
+        if point is None or (found and np.linalg.norm(found - point, axis=1).min() < _SAME):
             return False
-        modes.append(mode)
+        found.append(point)
         return True
 
-    def explore(start: np.ndarray) -> bool:
-        mode = nearest_point(domain, start)
-        return is_new(nearest_corner(domain, start) if mode is None else mode)
+    def search_from(start: np.ndarray) -> bool:
+        point = nearest_point(domain, start)
+        return add(_nearest_corner(domain, start) if point is None else point)
 
     starts = rng.standard_normal((8, domain.dim)) * np.array([[1.0], [1.0], [3.0], [3.0]] * 2)
     for start in (origin, *starts, *-starts):
-        explore(start)
-    climbers = _climbers(domain, rng)
+        search_from(start)
+    ascended = _ascent_hits(domain, rng)
     while True:
-        known, idle = len(modes), 0
-        stretch = max(min((np.linalg.norm(mode) for mode in modes), default=0.0) / 8, 1.0)
-        hits = np.vstack([climbers, _scout(domain, float(stretch), rng)])
-        strays, samples = last_inside(domain, hits, origin), []
-        for mode in modes:
-            kept = ~_explains(domain, strays, mode)
-            samples.append(strays[~kept][:_SAMPLES])
-            hits, strays = hits[kept], strays[kept]
-        left, tried = np.arange(len(strays)), np.reshape(modes, (-1, domain.dim))
-        directions = _directions(strays)
-        likeness = np.max(directions @ _directions(tried).T, axis=1, initial=-1.0)
-        # Parts that end further out come first, since wide laws serve the others even without a mode.
-        is_open = domain.contains(_OUTWARDS * hits)
-        while len(left) and idle < _PATIENCE and len(modes) < MAX_MODES + SPARE_MODES:
-            # Among those, the direction least like any tried so far.
-            i = left[np.lexsort((np.round(likeness[left], 6), is_open[left]))[0]]
-            count, found = len(modes), explore(strays[i])
-            if not (found and is_open[i]):
-                found |= is_new(nearest_corner(domain, origin, anchor=hits[i]))
-            idle = 0 if found else idle + 1
+        known, failures = len(found), 0
+        stretch = max(min((np.linalg.norm(point) for point in found), default=0.0) / 8, 1.0)
+        hits = np.vstack([ascended, _wide_hits(domain, float(stretch), rng)])
+        edges, kept = _last_inside(domain, hits, origin), []
+        for point in found:
+            explained = _explains(domain, point, edges)
+            kept.append(edges[explained][:_KEPT_HITS])
+            hits, edges = hits[~explained], edges[~explained]
+        untried, directions = np.arange(len(edges)), _directions(edges)
+        likeness = np.max(directions @ _directions(np.reshape(found, (-1, domain.dim))).T, axis=1, initial=-1)
+        unbounded = domain.contains(_OUTWARDS * hits)
+        while len(untried) and failures < _PATIENCE and len(found) < _MOST_FOUND:
+            # Bounded and unbounded parts take turns, so that the many hits in one part cannot use up our patience.
+            # Within a turn, we take the direction that is least like any tried so far.
+            i = untried[np.lexsort((likeness[untried].round(6), unbounded[untried] != failures % 2))[0]]
+            count = len(found)
+            if not (search_from(edges[i]) and unbounded[i]):
+                add(_nearest_corner(domain, origin, anchor=hits[i]))
+            failures = 0 if len(found) > count else failures + 1
             likeness = np.maximum(likeness, directions @ directions[i])
-            left = left[likeness[left] < 1 - 1e-9]
-            for mode in modes[count:]:
-                left = left[~_explains(domain, strays[left], mode)]
-        if len(modes) == known or len(modes) >= MAX_MODES + SPARE_MODES:
-            points = np.reshape(modes, (-1, domain.dim))
-            order = np.argsort(np.linalg.norm(points, axis=1).round(3), kind="stable")
-            return points[order], np.vstack([strays, *samples])
+            untried = untried[likeness[untried] < 1 - 1e-9]
+            for point in found[count:]:
+                untried = untried[~_explains(domain, point, edges[untried])]
+        if len(found) == known or len(found) >= _MOST_FOUND:
+            found.sort(key=lambda point: round(float(np.linalg.norm(point)), 3))
+            return np.reshape(found, (-1, domain.dim)), np.vstack([edges, *kept])
 
 
 def _directions(z: np.ndarray) -> np.ndarray:
     return z / np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1e-300)
 
 
-def _explains(domain: Domain, z: np.ndarray, mode: np.ndarray) -> np.ndarray:
-    """Return which points lie behind a mode's tangent plane, with no gap in the domain half-way to it."""
-    behind = z @ mode >= mode @ mode - 0.1 * np.linalg.norm(mode)
-    behind[behind] = domain.contains((z[behind] + mode) / 2 + 0.1 * _directions(mode[None]))
+def _explains(domain: Domain, point: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Return which rows lie behind a design point's tangent plane, with no gap in the domain half-way to it."""
+    behind = z @ point >= point @ point - 0.1 * np.linalg.norm(point)
+    halfway = (z[behind] + point) / 2
+    # A step inwards allows for a boundary that curves round the origin, but it would pass through a thin part.
+    behind[behind] = domain.contains(halfway) | domain.contains(halfway + 0.1 * _directions(point[None]))
     return behind
 
 
-def _scout(domain: Domain, stretch: float, rng: np.random.Generator) -> np.ndarray:
+def _wide_hits(domain: Domain, stretch: float, rng: np.random.Generator) -> np.ndarray:
     """Return some hits of plain and of widened normal draws."""
-    hits = []
-    for spread, size in _SCOUTS.items():
-        z = rng.standard_normal((size, domain.dim)) * (stretch * spread)
-        hits.append(z[domain.contains(z)][:_MOST_HITS])
-    return np.vstack(hits)
+    draws = (stretch * sd * rng.standard_normal((size, domain.dim)) for sd, size in _WIDE_DRAWS.items())
+    return np.vstack([z[domain.contains(z)][:_MOST_HITS] for z in draws])
 
 
-def _climbers(domain: Domain, rng: np.random.Generator) -> np.ndarray:
-    """Return points of the domain, reached by climbing g from draws and from where walkers uncover a mode."""
-    shape = min(_CLIMBERS, _CLIMBING // (domain.dim + 1)), domain.dim
-    searches = [partial(_climb, domain, spread * rng.standard_normal(shape)) for spread in (1, 2)]
+def _ascent_hits(domain: Domain, rng: np.random.Generator) -> np.ndarray:
+    """Return the hits of gradient ascent, which starts from normal draws and from the ends of descents."""
+    shape = min(_ASCENTS, _ASCENT_VALUES // (domain.dim + 1)), domain.dim
+    searches = [partial(_ascend, domain, sd * rng.standard_normal(shape)) for sd in (1, 2)]
     hits = [np.empty((0, domain.dim))]
     for search in (*searches, partial(_uncover, domain, rng)):
-        # g has worked on plain draws, but may refuse points far out.
+        # The function g has worked on plain draws, but it may refuse points that are far out.
         with np.errstate(all="ignore"), suppress(Exception):
             hits.append((z := search())[domain.contains(z)])
     return np.vstack(hits)
 
 
 def _uncover(domain: Domain, rng: np.random.Generator) -> np.ndarray:
-    """Return the points reached by walking down g and then climbing whichever mode shows there.
+    """Return the points that are reached by descending g, and then ascending whichever mode shows there.
 
-    A climb follows the gradient alone, which leaves the other modes pushed down. Afterwards each descent is undone
-    if that keeps the point inside.
+    An ascent follows the gradient alone, which leaves the other modes pushed down. Afterwards each descent is undone
+    if that keeps the point inside the domain.
     """
-    z, descents, hits = rng.standard_normal((_WALKERS, domain.dim)), [], []
+    z, descents, hits = rng.standard_normal((_DESCENTS, domain.dim)), [], []
     for _ in range(_DESCENTS):
         directions = _directions(_gradients(domain, z)[1])
-        values = np.nan_to_num(_along(domain, z, -directions, _LENGTHS), nan=np.inf)
-        # The first length that gets nearly as low as any. Beyond it, another mode has taken over.
+        values = np.nan_to_num(_margins(domain, z - _LENGTHS[:, None, None] * directions).T, nan=np.inf)
+        # Take the first length that gets nearly as low as any. Beyond it, another mode has taken over.
         lowest = values.min(axis=1, keepdims=True)
         length = _LENGTHS[np.argmax(values <= lowest + 1e-6 * np.abs(lowest), axis=1)]
         descents.append(-length[:, None] * directions)
         z = z + descents[-1]
-        top = _climb(domain, z.copy())
+        top = _ascend(domain, z.copy())
         for descent in descents:
             undone = domain.contains(top - descent)
             top[undone] -= descent[undone]
@@ -142,14 +137,14 @@ def _uncover(domain: Domain, rng: np.random.Generator) -> np.ndarray:
     return np.vstack(hits)
 
 
-def _climb(domain: Domain, z: np.ndarray) -> np.ndarray:
+def _ascend(domain: Domain, z: np.ndarray) -> np.ndarray:
     """Move each row up the gradient until it is inside the domain, or can get no higher."""
     active = np.arange(len(z))
-    for _ in range(_CLIMBS):
+    for _ in range(_ASCENT_STEPS):
         values, gradients = _gradients(domain, z[active])
         distances = np.minimum(-values / np.linalg.norm(gradients, axis=1), FARTHEST)
         steps = np.nan_to_num(distances)[:, None] * _directions(gradients)
-        trials = np.nan_to_num(_along(domain, z[active], steps, _STRIDES), nan=-np.inf)
+        trials = np.nan_to_num(_margins(domain, z[active] + _STRIDES[:, None, None] * steps).T, nan=-np.inf)
         best = np.minimum(trials, 0.0).argmax(axis=1)  # the shortest stride that arrives, or else the highest
         reached = trials[np.arange(len(best)), best]
         rose = (values < 0) & (reached >= values)
@@ -160,52 +155,43 @@ def _climb(domain: Domain, z: np.ndarray) -> np.ndarray:
 
 
 def _gradients(domain: Domain, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least component of g at each row, and its gradient, which is 0 where g gives no lead."""
-    nudges = 1e-5 * np.eye(domain.dim + 1, domain.dim, -1)
-    parts = np.array_split(z, 1 + len(z) * nudges.size // _BLOCK)
-    values = np.concatenate(
-        [domain.margin((part[:, None] + nudges).reshape(-1, domain.dim)) for part in parts]
-    )
-    values = values.reshape(len(z), -1)
-    gradients = (values[:, 1:] - values[:, :1]) / 1e-5
+    """Return the least component of g at each row, and its gradient. A gradient that is not finite becomes 0."""
+    nudges = NUDGE * np.eye(domain.dim + 1, domain.dim, -1)
+    blocks = np.array_split(z, 1 + len(z) * nudges.size // _BLOCK)
+    values = np.concatenate([_margins(domain, block[:, None] + nudges) for block in blocks])
+    gradients = (values[:, 1:] - values[:, :1]) / NUDGE
     gradients[~np.isfinite(np.linalg.norm(gradients, axis=1))] = 0.0
     return values[:, 0], gradients
 
 
-def _along(domain: Domain, z: np.ndarray, steps: np.ndarray, multiples: np.ndarray) -> np.ndarray:
-    """Return the least component of g at multiples of each row's step."""
-    points = z[:, None] + multiples[:, None] * steps[:, None]
-    return domain.margin(points.reshape(-1, domain.dim)).reshape(len(z), -1)
+def _margins(domain: Domain, z: np.ndarray) -> np.ndarray:
+    """Return the least component of g for a table of points, whose coordinates are along the last axis."""
+    return domain.margin(z.reshape(-1, domain.dim)).reshape(z.shape[:-1])
 
 
-def nearest_corner(domain: Domain, z: np.ndarray, anchor: np.ndarray | None = None) -> np.ndarray | None:
-    """Search as `nearest_point` does, but keep every tangent plane: Kelley's (1960) cutting planes.
+def _nearest_corner(domain: Domain, z: np.ndarray, anchor: np.ndarray | None = None) -> np.ndarray | None:
+    """Search as `nearest_point` does, but keep every tangent plane. These are Kelley's (1960) cutting planes.
 
-    A minimum inside g shows one face at a time, and only this finds the corner where many of them meet. Given an
-    `anchor` in the domain, each plane is taken where the way from there leaves the domain. No other mode of a
-    union can hide the anchor's own at such a point.
+    A minimum inside g shows one face at a time, and only this search finds the corner where many of them meet.
+    Given an `anchor` in the domain, each plane is taken where the line from the anchor leaves the domain. At such
+    a point no other failure mode can hide the one that the anchor lies in.
     """
-    normals, levels = np.empty((0, domain.dim)), np.empty(0)
+    normals, offsets = np.empty((0, domain.dim)), np.empty(0)
     with np.errstate(all="ignore"):
         for cuts in range(100 if anchor is None else 40):
-            point = z if anchor is None else last_inside(domain, anchor[None], z[None])[0]
+            point = z if anchor is None else _last_inside(domain, anchor[None], z[None])[0]
             if (planes := tangents(domain, point)) is None:
                 return None
             if cuts and planes[1].min() > -1e-4 and np.linalg.norm(point - z) < 0.05:
                 return point
-            normals, levels = (
-                np.vstack([normals, planes[0]]),
-                np.append(levels, planes[0] @ point - planes[1]),
-            )
-            multipliers = least_distance(normals, levels)
+            normals = np.vstack([normals, planes[0]])
+            offsets = np.append(offsets, planes[0] @ point - planes[1])
+            multipliers = least_distance(normals, offsets)
             if multipliers is None or np.linalg.norm(z := multipliers @ normals) > FARTHEST:
                 return None
     return None
 
 
-def last_inside(domain: Domain, inside: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Move each row of `inside` towards its target by bisection, as far as it stays in the domain."""
-    share = np.zeros((len(inside), 1))
-    for step in 0.5 ** np.arange(1, 11):
-        share[domain.contains(inside + (share + step) * (target - inside))] += step
-    return inside + share * (target - inside)
+def _last_inside(domain: Domain, inside: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Move each row of `inside` towards its target, as far as it stays in the domain."""
+    return bisect(lambda z: domain.contains(z)[:, None], inside, target, halvings=10)[0]
