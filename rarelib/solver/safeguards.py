@@ -27,6 +27,7 @@ def guarded(
     estimate: Estimate,
     *,
     log_max_weight: float | None = None,
+    unseen_fall: float = 1.0,
     unreached: Callable[[Estimate], float] | None = None,
     second_opinion: Callable[[], Estimate] | None = None,
     log_bounds: tuple[float, float] | None = None,
@@ -37,6 +38,9 @@ def guarded(
     ----------
     log_max_weight
         The logarithm of a bound on the weights, if the estimate is their plain average.
+    unseen_fall
+        The share of that bound by which the weights fall short of it, in a region that is too rare for the draws.
+        By default they may fall to 0 there.
     unreached
         A function that measures the share of the event that lay out of the reach of the estimate's draws.
     second_opinion
@@ -45,7 +49,7 @@ def guarded(
         The logarithms of a lower and an upper bound that the true value is proven to obey.
     """
     if log_max_weight is not None:
-        estimate = _allow_for_unseen(estimate, log_max_weight)
+        estimate = _allow_for_unseen(estimate, log_max_weight, unseen_fall)
     if unreached is not None and estimate.reliable:
         estimate = _check_reach(estimate, unreached(estimate))
     if second_opinion is not None and estimate.reliable:
@@ -53,17 +57,19 @@ def guarded(
     return estimate if log_bounds is None else _check_bounds(estimate, *log_bounds)
 
 
-def _allow_for_unseen(estimate: Estimate, log_bound: float) -> Estimate:
+def _allow_for_unseen(estimate: Estimate, log_bound: float, fall: float) -> Estimate:
     """Widen the error bar of an average of bounded weights by what a region that no draw reached can hold.
 
     Such a region has a probability of about 1/n. The weights can be nearly constant except there, and then
-    their spread says nothing. The bound also settles any doubt about a few extreme weights.
+    their spread says nothing. They may rise to the bound there, or `fall` below it by that share of it. The bound
+    also settles any doubt about a few extreme weights.
     """
     acceptance = math.exp(min(estimate.log_value - log_bound, 0.0))
     estimate = annotate(estimate, acceptance=acceptance, log_upper_bound=log_bound)
+    move = max(fall, 1 - acceptance)
     if not estimate.reliable and acceptance * estimate.n >= _BOUNDED_HITS:
-        return widen(replace(estimate, doubts=""), 2 / (acceptance * estimate.n))
-    return widen(estimate, 1 / estimate.n)
+        return widen(replace(estimate, doubts=""), 2 * move / (acceptance * estimate.n))
+    return widen(estimate, move / estimate.n)
 
 
 def _check_reach(estimate: Estimate, share: float) -> Estimate:
