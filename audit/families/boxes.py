@@ -112,6 +112,24 @@ def default_boxes(rng: Generator) -> Problem:
 
 
 @family(GROUP)
+def batched_boxes(rng: Generator) -> Problem:
+    """Four to six coordinates with two common factors, weak or strong, as a row of a batch with default options."""
+    d = int(rng.integers(4, 7))
+    loadings = rng.uniform(0.3, 0.99) * rng.uniform(0.4, 1, (d, 1)) * unit_rows(rng.uniform(0, 7, d))
+    lower = rng.normal(rng.uniform(-2, 1), 1, (3, d))
+    upper = lower + np.where(
+        rng.random((3, d)) < rng.choice([0, 0.5, 1]), np.inf, rng.uniform(0.5, 4, (3, d))
+    )
+    cov, _, (coarse, fine) = factor_part(loadings, np.array([lower[1], upper[1]]))
+
+    def call(**options: Any) -> rl.Estimate:
+        return rl.Gaussian(0, cov).probability(lower, upper, **options)[1]
+
+    label = f"{d} coordinates, from {lower[1].round(2)}, correlations {cov[0, 1:].round(3)}"
+    return Problem(label, call, fine, abs(fine - coarse) + 1e-11 * (d + abs(fine)))
+
+
+@family(GROUP)
 def exact_pairs(rng: Generator) -> Problem:
     """Two coordinates with correlations up to ±0.9999995, out to 50 standard deviations, as a row among others."""
     rows = unit_rows(

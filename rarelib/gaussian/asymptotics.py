@@ -1,7 +1,5 @@
 """Mills' ratio in many dimensions: Savage's formula (1), and theorem 1 of the paper (Hashorva and Hüsler)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

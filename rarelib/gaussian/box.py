@@ -9,14 +9,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 from scipy.linalg import lapack
 
 from rarelib.core import checks
 from rarelib.numerics.factor import low_rank_root
 from rarelib.numerics.interval import log_probability
 
-NEARLY_CERTAIN = 0.1  # a union bound on the outside below which the outside is the easier event
 _NEVER = 1e100  # standard deviations; a bound this far behind the mean is no bound
 _CANCELLED = 1e-3  # a smaller difference from 1 has lost too many digits to serve as a bound
 _REGULAR = 1e-9  # about the least eigenvalue of `corr` at which a Cholesky factor keeps six digits
@@ -26,10 +24,10 @@ _REGULAR = 1e-9  # about the least eigenvalue of `corr` at which a Cholesky fact
 class Box:
     """The event lower ≤ X ≤ upper, where X = (Y − mean) / sd has the correlation matrix `corr`.
 
-    `width` is upper − lower, taken before the mean is subtracted, which could round it away.
-    `ends` holds the bounds on Y, as given. A constant has sd = 0, and stands as an independent X that has
-    no bounds if the constant is within its own, and no width otherwise. `cov`, if known, is the matrix that
-    `corr` was rounded from. The bounds may have leading axes, for many boxes; the samplers take one box.
+    `width` is upper − lower. It is taken before the mean is subtracted, which could round it away. `ends` holds
+    the bounds on Y as they were given, and `cov` is the matrix that `corr` was rounded from, if that is known.
+    A constant has sd = 0 and stands as an independent X. That X has no bounds if the constant is within its own,
+    and otherwise it has no width. The bounds may have leading axes, for many boxes, but the samplers take one box.
     """
 
     mean: np.ndarray
@@ -117,7 +115,7 @@ class Box:
             )
 
     def log_bounds(self) -> tuple[Any, Any]:
-        """Return bounds on the log-probability for any correlations: Bonferroni's, and the least likely interval."""
+        """Return Bonferroni's lower bound on the log-probability, and the least likely interval as an upper one."""
         logs = log_probability(self.lower, self.upper, self.width)
         rest = 1 + np.expm1(logs).sum(axis=-1)
         return np.log(rest, where=rest > _CANCELLED, out=np.full_like(rest, -math.inf)), logs.min(axis=-1)
@@ -145,8 +143,3 @@ class Box:
         x *= self.sd[index]
         x += self.mean[index]
         return np.clip(x, self.ends[0, index], self.ends[1, index], out=x)
-
-
-def crossings(bounds: np.ndarray) -> np.ndarray:
-    """Return the probability of crossing each lower and each upper face of `Box.bounds`, with shape (m, 2, d)."""
-    return special.ndtr(bounds[:, :2] * [[1], [-1]])

@@ -1,10 +1,8 @@
 """Markov chains on a box: the paper's independence sampler (algorithm 1) and its random-walk rival (8).
 
-The proposals of both chains do not depend on the state, up to a sum. So the workers make them in blocks, and
-one compiled loop accepts or rejects them in order.
+The first chain's proposals do not depend on its state, and nor do the second chain's steps. So the workers make them
+in blocks, and one compiled loop accepts or rejects them in order.
 """
-
-from __future__ import annotations
 
 import math
 from collections.abc import Callable
@@ -23,7 +21,8 @@ from rarelib.gaussian.program import Mode, most_likely_point
 from rarelib.numerics.factor import Factor, correlate
 from rarelib.numerics.jit import compiled
 
-_BLOCK, _WAVE = 2**17, 8  # coordinates in a block of proposals, and blocks held at once
+_BLOCK = 2**17  # coordinates in a block of proposals, so that it stays in the processor's cache
+_WAVE = 8  # blocks that are held at a time, which bounds the memory
 
 
 class Chain(NamedTuple):
@@ -62,10 +61,8 @@ def independence_chain(
     >>> print(f"{independence_chain(box, 100_000, rng=1).trace.mean():.1f}")
     4.2
     """
-    mode = _mode(box)
-    return _run(
-        box, mode, partial(_shifted, mode), False, n, keep, start, Run.create(rng=rng, workers=workers)
-    )
+    mode, run = _mode(box), Run.create(rng=rng, workers=workers)
+    return _run(box, mode, partial(_shifted, mode), False, n, keep, start, run)
 
 
 def random_walk_chain(
@@ -183,9 +180,8 @@ def _run(
             starts = range(first, min(first + block * _WAVE, n), block)
             made = run.map(partial(propose, block), [run.generator(i // block) for i in starts])
             for i, proposals in zip(starts, made, strict=True):
-                accepted += _metropolis(
-                    walk, *proposals, box.lower, box.upper, z, x, index, trace[i : i + block]
-                )
+                rows = trace[i : i + block]
+                accepted += _metropolis(walk, *proposals, box.lower, box.upper, z, x, index, rows)
             show(first, n)
     return Chain(box.restore(trace, index), box.restore(x), accepted / n)
 

@@ -1,10 +1,4 @@
-"""The most likely point of a box: quadratic program (4) and its active set.
-
-Botev, Mackinlay and Chen (2017), "Logarithmically efficient estimation of the tail of the multivariate normal
-distribution". The other modules of this package cite it as "the paper".
-"""
-
-from __future__ import annotations
+"""The most likely point of a box: quadratic program (4) and its active set."""
 
 import math
 from typing import NamedTuple
@@ -43,10 +37,10 @@ def most_likely_point(box: Box) -> Mode:
     (array([4., 2.]), array([0]))
     """
     factor = factorise_any(box.corr)
-    levels = np.concatenate([box.lower, -box.upper])
-    faces = np.flatnonzero(np.isfinite(levels))
+    offsets = np.concatenate([box.lower, -box.upper])
+    faces = np.flatnonzero(np.isfinite(offsets))
     k, sign = faces % box.dim, np.where(faces < box.dim, 1.0, -1.0)
-    dual = least_distance(sign[:, None] * factor.lower[k], levels[faces])
+    dual = least_distance(sign[:, None] * factor.lower[k], offsets[faces])
     if dual is None:
         raise ValueError(
             "the covariance is too nearly singular to find the most likely point of this box; use method='auto'"
@@ -57,20 +51,20 @@ def most_likely_point(box: Box) -> Mode:
     return Mode(np.clip(factor.lower @ z, box.lower, box.upper), z, multipliers, factor)
 
 
-def least_distance(normals: np.ndarray, levels: np.ndarray) -> np.ndarray | None:
-    """Return λ ≥ 0 such that z = λ @ normals is the shortest vector with normals @ z ≥ levels.
+def least_distance(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray | None:
+    """Return λ ≥ 0 such that z = λ @ normals is the shortest vector with normals @ z ≥ offsets.
 
     The rows of `normals` have length 1. The dual is a non-negative least-squares problem (Lawson and Hanson
     1974, chapter 23). Return None if no vector meets the constraints.
     """
     from scipy.optimize import nnls
 
-    unit = levels.max(initial=0.0)
+    unit = offsets.max(initial=0.0)
     if unit == 0:
-        return np.zeros(len(levels))
+        return np.zeros(len(offsets))
     target = np.append(np.zeros(normals.shape[1]), 1.0)
     for _ in range(2):  # the second pass has z near length 1, where no digits are lost
-        weights, residual = nnls(np.vstack([normals.T, levels / unit]), target, maxiter=30 * len(levels))
+        weights, residual = nnls(np.vstack([normals.T, offsets / unit]), target, maxiter=30 * len(offsets))
         if residual < 1e-12:
             return None
         if residual > 0.01:

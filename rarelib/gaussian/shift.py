@@ -1,7 +1,5 @@
 """Estimator (7) of the paper, which moves the mean to the most likely point, and crude Monte Carlo."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A multivariate normal law: the probability of a box, and exact draws from it."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -13,12 +11,11 @@ from rarelib.core.estimate import Estimate
 from rarelib.core.labels import align, align_rows
 from rarelib.core.run import Run, Seed, Workers, estimate_each, one_blas_thread
 from rarelib.gaussian.box import Box
-from rarelib.solver.boxes.batch import many_boxes, stacked_ends
+from rarelib.solver.boxes.batch import many_boxes
+from rarelib.solver.boxes.draws import exact_draws
 from rarelib.solver.boxes.methods import METHODS, one_box
-from rarelib.solver.boxes.reduction import given_equalities, without_copies
-from rarelib.solver.boxes.tilted import exact_draws
 
-MAX_DIM = 2000
+MAX_DIM = 2000  # the set-up of a sampler grows as the cube of this, and takes seconds here
 
 
 class Gaussian:
@@ -88,7 +85,7 @@ class Gaussian:
             other through a singular covariance give exactly 0. If either has shape (m, d), or more leading axes,
             each row is a box and the result holds arrays. A DataFrame's columns are matched by name.
         method
-            ``"auto"``: ``"exact"`` where that applies and takes fewer operations, unless `n` or `points` is given.
+            ``"auto"``: ``"exact"`` where that applies and is quick, unless `n` or `points` is given.
             Otherwise minimax tilting with reordering and Sobol points, for any box. For a nearly certain
             box it finds the outside, so that ``-expm1(log_value)`` is an accurate complement.
             ``diagnostics["plan"]`` says which: ``"exact"``, ``"tilted"`` or ``"outside"``.
@@ -120,7 +117,7 @@ class Gaussian:
         checks.choice("method", method, METHODS)
         run = Run.create(n, rtol, rng, workers, points)
         low, high = align_rows({"lower": lower, "upper": upper}, self.labels, len(self.mean))
-        box = Box.between(self.mean, self.cov, stacked_ends(low, high, len(self.mean)))
+        box = Box.between(self.mean, self.cov, _stacked_ends(low, high, len(self.mean)))
         if box.lower.ndim > 1:
             return many_boxes(method, box, run)
         return estimate_each(lambda _, run: one_box(method, box, run), None, method, run)
@@ -155,21 +152,22 @@ class Gaussian:
         box = Box.of(self.mean, self.cov, *align({"lower": lower, "upper": upper}, self.labels)[1])
         checks.fits_in_memory("the draws", count, box.dim)
         with one_blas_thread():
-            box = given_equalities(box)
-            if box.empty:
-                i = box.width.argmin()
-                constant = f", but is the constant {box.mean[i]}" if box.sd[i] == 0 else ""
-                raise ValueError(
-                    f"the box has probability 0: coordinate {i} runs from {box.ends[0, i]} to {box.ends[1, i]}"
-                    f"{constant}"
-                )
-            if box.regular:
-                return exact_draws(box, count, run)
-            merged, source, sign = without_copies(box)
-            if merged.empty:
-                copies = np.flatnonzero(source == merged.width.argmin()).tolist()
-                raise ValueError(
-                    f"the box has probability 0: coordinates {copies} are perfectly correlated, and their bounds "
-                    "are contradictory, or leave no room between them. Relax a bound"
-                )
-            return box.restore(sign * exact_draws(merged, count, run)[:, source])
+            return exact_draws(box, count, run)
+
+
+def _stacked_ends(lower: np.ndarray, upper: np.ndarray, dim: int) -> np.ndarray:
+    """Broadcast the bounds to one array of shape (2, ..., dim)."""
+    for name, bound in ("lower", lower), ("upper", upper):
+        if bound.shape[-1:] not in ((), (dim,)):
+            raise ValueError(
+                f"shapes differ: {name} must be one number or {dim} of them, or have shape (m, {dim}) for m "
+                f"boxes; got shape {bound.shape}"
+            )
+    try:
+        shape = np.broadcast_shapes(lower.shape, upper.shape, (dim,))
+    except ValueError:
+        raise ValueError(
+            f"shapes differ: lower has {lower.shape} and upper {upper.shape}; give both a row for each box"
+        ) from None
+    checks.fits_in_memory("the bounds", 2, *shape)
+    return np.array([np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)])

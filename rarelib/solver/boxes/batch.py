@@ -1,38 +1,16 @@
 """Many boxes in one call. Those that quadrature settles are done together, and the others one by one."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 
 import numpy as np
 
-from rarelib.core import checks
 from rarelib.core.diagnostics import MOST_DISTANT, rounding_error
 from rarelib.core.estimate import Estimate, stack
 from rarelib.core.run import Run, estimate_each, one_blas_thread
 from rarelib.gaussian.box import Box
-from rarelib.solver.boxes.choice import exact_where_cheaper
 from rarelib.solver.boxes.exact.groups import UNSETTLED, integrate, rules
-from rarelib.solver.boxes.methods import one_box, planned
-
-
-def stacked_ends(lower: np.ndarray, upper: np.ndarray, dim: int) -> np.ndarray:
-    """Broadcast the bounds to one array of shape (2, ..., dim)."""
-    for name, bound in ("lower", lower), ("upper", upper):
-        if bound.shape[-1:] not in ((), (dim,)):
-            raise ValueError(
-                f"shapes differ: {name} must be one number or {dim} of them, or have shape (m, {dim}) for m "
-                f"boxes; got shape {bound.shape}"
-            )
-    try:
-        shape = np.broadcast_shapes(lower.shape, upper.shape, (dim,))
-    except ValueError:
-        raise ValueError(
-            f"shapes differ: lower has {lower.shape} and upper {upper.shape}; give both a row for each box"
-        ) from None
-    checks.fits_in_memory("the bounds", 2, *shape)
-    return np.array([np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)])
+from rarelib.solver.boxes.methods import exact_where_quick, one_box, planned
 
 
 def many_boxes(method: str, boxes: Box, run: Run) -> Estimate:
@@ -55,7 +33,7 @@ def many_boxes(method: str, boxes: Box, run: Run) -> Estimate:
             raise ValueError(f"row {row}: {refusal}") from None
 
     others = estimate_each(alone, rest, method, run, stacklevel=4, place="of row {}")
-    # One estimate stands for all that are done. Indexing repeats it, and their own figures then go in.
+    # One blank estimate is repeated for all the rows that are done. Their own figures are then written into it.
     limits = {"log_lower_bound": log_lower, "log_upper_bound": log_upper}
     blank = Estimate(0.0, method=method, seconds=seconds, diagnostics=dict.fromkeys(limits, math.nan))
     result = stack([planned(method, blank), *others])[np.where(done, 0, np.cumsum(~done)).reshape(shape)]
@@ -68,7 +46,7 @@ def many_boxes(method: str, boxes: Box, run: Run) -> Estimate:
 
 
 def _together(method: str, boxes: Box, run: Run) -> np.ndarray:
-    """Return four rows: log-probabilities, errors and both log-bounds, with NaN for the boxes that are left."""
+    """Return four rows: log-probabilities, errors and both log-bounds. A box that is left for `one_box` has NaN."""
     out = np.full((4, len(boxes.lower)), math.nan)
     empty, bounded = boxes.empty, boxes.bounded
     out[:2, ~bounded.any(axis=1)], out[:2, empty] = 0.0, [[-math.inf], [0.0]]
@@ -82,8 +60,6 @@ def _together(method: str, boxes: Box, run: Run) -> np.ndarray:
         rows = left[patterns == pattern]
         part = boxes.rows(rows).take(np.flatnonzero(bounded[rows[0]]))
         with suppress(ValueError):  # The refusal comes again from `one_box`, unless copies were its cause.
-            found = (
-                exact_where_cheaper(part, run) if method == "auto" else integrate(rules(part), part.bounds)
-            )
+            found = exact_where_quick(part, run) if method == "auto" else integrate(rules(part), part.bounds)
             out[:, rows] = *found, *part.log_bounds()
     return out

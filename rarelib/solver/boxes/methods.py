@@ -1,9 +1,8 @@
-"""The methods for one box, and the cases that are settled before any of them is called."""
-
-from __future__ import annotations
+"""Choose how to find the probability of one box, and apply the safeguards to the result."""
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -14,11 +13,25 @@ from rarelib.core.run import Run
 from rarelib.gaussian.asymptotics import asymptotic, savage
 from rarelib.gaussian.box import Box
 from rarelib.gaussian.shift import crude, mean_shift
-from rarelib.solver.boxes.choice import auto, exact_where_cheaper
-from rarelib.solver.boxes.exact.groups import LOST_IN_ROUNDING, exact, judged
+from rarelib.solver.boxes.exact.groups import LOST_IN_ROUNDING, exact, integrate, judged, rules
+from rarelib.solver.boxes.outside import NEARLY_CERTAIN, by_complement, crossings
 from rarelib.solver.boxes.reduction import without_copies
 from rarelib.solver.boxes.singular.polytope import contradictory
+from rarelib.solver.boxes.tilted import tilted
 from rarelib.solver.safeguards import guarded, unsampled
+
+_FEW_NODES = 1500  # a Markov chain on so few nodes is integrated as quickly as a sampler is set up
+_LEAST_OUTSIDE = 1e-6  # a smaller outside would lose its digits in the quadrature of a large group
+
+
+def auto(box: Box, run: Run) -> Estimate:
+    """Multiply the probabilities of independent coordinates. Otherwise sample the box, or its outside."""
+    if np.count_nonzero(box.corr) == box.dim:
+        return annotate(exact(box, run), plan="exact")
+    if crossings(box.bounds).sum() < NEARLY_CERTAIN:
+        return annotate(by_complement(box, run), plan="outside")
+    return annotate(tilted(box, run), plan="tilted")
+
 
 METHODS: dict[str, Callable[[Box, Run], Estimate]] = {
     "auto": auto,
@@ -28,6 +41,28 @@ METHODS: dict[str, Callable[[Box, Run], Estimate]] = {
     "asymptotic": partial(asymptotic, probability=auto),
     "savage": savage,
 }
+
+
+def exact_where_quick(box: Box, run: Run) -> np.ndarray:
+    """Return what `groups.integrate` does for one or many boxes, with NaN for those that are to be sampled.
+
+    Only the grids of a Markov chain can make quadrature slow. They may be larger where sampling is slow too: for
+    many coordinates, for strong correlations, and for a small tolerance.
+    """
+    bounds = box.bounds
+    out = np.full((2, len(bounds)), math.nan)
+    if run.free_rtol is not None:
+        with suppress(ValueError):  # There is no exact rule, or its grids would be too large.
+            parts, outside = rules(box), crossings(bounds).sum(axis=(1, 2))
+            dependence = np.square(box.corr - np.eye(box.dim)).max(axis=0).sum()
+            rtol = run.free_rtol / np.where(outside < NEARLY_CERTAIN, outside + _LEAST_OUTSIDE, 1)
+            rows = sum(rule.nodes for rule in parts) < _FEW_NODES + box.dim * max(dependence, 2) / (
+                100 * rtol
+            )
+            if not all(rule.keeps_complement for rule in parts):
+                rows &= outside > _LEAST_OUTSIDE
+            out[:, rows] = integrate(parts, bounds[rows])
+    return out
 
 
 def one_box(method: str, box: Box, run: Run) -> Estimate:
@@ -44,7 +79,7 @@ def one_box(method: str, box: Box, run: Run) -> Estimate:
     lower, upper = part.log_bounds()
     log_bounds = float(lower), float(upper)
     if method == "auto":
-        found = guarded(judged(exact_where_cheaper(part, run)), log_bounds=log_bounds)
+        found = guarded(judged(exact_where_quick(part, run)), log_bounds=log_bounds)
         if found.reliable or found.log_value < LOST_IN_ROUNDING:
             return planned(method, found)
     # The samplers need a point that is clear of the faces, which rounding can hide even at full rank.

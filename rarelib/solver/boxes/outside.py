@@ -5,8 +5,6 @@ systems analysis". Choose a face in proportion to the probability of crossing it
 weigh the draw by the union bound over the number of faces that it crosses.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from functools import partial
@@ -22,8 +20,14 @@ from rarelib.gaussian.box import Box
 from rarelib.numerics.factor import Factor, correlate, factorise_any
 from rarelib.solver.safeguards import guarded
 
+NEARLY_CERTAIN = 0.1  # if the union bound on the outside is below this, the outside is the easier event
 _LEAST_LOG = -700.0  # a smaller outside is subnormal, and the box is certain to every digit
 _COARSEST = 0.01  # the outside is always estimated this well, since it is what the caller may be after
+
+
+def crossings(bounds: np.ndarray) -> np.ndarray:
+    """Return the probability of crossing each lower and each upper face of `Box.bounds`, with shape (m, 2, d)."""
+    return special.ndtr(bounds[:, :2] * [[1], [-1]])
 
 
 def by_complement(box: Box, run: Run) -> Estimate:
@@ -32,7 +36,7 @@ def by_complement(box: Box, run: Run) -> Estimate:
     log_union = float(special.logsumexp(log_faces))
     if log_union < _LEAST_LOG:
         return Estimate(0.0)
-    if run.rtol is not None:  # an error of the complement counts only in proportion to its size
+    if run.rtol is not None:  # An error in the outside counts only in proportion to its size.
         run = replace(run, rtol=min(run.rtol * math.exp(-log_union) / 2, _COARSEST))
     kernel = partial(_log_weights, box, factorise_any(box.corr), log_faces, log_union)
     outside = sample(kernel, box.dim + 2, run, sobol=True)

@@ -1,13 +1,11 @@
 """Smaller boxes for the same event: without coordinates that repeat others, or that are given a value."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import linalg
 
 from rarelib.gaussian.box import Box
 
-_ROUNDING = 1e-15  # of a correlation, or of a bound relative to its terms
+_LAST_DIGIT = 1e-15  # what rounding may do to a correlation, or to a bound relative to its terms
 _NO_SPREAD = 1e-8  # a standard deviation whose square is lost in the rounding of a correlation
 _SLIP = 1e-6  # standard deviations; the eigenvalues that count as 0 can explain a misfit of this size
 _AT_BOUND = 1e-9  # standard deviations; a fixed value that passes a bound by less is taken to be on it
@@ -18,7 +16,7 @@ def without_copies(box: Box) -> tuple[Box, np.ndarray, np.ndarray]:
 
     Return that box, in standard units, and `source` and `sign` such that X = sign * merged[source].
     """
-    first = np.argmax(np.abs(box.corr) >= 1 - _ROUNDING, axis=1)
+    first = np.argmax(np.abs(box.corr) >= 1 - _LAST_DIGIT, axis=1)
     while np.any(first[first] != first):
         first = first[first]
     kept, source = np.unique(first, return_inverse=True)
@@ -29,7 +27,7 @@ def without_copies(box: Box) -> tuple[Box, np.ndarray, np.ndarray]:
     j = np.array([group[highs[group].argmin()] for group in groups])
     lower, upper = lows[i], highs[j]
     terms = np.abs(box.mean) / np.where(box.sd > 0, box.sd, 1.0) + box.distance
-    gap = np.where(upper - lower > _ROUNDING * (terms[i] + terms[j]), upper - lower, 0.0)
+    gap = np.where(upper - lower > _LAST_DIGIT * (terms[i] + terms[j]), upper - lower, 0.0)
     width, ends = np.where(i == j, box.width[i], gap), np.array([lower, upper])
     part = box.take(kept)
     merged = Box(np.zeros(part.dim), np.ones(part.dim), part.corr, lower, upper, width, ends, part.cov)
@@ -63,6 +61,5 @@ def given_equalities(box: Box) -> Box:
             "Change a value, or free a coordinate"
         )
     spread *= box.sd[:, None]
-    return Box.of(
-        np.where(fixed & (box.sd > 0), np.clip(mean, low, high), mean), spread @ spread.T, low, high
-    )
+    mean = np.where(fixed & (box.sd > 0), np.clip(mean, low, high), mean)
+    return Box.of(mean, spread @ spread.T, low, high)

@@ -1,4 +1,4 @@
-"""The order of the coordinates and the tilt that make sequential sampling from a box nearly exact.
+"""The sequential sampler of a box, with the order and the tilt that make its weights nearly constant.
 
 Botev (2017), "The normal law under linear restrictions: simulation and estimation via minimax tilting".
 
@@ -18,25 +18,24 @@ The right side is convex in η, and its minimum is the saddle point. Because the
 a solver that stopped early would cost efficiency but never exactness.
 """
 
-from __future__ import annotations
-
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from rarelib.core.draws import Draws
 from rarelib.gaussian.box import Box
-from rarelib.numerics.factor import Factor, as_factor
-from rarelib.numerics.interval import all_moments
+from rarelib.numerics.factor import Factor, as_factor, offset
+from rarelib.numerics.interval import all_moments, log_probability
 from rarelib.numerics.jit import compiled
-from rarelib.numerics.truncated import between
+from rarelib.numerics.truncated import between, draw_below, draw_between
 
-# The bound holds at every iterate, so these cost at most efficiency.
-_TURNS, _STEPS = 6, 25  # of each kind of Newton step; a well-scaled box needs under ten steps in all
+_TURNS = 6  # of each kind of Newton step; nearly every box needs only the first turn
+_STEPS = 25  # in a turn; a well-scaled box needs under ten
 _HALVINGS = 60  # of a damped step, by when it is below rounding
-_SETTLED = 1e-6  # a relative step this small changes the bound by its square
-_LONG_CHAIN = 32  # dimensions, from which two parents are quicker than a dense row
+_LAST_STEP = 1e-6  # a relative step this small changes the bound by its square
+_LONG_CHAIN = 32  # dimensions, from which two parents are quicker than a dense row of N
 _NO_PARENT = 1e-11  # a regression weight this small is rounding
 _TIE = 1e-9  # log-probabilities closer than this are taken in order, so that every processor picks the same
 
@@ -47,8 +46,7 @@ class Tilt(NamedTuple):
     order: np.ndarray
     scale: np.ndarray
     factor: Factor  # I + N
-    parents: np.ndarray  # with `pulls`, the short form of N that `_two_parents` describes
-    pulls: np.ndarray
+    chain: tuple[np.ndarray, np.ndarray]  # the short form of N from `_two_parents`
     bounds: np.ndarray  # the rows lower, upper and width, for V
     shift: np.ndarray  # μ
     centre: np.ndarray  # V at the saddle point
@@ -56,48 +54,73 @@ class Tilt(NamedTuple):
     log_bound: float  # no log-weight is larger, and so neither is the log-probability
     settled: bool  # whether the solver converged
 
-    @property
-    def rounding(self) -> float:
-        """The error that rounding may leave in a log-weight, whose terms can be far larger than their sum."""
-        return 1e-14 * (10 + len(self.shift) + abs(self.log_bound) + float(self.shift @ self.shift))
+    def log_weights(self, draws: Draws) -> np.ndarray:
+        """Return the log-weights of a block of proposals."""
+        return self.propose(draws.uniform())
+
+    def propose(self, z: np.ndarray) -> np.ndarray:
+        """Overwrite a (d, m) array of uniform numbers with proposals Z, and return their log-weights ψ."""
+        return _propose(self, z)
+
+
+@compiled
+def _propose(tilt: Tilt, z: np.ndarray) -> np.ndarray:
+    m, bounds, (parents, pulls) = z.shape[1], tilt.bounds, tilt.chain
+    v = np.zeros((len(parents), m))
+    psi, running, centre = np.zeros(m), np.empty(m), np.empty(m)
+    low, high, step, log_p = np.empty(m), np.empty(m), np.empty(m), np.empty(m)
+    for j in range(z.shape[0]):
+        if parents.size:
+            centre = pulls[j, 0] * v[parents[j, 0]] + pulls[j, 1] * v[parents[j, 1]]
+        else:
+            offset(tilt.factor, j, z, running, centre)
+        mu, sign = tilt.shift[j], 1.0
+        lower, upper = bounds[0, j] - mu, bounds[1, j] - mu
+        if upper == math.inf:
+            sign, lower, upper = -1.0, -upper, -lower
+        for i in range(m):
+            low[i], high[i] = lower - sign * centre[i], upper - sign * centre[i]
+        if lower == -math.inf:
+            draw_below(high, z[j], step, log_p)
+        else:
+            draw_between(low, high, bounds[2, j], z[j], step, log_p)
+        for i in range(m):
+            z[j, i] = mu + sign * step[i]
+            psi[i] += log_p[i] - mu * (0.5 * mu + sign * step[i])
+        if parents.size:
+            np.add(z[j], centre, v[j])
+    return psi
+
+
+def weight_rounding(tilt: Any) -> float:
+    """Return the rounding error of a log-weight of a `Tilt` or a `Folded`. Its terms can be far larger than it is."""
+    return 1e-14 * (10 + len(tilt.order) + abs(tilt.log_bound) + float(tilt.shift @ tilt.shift))
 
 
 def minimax_tilt(box: Box, *, reorder: bool = True) -> Tilt:
     """Return the minimax sampler of a box that is not empty."""
-    order, lower = tightest_first(box) if reorder else (np.arange(box.dim), np.linalg.cholesky(box.corr))
+    order, lower = _tightest_first(box) if reorder else (np.arange(box.dim), np.linalg.cholesky(box.corr))
     scale = np.diag(lower).copy()
     unit = lower / scale[:, None]
     bounds = np.array([box.lower[order], box.upper[order], box.width[order]]) / scale
     point, settled = _minimise(unit, bounds)
-    shift = point.slope @ np.tril(unit, -1)
-    factor = as_factor(unit)
-    return Tilt(
-        order,
-        scale,
-        factor,
-        *_two_parents(factor),
-        bounds,
-        shift,
-        point.mean,
-        point.slope,
-        point.bound,
-        settled,
-    )
+    shift, factor = point.slope @ np.tril(unit, -1), as_factor(unit)
+    chain = _two_parents(factor)
+    return Tilt(order, scale, factor, chain, bounds, shift, point.mean, point.slope, point.bound, settled)
 
 
 def _two_parents(factor: Factor) -> tuple[np.ndarray, np.ndarray]:
     """Return (d, 2) arrays such that (NZ)[k] = pulls[k] @ V[parents[k]], or empty ones if that does not pay.
 
-    Reordering fills the factor of a Markov chain. Yet each date still depends only on the nearest date drawn
-    on either side of it, so a draw can cost O(d).
+    Reordering makes the factor of a Markov chain dense. Yet each date still depends only on the nearest date that
+    has been drawn on either side of it, so a draw can cost O(d).
     """
-    d = len(factor.lower)
-    if d > _LONG_CHAIN and not factor.structured:
+    if (d := len(factor.lower)) > _LONG_CHAIN and not factor.structured:
         regression = np.eye(d) - solve_triangular(factor.lower, np.eye(d), lower=True, unit_diagonal=True)
         ranked = np.argpartition(np.abs(regression), d - 3, axis=1)[:, -3:]
-        weights = np.take_along_axis(regression, ranked, axis=1)
-        if np.abs(weights[:, 0]).max() < _NO_PARENT:
-            return ranked[:, 1:].copy(), weights[:, 1:].copy()
+        pulls = np.take_along_axis(regression, ranked, axis=1)
+        if np.abs(pulls[:, 0]).max() < _NO_PARENT:
+            return ranked[:, 1:].copy(), pulls[:, 1:].copy()
     return np.empty((0, 2), dtype=np.intp), np.empty((0, 2))
 
 
@@ -117,7 +140,7 @@ def _evaluate(unit: np.ndarray, bounds: np.ndarray, centre: np.ndarray) -> _Poin
     peak, log_mass, beyond, variance = all_moments(lower - centre, upper - centre, width)
     anchor, slope = np.minimum(np.maximum(centre, lower), upper), peak + beyond
     z = slope @ unit
-    # The module's formula, with the squares of `peak`, which can be huge, cancelled by hand.
+    # This is the formula at the top of the file. The squares of `peak` can be huge, so they are cancelled by hand.
     bound = (z @ z - beyond @ beyond) / 2 + log_mass.sum() - slope @ anchor
     noise = 1e-14 * (len(z) + np.abs(log_mass).sum() + np.abs(slope) @ (np.abs(anchor) + 1))
     return _Point(centre, anchor + beyond, variance, slope, float(bound), float(noise))
@@ -148,48 +171,27 @@ def _minimise(unit: np.ndarray, bounds: np.ndarray) -> tuple[_Point, bool]:
                     break
             point = trial
             best = point if point.bound <= best.bound + best.noise else best
-            if size < _SETTLED:
+            if size < _LAST_STEP:
                 return best, True
     return best, False
 
 
-def tightest_first(box: Box) -> tuple[np.ndarray, np.ndarray]:
+def _tightest_first(box: Box) -> tuple[np.ndarray, np.ndarray]:
     """Return an order of the coordinates, and the Cholesky factor in that order.
 
     Next comes the coordinate whose interval is least likely when those before it are at their conditional
     medians (Gibson, Glasbey and Elston 1994, with the median for the mean).
     """
-    order, upper = np.arange(box.dim), np.zeros((box.dim, box.dim))
-    _pivot(box.corr, np.array([box.lower, box.upper, box.width]), order, upper)
-    return order, np.ascontiguousarray(upper.T)
-
-
-@compiled
-def _pivot(corr: np.ndarray, bounds: np.ndarray, order: np.ndarray, upper: np.ndarray) -> None:
-    d = order.size
-    mean, variance = np.zeros(d), np.ones(d)
-    for j in range(d):
-        best, least, median = j, math.inf, 0.0
-        for i in range(j, d):
-            c = order[i]
-            sd = math.sqrt(variance[c])
-            z, log_p = between(
-                (bounds[0, c] - mean[c]) / sd, (bounds[1, c] - mean[c]) / sd, bounds[2, c] / sd, 0.5
-            )
-            if i == j or log_p < least - _TIE * (1.0 - least):
-                best, least, median = i, log_p, z
-        order[j], order[best] = order[best], order[j]
-        row, sd = upper[j, j + 1 :], math.sqrt(variance[order[j]])
-        for i in range(row.size):
-            row[i] = corr[order[j], order[j + 1 + i]]
-        for k in range(j):
-            upper[k, j], upper[k, best] = upper[k, best], upper[k, j]
-            weight, earlier = upper[k, j], upper[k, j + 1 :]
-            for i in range(row.size):
-                row[i] -= weight * earlier[i]
-        upper[j, j] = sd
-        for i in range(row.size):
-            c = order[j + 1 + i]
-            row[i] /= sd
-            mean[c] += row[i] * median
-            variance[c] = max(variance[c] - row[i] * row[i], 1e-16)
+    order, lower, left = np.empty(box.dim, int), np.zeros((box.dim, box.dim)), np.arange(box.dim)
+    bounds, variance = box.bounds[0], np.ones(box.dim)
+    for j in range(box.dim):
+        sd = np.sqrt(variance[left])
+        log_p = log_probability(*bounds[:, left] / sd)
+        i = np.argmax(log_p <= log_p.min() + _TIE * (1 - log_p.min()))
+        order[j], left = left[i], np.delete(left, i)
+        median = between(*bounds[:, order[j]] / sd[i], 0.5)[0]
+        column = (box.corr[order[j]] - lower[order[j], :j] @ lower.T[:j])[left] / sd[i]
+        lower[order[j], j], lower[left, j] = sd[i], column
+        bounds[:2, left] -= column * median
+        variance[left] = np.maximum(variance[left] - column**2, 1e-16)
+    return order, lower[order]

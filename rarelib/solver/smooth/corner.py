@@ -13,7 +13,7 @@ from scipy import linalg, special
 
 from rarelib.gaussian.box import Box
 from rarelib.gaussian.domain import Domain, tangents
-from rarelib.solver.boxes.saddle import minimax_tilt
+from rarelib.solver.boxes.saddle import Tilt, minimax_tilt
 
 _NEAR = 3.0  # standard deviations; a face further behind the point cuts off almost nothing
 _NEW = 0.05  # the least sine between a face and the span of the others; a smaller one is a face already known
@@ -23,12 +23,10 @@ _INSIDE = 0.02  # standard deviations to step inside the known faces, so that th
 
 
 class Corner(NamedTuple):
-    """Along the orthonormal `axes`, coordinate k is N(shift[k], 1) above floors[k] − pulls[k] @ the earlier ones."""
+    """Along the orthonormal `axes`, the coordinates come from the sampler `tilt`. Across them they stay normal."""
 
     axes: np.ndarray
-    pulls: np.ndarray
-    floors: np.ndarray
-    shift: np.ndarray
+    tilt: Tilt
 
     @classmethod
     def at(cls, domain: Domain, design_point: np.ndarray) -> Corner | None:
@@ -38,28 +36,23 @@ class Corner(NamedTuple):
         if not len(offsets):
             return None
         tilt = minimax_tilt(Box.of(np.zeros(len(offsets)), normals @ normals.T, offsets, np.inf))
-        unit = tilt.factor.lower
-        axes = linalg.solve_triangular(unit, normals[tilt.order] / tilt.scale[:, None], lower=True)
-        if not np.allclose(axes @ axes.T, np.eye(len(axes)), rtol=0, atol=_SKEW):
-            return None
-        return cls(axes, np.tril(unit, -1), tilt.bounds[0], tilt.shift)
+        root = tilt.scale[:, None] * tilt.factor.lower
+        axes = linalg.solve_triangular(root, normals[tilt.order], lower=True)
+        return cls(axes, tilt) if np.allclose(axes @ axes.T, np.eye(len(axes)), rtol=0, atol=_SKEW) else None
 
     def transform(self, normal: np.ndarray) -> np.ndarray:
         """Turn rows of standard normal numbers into draws."""
         scores = self.axes @ normal.T
-        along = np.zeros_like(scores)
-        for k, shift in enumerate(self.shift):
-            log_room = special.log_ndtr(shift + self.pulls[k] @ along - self.floors[k])
-            along[k] = shift - special.ndtri_exp(log_room + special.log_ndtr(-scores[k]))
+        self.tilt.propose(along := special.ndtr(-scores))  # This overwrites the uniform numbers with draws.
         return normal + (along - scores).T @ self.axes
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
         """Return the log-density of each row, without the constant of the standard normal."""
-        along = z @ self.axes.T
-        floors = self.floors - along @ self.pulls.T
+        along, shift = z @ self.axes.T, self.tilt.shift
+        floors = self.tilt.bounds[0] - along @ np.tril(self.tilt.factor.lower, -1).T
         inside, log_ratio = np.all(along >= floors, axis=1), np.full(len(z), -np.inf)
-        log_rooms = special.log_ndtr(self.shift - floors[inside]).sum(axis=1)
-        log_ratio[inside] = (along[inside] - self.shift / 2) @ self.shift - log_rooms
+        log_rooms = special.log_ndtr(shift - floors[inside]).sum(axis=1)
+        log_ratio[inside] = (along[inside] - shift / 2) @ shift - log_rooms
         return log_ratio - np.einsum("ij,ij->i", z, z) / 2
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 import rarelib as rl
-from rarelib.solver.boxes import batch, choice
+from rarelib.solver.boxes import batch, methods
 
 INF = math.inf
 PAIR = rl.Gaussian([1, -2], [[4, 1.2], [1.2, 1]])
@@ -166,7 +166,7 @@ def test_a_large_group_that_is_nearly_certain_is_sampled_for_its_complement():
 @pytest.mark.parametrize("result", [[-3.0, 0.01], [-0.001, 1e-12], [math.nan, math.nan]])
 def test_an_unreliable_quadrature_gives_way_to_sampling(monkeypatch, result):
     truth = PAIR.probability(0).log_value
-    monkeypatch.setattr(choice, "integrate", lambda parts, bounds: np.array(result)[:, None])
+    monkeypatch.setattr(methods, "integrate", lambda parts, bounds: np.array(result)[:, None])
     for found in PAIR.probability(0, rng=0), PAIR.probability([[0, 0]], rng=0)[0]:
         assert found.diagnostics["plan"] == "tilted" and abs(found.log_value - truth) < 4.5 * found.rel_error
 

@@ -5,7 +5,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import rarelib as rl
-from audit.truths import modes
+from audit.families import black_boxes
+from audit.family import run_model
 from rarelib.solver.smooth import search
 
 
@@ -61,14 +62,10 @@ def test_a_tiny_ball_does_not_hide_spares_in_larger_units(blinded, monkeypatch):
     """Nearly all hits are in the ball. The search must still find the spares, and if it is blinded the pilot must."""
     if blinded:
         monkeypatch.setattr(search, "_PATIENCE", 0)
-    ball = modes.Mode(
-        "ball", lambda z: 0.002 - np.sum((z - [3.2, 0]) ** 2, axis=1), 2, stats.ncx2.cdf(0.002, 2, 3.2**2)
-    )
-    spares = modes.Mode("spares", lambda z: z.min(axis=1) - 1.3, 5, TAIL(1.3) ** 5)
-    system = modes.rotated(modes.series([ball, spares], np.array([1, 60])), np.random.default_rng(0))
-    estimate = rl.smooth_probability(system.g, system.dim, rtol=0.01, rng=0, workers=1)
-    assert estimate.reliable and estimate.diagnostics["modes"] == (1 if blinded else 2)
-    assert abs(estimate.value / system.p - 1) < 4.5 * estimate.rel_error
+    (run,) = run_model(black_boxes.series_systems.__name__, 7321, 28, 1)
+    assert "ball(2)" in run["label"] and "spares(5)" in run["label"]
+    assert run["outcome"] == "answered" and abs(run["log_value"] - run["log_truth"]) < 4.5 * run["rel_error"]
+    assert blinded or run["n"] == 2**15  # With a corner at the spares' design point, one round is enough.
 
 
 def test_one_shift_serves_a_convex_domain_and_is_doubted_on_two_tails():

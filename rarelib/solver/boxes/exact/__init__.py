@@ -1,1 +1,6 @@
-"""Read `groups`, `markov`, `small`."""
+"""The probability of a box by quadrature, where the covariance allows it. No notebook derives these rules.
+
+`groups` splits the coordinates into independent groups, and multiplies their probabilities. A group with one common
+factor is an integral over that factor. `small` integrates any group of two or three coordinates, and `markov` any
+group that is a Markov chain in the given order.
+"""

@@ -1,10 +1,4 @@
-"""The probability of a box without Monte Carlo, where the covariance allows it.
-
-The coordinates are split into independent groups. Each must have at most three coordinates, have one common factor,
-or be a Markov chain in the given order.
-"""
-
-from __future__ import annotations
+"""Split a box into independent groups of coordinates, and find a quadrature rule for each group."""
 
 import math
 from collections.abc import Callable
@@ -16,25 +10,27 @@ import numpy as np
 from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.run import Run
-from rarelib.gaussian.box import NEARLY_CERTAIN, Box, crossings
+from rarelib.gaussian.box import Box
+from rarelib.numerics.factor import common_loadings
 from rarelib.numerics.interval import log_probability
-from rarelib.numerics.log_concave import ROUNDING, evaluations, over_factor
+from rarelib.numerics.log_concave import ROUNDING, over_factor
 from rarelib.solver.boxes.exact import markov
 from rarelib.solver.boxes.exact.small import Small
+from rarelib.solver.boxes.outside import NEARLY_CERTAIN, crossings
 
 _SMALL = 3  # coordinates in a group of any covariance; each one more would take a hundred times as long
 UNSETTLED = 1e-3  # a larger relative error is doubted
 LOST_IN_ROUNDING = -1e7  # a doubt about a lower logarithm comes from rounding, which no sampler escapes
-_CALL = 20_000  # operations that the Python around a group is worth
+_LEAST_OWN = 1e-14  # a smaller variance apart from the common factor is lost in rounding
 
 
 class Rule(NamedTuple):
-    """How to integrate a group. An operation is the probability of one normal interval."""
+    """How to integrate a group."""
 
     columns: np.ndarray
-    integrate: Callable[[np.ndarray], np.ndarray]  # from `Box.bounds` to log-probabilities over their errors
-    operations: Any  # for one box, or for each
+    integrate: Callable[[np.ndarray], np.ndarray]  # maps `Box.bounds` to log-probabilities and errors
     keeps_complement: bool = True  # whether 1 − P has a small relative error, too, when P is near 1
+    nodes: Any = 0  # the size of a Markov chain's grids, for one box or for each
 
 
 def exact(box: Box, run: Run) -> Estimate:
@@ -48,16 +44,15 @@ def judged(result: np.ndarray) -> Estimate:
     if estimate.rel_error < UNSETTLED:
         return estimate
     if estimate.log_value < LOST_IN_ROUNDING:
-        return doubt(
-            estimate, "The box is so far out that rounding blurs its logarithm. Take the value as 0."
-        )
+        reason = "The box is so far out that rounding blurs its logarithm. Take the value as 0."
+        return doubt(estimate, reason)
     return doubt(estimate, "The quadrature did not settle to three digits. Use method='auto'.")
 
 
 def rules(box: Box) -> list[Rule]:
     """Return a rule for each independent group, and one for all the coordinates that are alone."""
     if np.count_nonzero(box.corr) == box.dim:
-        return [Rule(np.arange(box.dim), _independent, 0)]
+        return [Rule(np.arange(box.dim), _independent)]
     if box.corr[0].all():
         return [_rule(box, np.arange(box.dim))]
     from scipy.sparse.csgraph import connected_components
@@ -65,11 +60,11 @@ def rules(box: Box) -> list[Rule]:
     _, labels = connected_components(box.corr != 0, directed=False)
     sizes = np.bincount(labels)
     groups = [_rule(box, np.flatnonzero(labels == label)) for label in np.flatnonzero(sizes > 1)]
-    return [Rule(np.flatnonzero(sizes[labels] == 1), _independent, 0), *groups]
+    return [Rule(np.flatnonzero(sizes[labels] == 1), _independent), *groups]
 
 
 def integrate(parts: list[Rule], bounds: np.ndarray) -> np.ndarray:
-    """Return a row of log-probabilities over a row of relative errors, for `Box.bounds`."""
+    """Return two rows for the boxes of `Box.bounds`: their log-probabilities, and their relative errors."""
     log_value, error = reduce(np.add, (rule.integrate(bounds.take(rule.columns, axis=2)) for rule in parts))
     return np.array([np.minimum(log_value, 0.0), error + rounding_error(log_value) + 1e-14 * bounds.shape[2]])
 
@@ -78,13 +73,12 @@ def _rule(box: Box, index: np.ndarray) -> Rule:
     group = box.take(index)
     group.require_full_rank("method='exact'")
     if group.dim <= _SMALL:
-        small = Small.of(group.corr if group.cov is None else group.cov)
-        return Rule(index, small.integrate, _CALL + small.evaluations())
-    if (loadings := _loadings(group.corr)) is not None:
-        each = evaluations(math.sqrt(1 - np.max(loadings**2)))
-        return Rule(index, partial(_one_factor, loadings), _CALL + each * group.dim, False)
+        return Rule(index, Small.of(group.corr if group.cov is None else group.cov).integrate)
+    if (loadings := common_loadings(group.corr)) is not None and np.max(loadings**2) < 1 - _LEAST_OWN:
+        misfit = np.abs(np.triu(np.outer(loadings, loadings) - group.corr, 1)).max()
+        return Rule(index, partial(_one_factor, loadings, misfit), False)
     if markov.is_markov(group.corr):
-        return Rule(index, partial(markov.integrate, group), markov.operations(group), False)
+        return Rule(index, partial(markov.integrate, group), False, markov.grids(group)[-1])
     raise ValueError(
         "method='exact' needs independent groups of coordinates, each with at most three, with one common factor "
         "(such as equal positive correlations) or Markov (such as a Brownian path); this covariance is not of that "
@@ -98,21 +92,9 @@ def _independent(bounds: np.ndarray) -> np.ndarray:
     return np.array([logs.sum(axis=1), np.zeros(len(bounds))])
 
 
-def _one_factor(loadings: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+def _one_factor(loadings: np.ndarray, misfit: float, bounds: np.ndarray) -> np.ndarray:
     spare = (1 - loadings) * (1 + loadings)
     out = over_factor(np.insert(bounds, 0, [-math.inf, math.inf, math.inf], axis=2), loadings, np.sqrt(spare))
-    # Rounding in the correlations is magnified by the inverse of the smallest conditional variance.
-    out[1] += ROUNDING * (1 + np.abs(out[0])) / spare.min()
+    # An error in the correlations is magnified by the inverse of the smallest conditional variance.
+    out[1] += (ROUNDING + len(loadings) * misfit) * (1 + np.abs(out[0])) / spare.min()
     return out
-
-
-def _loadings(corr: np.ndarray) -> np.ndarray | None:
-    """Return a with corr[i, j] = a[i] a[j] off the diagonal and every |a[i]| < 1, if there is one."""
-    if not corr.all() or not (square := corr[0, 1] * corr[0, 2] / corr[1, 2]) > 0:
-        return None
-    loadings = corr[0] / math.sqrt(square)
-    loadings[0] = math.sqrt(square)
-    fitted = np.outer(loadings, loadings)
-    np.fill_diagonal(fitted, 1.0)
-    spare = 1 - np.max(loadings**2)
-    return loadings if spare > 1e-14 and np.abs(fitted - corr).max() <= 1e-15 + 1e-13 * spare else None

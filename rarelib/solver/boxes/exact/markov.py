@@ -5,10 +5,7 @@ carried from date to date on Gauss–Legendre nodes, as a logarithm. The grids a
 settles, and its last change is its error.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -20,12 +17,10 @@ from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import LOG_SQRT_2PI, exp
 from rarelib.solver.boxes.saddle import minimax_tilt
 
-MAX_NODES = 2 * 10**7  # over all dates, on the coarsest grid
+_MOST_NODES = 2 * 10**7  # over all dates, on the coarsest grids; more would take minutes
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _DROP = 45.0  # terms this far below the largest, in the logarithm, are left out
-_LEVELS = 3  # of refinement; the second nearly always agrees with the first
-# Operations, as `groups` counts them: of the saddle point, the Python around a date, and a node on two grids.
-_SADDLE, _DATE, _NODE = 70_000, 8000, 50
+_REFINEMENTS = 3  # grids that are tried; the second nearly always agrees with the first
 
 
 def is_markov(corr: np.ndarray) -> bool:
@@ -35,27 +30,7 @@ def is_markov(corr: np.ndarray) -> bool:
     return bool(np.all(np.abs(misfit) <= 2e-15 + 1e-13 * (1 - steps**2)))
 
 
-def operations(box: Box) -> np.ndarray:
-    """Return about what each box costs."""
-    return _SADDLE + _DATE * box.dim + _NODE * _grids(box)[-1]
-
-
-def integrate(box: Box, bounds: np.ndarray) -> np.ndarray:
-    """Return a row of log-probabilities over a row of relative errors, for bounds with the covariance of `box`."""
-    out, spare = np.empty((2, len(bounds))), 1 - np.max(np.diag(box.corr, 1) ** 2)
-    for row, (lower, upper, width) in enumerate(bounds):
-        integral = _propagator(replace(box, lower=lower, upper=upper, width=width))
-        value = integral(0)
-        for level in range(1, _LEVELS):
-            previous, value = value, integral(level)
-            if abs(value - previous) < 1e-10 + rounding_error(value):
-                break
-        # Rounding in the correlations is magnified by the inverse of the smallest conditional variance.
-        out[:, row] = value, abs(value - previous) + 1e-15 * (1 + abs(value)) / spare
-    return out
-
-
-def _grids(box: Box) -> tuple[np.ndarray, ...]:
+def grids(box: Box) -> tuple[np.ndarray, ...]:
     """Return r, √(1 − r²) and the finest feature of the integrand at each date, and the nodes of the first grids."""
     r = np.append(0.0, np.diag(box.corr, 1))
     sd = np.sqrt((1 - r) * (1 + r))
@@ -63,18 +38,24 @@ def _grids(box: Box) -> tuple[np.ndarray, ...]:
     return r, sd, detail, np.sum(12 * np.minimum(box.width, 18.0) / (4 * detail), axis=-1)
 
 
-def _propagator(box: Box) -> Callable[[int], float]:
-    """Return the log-probability as a function of the level, which makes the grids both finer and wider."""
-    r, sd, detail, nodes = _grids(box)
-    if nodes > MAX_NODES:
+def integrate(box: Box, bounds: np.ndarray) -> np.ndarray:
+    """Return two rows for `bounds` with the covariance of `box`: log-probabilities, and their relative errors."""
+    boxes = (replace(box, lower=lower, upper=upper, width=width) for lower, upper, width in bounds)
+    return np.reshape([_refine(one) for one in boxes], (-1, 2)).T
+
+
+def _refine(box: Box) -> tuple[float, float]:
+    """Return the log-probability of one box and its error, from grids that get both finer and wider."""
+    r, sd, detail, nodes = grids(box)
+    if nodes > _MOST_NODES:
         raise ValueError("neighbours are too strongly correlated for method='exact'; use method='auto'")
     # The saddle point says where the paths in the box run, and how steeply their density leaves each bound.
     tilt = minimax_tilt(box, reorder=False)
     centre, layer = tilt.centre * tilt.scale, tilt.scale / (np.abs(tilt.slope) + 1)
-
-    def integral(level: int) -> float:
+    value = math.inf
+    for refinement in range(_REFINEMENTS):
         x = log_density = log_weights = np.zeros(1)
-        fineness, reach = 1.5**level, 9.0 + 2 * level
+        fineness, reach = 1.5**refinement, 9.0 + 2 * refinement
         for k in range(box.dim):
             start, stop = max(box.lower[k], centre[k] - reach), min(box.upper[k], centre[k] + reach)
             length = box.width[k] if box.width[k] < reach else stop - start
@@ -83,9 +64,11 @@ def _propagator(box: Box) -> Callable[[int], float]:
             log_density = _step(r[k] * x / sd[k], log_density, log_weights, following / sd[k], r[k] < 0)
             log_density -= math.log(sd[k]) + LOG_SQRT_2PI
             x, log_weights = following, np.log(weights) + math.log(length)
-        return float(special.logsumexp(log_density + log_weights))
-
-    return integral
+        previous, value = value, float(special.logsumexp(log_density + log_weights))
+        if abs(value - previous) < 1e-10 + rounding_error(value):
+            break
+    # Rounding in the correlations is magnified by the inverse of the smallest conditional variance.
+    return value, abs(value - previous) + 1e-15 * (1 + abs(value)) / sd.min() ** 2
 
 
 def _panels(length: float, widest: float, narrowest: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,8 @@
 """Boxes in two or three dimensions, with any covariance of full rank.
 
 Given its first coordinate, the rest of a box is a smaller box, whose probability is log-concave in that coordinate. So
-one rule serves at both levels. Boxes come as arrays of shape (m, 3, d), as `Box.bounds` gives them, and results as two
-rows: log-probabilities and relative errors.
+one rule serves for the inner and the outer integral. Boxes come in the form of `Box.bounds`. Results are two rows:
+the log-probabilities, and their relative errors.
 """
 
 from __future__ import annotations
@@ -13,17 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.gaussian.box import NEARLY_CERTAIN, crossings
-from rarelib.numerics.log_concave import DROP, NODES, ROUNDING, advance, begin, evaluations, over_factor
+from rarelib.numerics.log_concave import DROP, NODES, ROUNDING, advance, begin, over_factor
+from rarelib.solver.boxes.outside import NEARLY_CERTAIN, crossings
 
 _NO_SPARE = 1e-32  # stands for a variance that rounding has left at 0 or below; the error then passes 1
 
 
 class Small(NamedTuple):
-    """The correlations with the first coordinate, then that of the other two given it; and each √(1 − r²)."""
+    """The dependence within a group of two or three coordinates."""
 
-    r: np.ndarray
-    sd: np.ndarray
+    r: np.ndarray  # the correlations with the first coordinate, and then that of the other two given it
+    sd: np.ndarray  # √(1 − r²) for each of those
 
     @classmethod
     def of(cls, cov: np.ndarray) -> Small:
@@ -42,11 +42,6 @@ class Small(NamedTuple):
     def thinnest(self) -> float:
         """About the least standard deviation of a coordinate given the others, by which rounding is divided."""
         return float(self.sd[0] if len(self.sd) == 1 else self.sd[:2].min() * self.sd[2])
-
-    def evaluations(self) -> float:
-        """Return about how many intervals a box takes."""
-        levels = [self.sd[0]] if len(self.sd) == 1 else [self.thinnest, self.sd[2]]
-        return math.prod(evaluations(sd) for sd in levels)
 
     def integrate(self, bounds: np.ndarray) -> np.ndarray:
         """Integrate each box or, if it is nearly certain, its outside, so that the complement keeps its digits."""

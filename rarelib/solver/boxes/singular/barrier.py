@@ -14,8 +14,6 @@ whose first two terms are min_μ ψ. As the barrier τ falls, λᵢ = τ / (aᵢ
 The search stays inside the polytope and never forms a covariance, so tiny pivots do it no harm.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -25,57 +23,52 @@ from scipy import linalg
 from rarelib.numerics.interval import all_moments, moments
 from rarelib.numerics.jit import compiled
 
-# The bound holds at every iterate, so these cost at most efficiency.
-_STEPS, _HALVINGS = 60, 50  # Newton steps at each barrier, and halvings of one
-_SETTLED = 1e-7  # a Newton step that promises less than this is the last
+_STEPS = 60  # of Newton's method at each barrier; stopping early costs only efficiency
+_HALVINGS = 50  # of a step, by when it is below rounding
+_LAST_GAIN = 1e-7  # a Newton step that promises less than this is the last
 _GAP = 0.02  # τ times the number of faces, which is what the barrier adds to the bound
 _CUT = 5.0  # each barrier is this many times lower than the last
 _DOUBLINGS = 200  # Newton's method at least doubles a centre that is far from its solution
-_NARROW = 1e-5  # a narrower interval pins V so tightly that V no longer tells its centre m
+_PINNED = 1e-5  # a narrower interval pins V so tightly that V no longer tells its centre m
 
 
 class Program(NamedTuple):
-    """The pivots' rows I + N with their lower and upper bounds, and the other faces, normals @ Z ≥ levels."""
+    """The pivots' rows I + N with their lower and upper bounds, and the other faces, normals @ Z ≥ offsets."""
 
     unit: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     normals: np.ndarray
-    levels: np.ndarray
+    offsets: np.ndarray
 
 
-class Saddle(NamedTuple):
-    """A point Z, the tilt μ that aims at it, and the bound on ψ."""
+def saddle_point(program: Program, z: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the saddle point Z, the tilt μ that aims at it, and the bound on ψ.
 
-    z: np.ndarray
-    shift: np.ndarray
-    log_bound: float
-
-
-def saddle_point(program: Program, z: np.ndarray, bounds: np.ndarray) -> Saddle:
-    """Lower the barrier step by step, from an inner point. `bounds` has the pivots' exact ends and widths."""
-    unit, lower, upper, normals, levels = program
+    The search starts from an inner point z. `bounds` has the pivots' exact ends and widths.
+    """
+    unit, lower, upper, normals, offsets = program
     z = _maximise(program, z, barrier := 1.0)
-    while barrier * len(levels) > _GAP:
+    while barrier * len(offsets) > _GAP:
         z = _maximise(program, z, barrier := barrier / _CUT)
     v = unit @ z
-    multipliers, narrow = barrier / (normals @ z - levels), upper - lower < 2 * _NARROW
+    multipliers, narrow = barrier / (normals @ z - offsets), upper - lower < 2 * _PINNED
     slope = np.where(narrow, 0.0, _pivot_terms(lower - v, upper - v)[1])
     slope[narrow] = np.linalg.lstsq(unit[narrow].T, z - slope @ unit - multipliers @ normals)[0]
     centre = v - slope
     peak, log_mass, beyond, _ = all_moments(bounds[0] - centre, bounds[1] - centre, bounds[2])
     anchor, slope = np.clip(centre, bounds[0], bounds[1]), peak + beyond
     total = slope @ unit + multipliers @ normals
-    bound = (total @ total - beyond @ beyond) / 2 + log_mass.sum() - slope @ anchor - multipliers @ levels
-    return Saddle(z, total - slope, float(bound))
+    bound = (total @ total - beyond @ beyond) / 2 + log_mass.sum() - slope @ anchor - multipliers @ offsets
+    return z, total - slope, float(bound)
 
 
 def _maximise(program: Program, z: np.ndarray, barrier: float) -> np.ndarray:
     """Run Newton's method. The Hessian is factored from its square root, which has half the condition."""
-    unit, lower, upper, normals, levels = program
+    unit, lower, upper, normals, offsets = program
 
     def evaluate(z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        v, slack = unit @ z, normals @ z - levels
+        v, slack = unit @ z, normals @ z - offsets
         if np.any(slack <= 0) or np.any(v <= lower) or np.any(v >= upper):
             return -math.inf, v, slack
         terms = _pivot_terms(lower - v, upper - v)
@@ -84,13 +77,10 @@ def _maximise(program: Program, z: np.ndarray, barrier: float) -> np.ndarray:
     value, terms, slack = evaluate(z)
     for _ in range(_STEPS):
         gradient = terms[1] @ unit + (barrier / slack) @ normals - z
-        rows = [
-            np.eye(len(z)),
-            np.sqrt(terms[2])[:, None] * unit,
-            math.sqrt(barrier) * normals / slack[:, None],
-        ]
-        step = linalg.cho_solve((np.linalg.qr(np.vstack(rows), mode="r"), False), gradient)
-        promise, noise = gradient @ step, _SETTLED + 1e-14 * abs(value)
+        curvatures = np.sqrt(terms[2])[:, None] * unit, math.sqrt(barrier) * normals / slack[:, None]
+        root = np.linalg.qr(np.vstack([np.eye(len(z)), *curvatures]), mode="r")
+        step = linalg.cho_solve((root, False), gradient)
+        promise, noise = gradient @ step, _LAST_GAIN + 1e-14 * abs(value)
         for halvings in range(_HALVINGS):
             trial = evaluate(moved := z + step * 0.5**halvings)
             if trial[0] >= value + promise * 0.5**halvings / 4 - noise:
@@ -98,21 +88,22 @@ def _maximise(program: Program, z: np.ndarray, barrier: float) -> np.ndarray:
         else:
             break
         z, (value, terms, slack) = moved, trial
-        if promise < _SETTLED:
+        if promise < _LAST_GAIN:
             break
     return z
 
 
 @compiled
 def _pivot_terms(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Return as rows min_m [(m − V)²/2 + ln P(m)], its slope in V and minus its curvature, for bounds less V.
+    """Return three rows: min_m [(m − V)²/2 + ln P(m)], its slope in V, and minus its curvature.
 
-    At the minimum, N(m, 1) has the mean V on the interval. Newton's method from m = V never overshoots it.
+    The bounds are measured from V. At the minimum, N(m, 1) has the mean V on the interval. Newton's method from
+    m = V never overshoots that minimum.
     """
     out = np.empty((3, lower.size))
     for k in range(lower.size):
         m, a, b = 0.0, lower[k], upper[k]
-        if b - a < _NARROW:  # A plain barrier serves to keep V inside.
+        if b - a < _PINNED:  # A plain barrier serves to keep V inside.
             out[0, k], out[1, k], out[2, k] = math.log(-a * b), -1 / a - 1 / b, 1 / a**2 + 1 / b**2
             continue
         for _ in range(_DOUBLINGS):

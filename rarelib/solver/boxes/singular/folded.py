@@ -16,16 +16,14 @@ from scipy.linalg import blas
 from rarelib.core.draws import Draws
 from rarelib.gaussian.box import Box
 from rarelib.numerics.interval import log_probability
-from rarelib.numerics.jit import compiled
 from rarelib.numerics.truncated import draw_between
 from rarelib.solver.boxes.singular.barrier import Program, saddle_point
 from rarelib.solver.boxes.singular.polytope import NOISE, Polytope
 
 _TIE = 1e-7  # scores closer than this are taken in order, so that every processor picks the same
 _NO_BETTER = 0.01  # of the log-bound; the second order must gain more, for the same reason
-_NARROW = 1e-6  # the ends of a narrower interval lose its width, so nothing is folded into it
-# Standard deviations beyond a point of the box; a draw there has no weight, and could overflow.
-_REACH = 100.0
+_UNFOLDED_WIDTH = 1e-6  # a narrower interval would lose its width if others were folded into it
+_REACH = 100.0  # standard deviations past the saddle point; a draw there has no weight, and could overflow
 _ROWS_PER_DRAW = 16  # folded rows that take as long as drawing one variable
 _CHUNK = 2**17  # coordinates at a time, to fit the cache
 
@@ -36,7 +34,7 @@ class Folded(NamedTuple):
     root: np.ndarray  # L, in the order of the box
     order: np.ndarray  # the pivots and the other bounded coordinates, by variable
     rows: np.ndarray  # their rows of L, each divided by its last entry
-    bounds: np.ndarray  # the rows lower, upper and width, for those
+    bounds: np.ndarray  # lower ends, upper ends and widths, for those rows
     starts: np.ndarray
     centre: np.ndarray  # Z at the saddle point
     shift: np.ndarray  # μ
@@ -46,7 +44,7 @@ class Folded(NamedTuple):
     def of(cls, box: Box) -> Folded:
         """Return the sampler with the least bound, out of two orders.
 
-        One starts with the faces at the most likely point, and the other is chosen at the saddle point of that.
+        The first order starts with the faces at the design point. The second is chosen at the first's saddle point.
         """
         polytope = Polytope.of(box)
         if (found := polytope.inner_point()) is None:
@@ -73,11 +71,6 @@ class Folded(NamedTuple):
         """The work of a proposal, in variables drawn."""
         return self.rank + len(self.rows) // _ROWS_PER_DRAW
 
-    @property
-    def rounding(self) -> float:
-        """The error that rounding may leave in a log-weight, whose terms can be far larger than their sum."""
-        return 1e-14 * (10 + len(self.root) + abs(self.log_bound) + float(self.shift @ self.shift))
-
     def log_weights(self, draws: Draws) -> np.ndarray:
         """Return the log-weights of a block of proposals."""
         return self.propose(draws.uniform())
@@ -90,11 +83,11 @@ class Folded(NamedTuple):
             pivot, stop = self.starts[k : k + 2]
             low, high = self._interval(z[:k], pivot, pivot + 1)
             floor, ceiling = self._interval(z[:k], pivot + 1, stop)
-            if (width := self.bounds[2, pivot]) > _NARROW:
+            if (width := self.bounds[2, pivot]) > _UNFOLDED_WIDTH:
                 low, high, width = np.maximum(low, floor), np.minimum(high, ceiling), math.nan
             draw_between(low - mu, high - mu, width, z[k], step, log_p)
             alive = (log_p > -math.inf) & (np.abs(mu + step) < reach)
-            if width <= _NARROW:
+            if width <= _UNFOLDED_WIDTH:
                 alive &= (floor <= mu + step) & (mu + step <= ceiling)
             z[k] = np.where(alive, mu + step, self.centre[k])
             psi += np.where(alive, log_p + mu * (0.5 * mu - z[k]), -math.inf)
@@ -106,19 +99,10 @@ class Folded(NamedTuple):
         size = max(_CHUNK // z.shape[1], 1)
         for first in range(start, stop, size):
             part = slice(first, min(first + size, stop))
-            _intersect(self.rows[part, : len(z)] @ z, self.bounds[0, part], self.bounds[1, part], low, high)
+            known = self.rows[part, : len(z)] @ z
+            low = np.maximum(low, (self.bounds[0, part, None] - known).max(axis=0))
+            high = np.minimum(high, (self.bounds[1, part, None] - known).min(axis=0))
         return low, high
-
-
-@compiled
-def _intersect(
-    known: np.ndarray, lower: np.ndarray, upper: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> None:
-    for j in range(known.shape[0]):
-        a, b, row = lower[j], upper[j], known[j]
-        for i in range(row.size):
-            low[i] = a - row[i] if a - row[i] > low[i] else low[i]
-            high[i] = b - row[i] if b - row[i] < high[i] else high[i]
 
 
 def _tightest_first(polytope: Polytope, z: np.ndarray, active: np.ndarray) -> tuple[list[int], np.ndarray]:
@@ -158,9 +142,9 @@ def _in_order(box: Box, polytope: Polytope, pivots: list[int], z: np.ndarray) ->
     ends = np.sort(np.array([box.lower, box.upper])[:, order] / scale, axis=0)
     bounds = np.vstack([ends, box.width[order] / np.abs(scale)])
 
-    own, (faces, normals, levels) = starts[:-1], polytope.faces()
+    own, (faces, normals, offsets) = starts[:-1], polytope.faces()
     lower, upper = np.array([polytope.lower, polytope.upper])[:, pivots] / scale[own]
-    program = Program(np.tril(rows[own]), lower, upper, normals[other[faces]], levels[other[faces]])
+    program = Program(np.tril(rows[own]), lower, upper, normals[other[faces]], offsets[other[faces]])
     centre, shift, log_bound = saddle_point(program, z, bounds[:, own])
     # This integrates the last variable out, which averages the weights and so keeps their bound.
     shift[-1] = 0.0

@@ -10,8 +10,7 @@ from rarelib.gaussian.box import Box
 from rarelib.gaussian.program import least_distance
 
 NOISE = 1e-11  # rounding may leave this much in an entry of R, so a thinner polytope has no inside
-# In an interval narrower than this times its distance, the slack of RZ has too few digits to steer by.
-_NARROWEST = 1e-9
+_NARROWEST = 1e-9  # times its distance; in a narrower interval, RZ has too few digits to steer by
 _MARGINS = 0.1 ** np.arange(11)  # standard deviations from the faces, down to just above the noise
 
 
@@ -29,25 +28,25 @@ class Polytope(NamedTuple):
         return cls(box.root, box.lower - extra, box.upper + extra)
 
     def faces(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the row of each finite bound, and normals and levels such that normals @ Z ≥ levels."""
-        levels = np.concatenate([self.lower, -self.upper])
-        finite = np.flatnonzero(np.isfinite(levels))
-        return finite % len(self.root), np.vstack([self.root, -self.root])[finite], levels[finite]
+        """Return the row of each finite bound, and normals and offsets such that normals @ Z ≥ offsets."""
+        offsets = np.concatenate([self.lower, -self.upper])
+        finite = np.flatnonzero(np.isfinite(offsets))
+        return finite % len(self.root), np.vstack([self.root, -self.root])[finite], offsets[finite]
 
     def inner_point(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Return a point that is clear of every face and near the most likely one, and the rows active there.
 
         Return None if there is no such point.
         """
-        rows, normals, levels = self.faces()
+        rows, normals, offsets = self.faces()
         point = None
         for margin in _MARGINS:
             margins = np.minimum(margin, (self.upper - self.lower)[rows] / 4)
-            multipliers = least_distance(normals, levels + margins)
+            multipliers = least_distance(normals, offsets + margins)
             if multipliers is None:
                 continue
             z = multipliers @ normals
-            if margin > NOISE * np.linalg.norm(z) and np.all(normals @ z - levels > margins / 2):
+            if margin > NOISE * np.linalg.norm(z) and np.all(normals @ z - offsets > margins / 2):
                 point = z, rows[multipliers > 0]
                 # The margins cost at most this much log-density, and a typical point pays 1 for each face.
                 if multipliers @ margins <= np.count_nonzero(multipliers):

@@ -24,21 +24,21 @@ from rarelib.numerics.interval import all_moments
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import exp, log
 
-_QUADRATURE_ERROR = 1e-6  # relative, along a ray
-_SWEEPS, _DAMPING = 60, 0.3  # all faces move at once, so those that are nearly parallel would overshoot
+_QUADRATURE_ERROR = 1e-6  # relative; the rule along a ray is at least this good
+_SWEEPS = 60  # of expectation propagation; a rough fit costs only efficiency
+_DAMPING = 0.3  # all faces move at once, so those that are nearly parallel would overshoot
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _DROP = 18.0  # the integrand is followed until its logarithm has fallen by this much
 _CHUNK = 2**17  # coordinates at a time, to fit the cache
 
 
 class Rays(NamedTuple):
-    """The centre c, the axes B, and what each row of the polytope makes of them."""
+    """The centre c and the axes B of the rays."""
 
     centre: np.ndarray
     axes: np.ndarray
-    rows: np.ndarray  # RB
-    # One over the distance from c to each lower bound, which is negative, and each upper.
-    nearness: np.ndarray
+    faces: np.ndarray  # a row for each face, whose product with θ is 1 over the distance to it along the ray
+    rounding: float  # the error of a log-weight, from quadrature and from the rounding of a short distance
 
     @classmethod
     def of(cls, box: Box, root: np.ndarray) -> Rays | None:
@@ -46,14 +46,11 @@ class Rays(NamedTuple):
         with np.errstate(all="ignore"):
             centre, axes = _propagate(box, root)
             room = np.array([box.lower, box.upper]) - root @ centre
-        inside = np.all(room[0] < 0) and np.all(room[1] > 0)
-        return cls(centre, axes, root @ axes, 1 / room) if inside else None
-
-    @property
-    def rounding(self) -> float:
-        """The error that quadrature, and the rounding of a short distance to a face, may leave in a log-weight."""
-        terms = len(self.centre) * (1 + np.linalg.norm(self.centre))
-        return float(_QUADRATURE_ERROR + 1e-15 * terms * np.abs(self.nearness).max())
+        if not (np.all(room[0] < 0) and np.all(room[1] > 0)):
+            return None
+        faces = (root @ axes / room[:, :, None])[np.isfinite(room)]
+        terms = len(centre) * (1 + np.linalg.norm(centre))
+        return cls(centre, axes, faces, float(_QUADRATURE_ERROR + 1e-15 * terms / np.abs(room).min()))
 
     def log_weights(self, draws: Draws) -> np.ndarray:
         """Return the log-weight of each random line, which is the average of its two rays."""
@@ -61,11 +58,9 @@ class Rays(NamedTuple):
         theta /= np.linalg.norm(theta, axis=0)
         ahead, behind = np.zeros((2, draws.size))
         size = max(_CHUNK // draws.size, 1)
-        for first in range(0, len(self.rows), size):
-            part = slice(first, first + size)
-            _first_faces(
-                self.rows[part] @ theta, self.nearness[0, part], self.nearness[1, part], ahead, behind
-            )
+        for first in range(0, len(self.faces), size):
+            nearness = self.faces[first : first + size] @ theta
+            ahead, behind = np.maximum(ahead, nearness.max(axis=0)), np.maximum(behind, -nearness.min(axis=0))
         direction = self.axes @ theta
         a, b = np.sum(direction**2, axis=0), self.centre @ direction
         both = np.logaddexp(_log_integrals(r - 1.0, a, b, ahead), _log_integrals(r - 1.0, a, -b, behind))
@@ -81,33 +76,19 @@ def _propagate(box: Box, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     precision, pull = np.zeros((2, box.dim))
     identity = np.eye(root.shape[1])
     for _ in range(_SWEEPS):
-        upper = np.linalg.qr(np.vstack([identity, np.sqrt(precision)[:, None] * root]), mode="r")
-        axes = linalg.solve_triangular(upper, identity, check_finite=False)
+        triangle = np.linalg.qr(np.vstack([identity, np.sqrt(precision)[:, None] * root]), mode="r")
+        axes = linalg.solve_triangular(triangle, identity, check_finite=False)
         rows = root @ axes
         centre, variance = axes @ (pull @ rows), np.sum(rows**2, axis=1)
-        # The law of each x without its own factor, and then within its interval.
+        # Find the law of each x without its own factor, and then its moments within its interval.
         others = 1 / (1 / variance - precision)
         mean, sd = others * (root @ centre / variance - pull), np.sqrt(others)
-        peak, _, beyond, shrink = all_moments(
-            (box.lower - mean) / sd, (box.upper - mean) / sd, box.width / sd
-        )
+        lower, upper = (box.lower - mean) / sd, (box.upper - mean) / sd
+        peak, _, beyond, shrink = all_moments(lower, upper, box.width / sd)
         wanted = np.maximum(1 / shrink - 1, 0) / others
         precision += _DAMPING * (wanted - precision)
         pull += _DAMPING * (wanted * mean + (peak + beyond) / (shrink * sd) - pull)
     return centre, axes
-
-
-@compiled
-def _first_faces(
-    speed: np.ndarray, lower: np.ndarray, upper: np.ndarray, ahead: np.ndarray, behind: np.ndarray
-) -> None:
-    """Raise `ahead` and `behind` to 1/T for these rows, given their `nearness` to their bounds."""
-    for j in range(speed.shape[0]):
-        a, b, row = lower[j], upper[j], speed[j]
-        for i in range(row.size):
-            up, down = (b * row[i], -a * row[i]) if row[i] > 0 else (a * row[i], -b * row[i])
-            ahead[i] = up if up > ahead[i] else ahead[i]
-            behind[i] = down if down > behind[i] else behind[i]
 
 
 @compiled
