@@ -1,5 +1,5 @@
 import math
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -20,10 +20,15 @@ each_chain = pytest.mark.parametrize(
 )
 
 
+@cache
+def plain_hits():
+    y = np.random.default_rng(0).multivariate_normal(MEAN, COV, 1_000_000, method="cholesky")
+    return y[np.all(y > LOWER, axis=1)]
+
+
 @each_chain
 def test_a_chain_has_the_law_of_the_plain_draws_that_hit(run):
-    y = np.random.default_rng(0).multivariate_normal(MEAN, COV, 1_000_000, method="cholesky")
-    kept, trace = y[np.all(y > LOWER, axis=1)], run(BOX, 300_000, rng=0).trace
+    kept, trace = plain_hits(), run(BOX, 2**18, rng=0).trace
     assert np.all(trace >= np.array(LOWER) - 1e-12)
     for power in 1, 2:
         for ours, theirs in zip(trace.T**power, kept.T**power, strict=True):

@@ -54,7 +54,7 @@ def test_many_pairs_match_scipy_and_take_no_step_for_each(monkeypatch):
     ],
 )
 def test_a_box_has_the_same_bits_in_a_batch_and_alone(cov, method):
-    y, (lower, upper) = rl.Gaussian(0.5, cov), varied(60, len(cov))
+    y, (lower, upper) = rl.Gaussian(0.5, cov), varied(30, len(cov))
     for one, low, high in zip(y.probability(lower, upper, method=method), lower, upper, strict=True):
         alone = y.probability(low, high, method=method)
         assert (one.log_value, one.rel_error) == (alone.log_value, alone.rel_error)

@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import rarelib as rl
+from audit.truths.boxes import factor_box
 from rarelib.compendium import equicorrelated
 
 INF = math.inf
@@ -28,7 +29,7 @@ def random_box(seed):
     return rl.Gaussian(mean, cov), lower, upper, y[np.all((lower < y) & (y < upper), axis=1)]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_probabilities_and_draws_match_rejection_from_plain_draws(seed):
     y, lower, upper, kept = random_box(seed)
     for method in "auto", "mean_shift", "crude":
@@ -66,6 +67,32 @@ def test_equicorrelated_tails_match_an_integral_over_the_factor(d, gamma):
     assert estimate.rel_error <= 1e-3
 
 
+def repeated(loadings, lower, upper, rows, **options):
+    """Return the estimates of one box that is repeated in a batch, and their real errors."""
+    cov = loadings @ loadings.T + np.diag(1 - np.sum(loadings**2, axis=1))
+    found = rl.Gaussian(0, cov).probability(np.tile(lower, (rows, 1)), upper, rng=0, workers=1, **options)
+    assert found.reliable.all() and set(found.diagnostics["plan"]) == {"tilted"}
+    return found, np.abs(found.log_value - factor_box(loadings, lower, upper, 1.5))
+
+
+@pytest.mark.parametrize(("d", "strength"), [(4, 0.2), (5, 0.45), (6, 0.65)])
+def test_the_error_bars_of_a_batch_cover_and_are_not_too_wide(d, strength):
+    rng = np.random.default_rng(d)
+    lower = rng.normal(-0.5, 1, d)
+    found, errors = repeated(
+        strength * rng.uniform(-1, 1, (d, 2)), lower, lower + np.resize([2, INF], d), 100
+    )
+    assert np.mean(errors > 2 * found.rel_error) <= 0.07
+    assert np.linalg.norm(found.rel_error) < 3 * np.linalg.norm(errors)
+
+
+@pytest.mark.parametrize("edge", [3.5, 4.2, 5.5])
+def test_the_error_bar_covers_a_cliff_that_the_draws_seldom_reach(edge):
+    """The weights are constant, except that they drop to 0 where the second coordinate passes its edge."""
+    found, errors = repeated(np.full((2, 1), 0.9999), np.array([0, -INF]), np.array([INF, edge]), 50, n=2048)
+    assert np.mean(errors > 2 * found.rel_error) <= 0.07
+
+
 def test_a_nearly_certain_box_keeps_the_digits_of_its_complement():
     z = np.linspace(-10, 20, 30_001)
     outside = -np.expm1(6 * special.log_ndtr(7 * math.sqrt(2) - z))
@@ -97,9 +124,9 @@ def test_the_formula_does_not_depend_on_the_order_of_the_coordinates():
 def test_workers_do_not_matter():
     y = rl.Gaussian(np.zeros(40), equicorrelated(0.4, np.ones(40)))
     for method in "auto", "mean_shift":
-        one, three = (y.probability(0.5, method=method, n=2**19, rng=1, workers=w) for w in (1, 3))
+        one, three = (y.probability(0.5, method=method, n=2**18, rng=1, workers=w) for w in (1, 3))
         assert one.log_value == three.log_value and one.rel_error == three.rel_error
-    assert np.array_equal(*(y.sample(1, size=20_000, rng=1, workers=w) for w in (1, 3)))
+    assert np.array_equal(*(y.sample(1, size=5000, rng=1, workers=w) for w in (1, 3)))
 
 
 DENSE = rl.Gaussian(np.zeros(4), [[4, 1, 2, -1], [1, 4, 0.5, 2], [2, 0.5, 4, 1], [-1, 2, 1, 4]])

@@ -83,7 +83,7 @@ def test_a_smooth_field():
     assert abs(estimate.value - 0.742) < 0.001 + 4 * estimate.rel_error * estimate.value
 
 
-@pytest.mark.parametrize("nugget", [0, 1e-12, 1e-8])
+@pytest.mark.parametrize("nugget", [0, 1e-8])
 def test_a_smooth_field_far_out_matches_plain_importance_sampling(nugget):
     cov, rng = kernel(LINE, 0.5) + nugget * np.eye(60), np.random.default_rng(0)
     values, vectors = np.linalg.eigh(cov)

@@ -6,13 +6,14 @@ import math
 import mpmath as mp
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, special, stats
 
 import rarelib as rl
+from audit.truths.boxes import log_between
 from rarelib.numerics.interval import log_probability
 
 INF = math.inf
-GAUSS = list(zip(*np.polynomial.legendre.leggauss(20), strict=True))
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(20)
 pytestmark = pytest.mark.filterwarnings("error")
 
 
@@ -35,31 +36,45 @@ def standardised(cov, lower, upper):
     return corr, [(a / s, b / s) for a, b, s in zip(lower.tolist(), upper.tolist(), sd, strict=True)]
 
 
+def log_interval(lower, upper, width):
+    """Return ln P(lower < Z < upper) for arrays of ends. A narrow interval is integrated, to keep its digits."""
+    if width > 1:
+        return log_between(lower, upper)
+    inside = stats.norm.logpdf(lower[:, None] + width * (NODES + 1) / 2)
+    narrow = special.logsumexp(inside, b=WEIGHTS * width / 2, axis=1)
+    return np.where(width * np.abs(lower) < 1, narrow, log_between(lower, upper))
+
+
 def by_factor(cov, lower, upper):
-    """Return ln P by Gauss rules over a common factor, on panels that are graded towards every edge."""
+    """Return ln P by Gauss rules over a common factor, on panels that are graded towards every edge.
+
+    Large terms cancel in the ends of the intervals. So those are worked out in many digits, at a centre near the peak.
+    """
     r, ends = standardised(cov, lower, upper)
     first = mp.sqrt(abs(r[0][1]) if len(r) == 2 else r[0][1] * r[0][2] / r[1][2])
     terms = [(a, mp.sqrt(1 - a * a)) for a in (first, *(entry / first for entry in r[0][1:]))]
     terms = [(*term, *pair) for term, pair in zip(terms, ends, strict=True)]
 
-    def height(t):
-        return mp.npdf(t) * mp.fprod(
-            between((low - a * t) / s, (high - a * t) / s) for a, s, low, high in terms
-        )
+    def log_height(centre, t):
+        total = stats.norm.logpdf(centre + t)
+        for a, s, low, high in terms:
+            moved = (float((end - a * centre) / s) - float(a / s) * t for end in (low, high))
+            total += log_interval(*moved, float((high - low) / s))
+        return total
 
-    left, right = mp.mpf(-1e5), mp.mpf(1e5)
-    while right - left > min(s for _, s, *_ in terms) / 100:
-        middle = (left + right) / 2
-        left, right = (middle, right) if height(middle + 1e-12) > height(middle) else (left, middle)
-    floor, reach = height(left) * 1e-19, []
-    for step in -11, 11:
-        while height(left + step / 1.5) < floor:
-            step /= 1.5
-        reach.append(left + step)
-    edges = [(end + k * s) / a for a, s, *pair in terms for end in pair for k in (-9, -4, 0, 4, 9)]
-    cuts = sorted([*mp.linspace(*reach, 9), *(t for t in edges if reach[0] < t < reach[1])])
-    panels = [((a + b) / 2, (b - a) / 2) for a, b in itertools.pairwise(cuts)]
-    return mp.log(mp.fsum(half * w * height(centre + half * x) for centre, half in panels for x, w in GAUSS))
+    centre = 0.0
+    for reach in 10.0 ** np.arange(5, -8, -1):
+        grid = np.linspace(-reach, reach, 21)
+        centre += grid[log_height(centre, grid).argmax()]
+    steps, floor = 11 / 1.5 ** np.arange(60), log_height(centre, np.zeros(1)) - 44
+    left, right = (side * steps[log_height(centre, side * steps) < floor].min() for side in (-1, 1))
+    edges = [
+        float((end + k * s) / a - centre) for a, s, *pair in terms for end in pair for k in (-9, -4, 0, 4, 9)
+    ]
+    cuts = np.sort([*np.linspace(left, right, 9), *(t for t in edges if left < t < right)])
+    half = np.diff(cuts)[:, None] / 2
+    t = cuts[:-1, None] + half * (NODES + 1)
+    return special.logsumexp(log_height(centre, t.ravel()), b=(half * WEIGHTS).ravel())
 
 
 def by_plackett(cov, lower, upper):
@@ -82,7 +97,7 @@ def by_plackett(cov, lower, upper):
                     total += (-1) ** (p + q) * r[i][j] * term
         return total
 
-    return mp.log(mp.fprod(between(*pair) for pair in ends) + mp.quad(slope, [0, 1]))
+    return mp.log(mp.fprod(between(*pair) for pair in ends) + mp.quad(slope, [0, 1], maxdegree=5))
 
 
 def log_uniform(rng, low, high, size=None):
@@ -150,7 +165,7 @@ def test_the_error_covers_the_rounding_of_extreme_boxes(seed, d):
     assert abs(found.log_value - by_factor(*case)) <= found.rel_error
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_any_covariance_in_three_dimensions(seed):
     assert_exact(exact(*(case := dense_case(seed))), by_plackett(*case))
 

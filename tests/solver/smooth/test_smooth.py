@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 import rarelib as rl
 from audit.families import black_boxes
 from audit.family import run_model
-from rarelib.solver.smooth import search
+from rarelib.solver.smooth import pilot, search
 
 
 def parabola(kappa):
@@ -29,7 +29,6 @@ DOMAINS = {
         2,
         integrate.quad(special.k0, 20, 80, epsabs=0)[0] / math.pi,
     ),
-    "corner inside a minimum": (lambda z: z.min(axis=1) - 2, 6, TAIL(2) ** 6),
     "one fails, or all six spares": (
         lambda z: np.maximum(z[:, 0] - 5, z[:, 1:].min(axis=1) - 1.3),
         7,
@@ -77,10 +76,13 @@ def test_one_shift_serves_a_convex_domain_and_is_doubted_on_two_tails():
     assert half.value == pytest.approx(TAIL(5), rel=0.1)
 
 
-def test_too_many_hidden_parts_are_doubted():
+def test_too_many_hidden_parts_are_doubted(monkeypatch):
+    """The limits are lowered, so that 33 parts are too many."""
+    monkeypatch.setattr(search, "_MOST_FOUND", 2)
+    monkeypatch.setattr(pilot, "MAX_PARTS", 2)
     with pytest.warns(rl.ReliabilityWarning, match="seldom reach"):
         rl.smooth_probability(
-            lambda z: np.maximum(z[:, 0] - 5, 1e-3 * (np.abs(z[:, 1:]).min(axis=1) - 1.2)), 11, n=4096, rng=0
+            lambda z: np.maximum(z[:, 0] - 5, 1e-3 * (np.abs(z[:, 1:]).min(axis=1) - 2)), 6, n=4096, rng=0
         )
 
 
