@@ -61,5 +61,5 @@ def _accepted(box: Box, tilt: Tilt | Folded, size: int, rng: np.random.Generator
     y = box.restore(x)
     # In a very narrow interval, rounding would put every draw at an end. So such a coordinate is drawn afresh.
     flat = tilt.order[tilt.bounds[2] < _FLAT / (1 + np.abs(tilt.slope))]
-    y[:, flat] = rng.uniform(*box.ends[:, flat], size=(len(y), len(flat)))
+    y[:, flat] = rng.uniform(box.ends[0, flat], box.ends[1, flat], size=(len(y), len(flat)))
     return y, expected

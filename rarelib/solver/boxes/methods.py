@@ -21,6 +21,7 @@ from rarelib.solver.boxes.tilted import tilted
 from rarelib.solver.safeguards import guarded, unsampled
 
 _FEW_NODES = 1500  # a Markov chain on so few nodes is integrated as quickly as a sampler is set up
+_NODE_COST = 100  # scales the limit on the nodes, so that quadrature and sampling take equally long there
 _LEAST_OUTSIDE = 1e-6  # a smaller outside would lose its digits in the quadrature of a large group
 
 
@@ -56,9 +57,8 @@ def exact_where_quick(box: Box, run: Run) -> np.ndarray:
             parts, outside = rules(box), crossings(bounds).sum(axis=(1, 2))
             dependence = np.square(box.corr - np.eye(box.dim)).max(axis=0).sum()
             rtol = run.free_rtol / np.where(outside < NEARLY_CERTAIN, outside + _LEAST_OUTSIDE, 1)
-            rows = sum(rule.nodes for rule in parts) < _FEW_NODES + box.dim * max(dependence, 2) / (
-                100 * rtol
-            )
+            most_nodes = _FEW_NODES + box.dim * max(dependence, 2) / (_NODE_COST * rtol)
+            rows = sum(rule.nodes for rule in parts) < most_nodes
             if not all(rule.keeps_complement for rule in parts):
                 rows &= outside > _LEAST_OUTSIDE
             out[:, rows] = integrate(parts, bounds[rows])

@@ -62,7 +62,9 @@ def make_test_points(domain: Domain, hits: np.ndarray, rng: np.random.Generator)
     return z
 
 
-def neglected_parts(domain: Domain, mixture: Mixture, z: np.ndarray, log_p: float, ratio: float) -> list:
+def neglected_parts(
+    domain: Domain, mixture: Mixture, z: np.ndarray, log_p: float, ratio: float
+) -> list[np.ndarray]:
     """Group the test points z whose weights exceed `ratio` times the probability. The fullest group comes first.
 
     Two points are in one part if their midpoint is in the domain. A part that is too far out to matter is left out.

@@ -96,5 +96,5 @@ def _one_factor(loadings: np.ndarray, misfit: float, bounds: np.ndarray) -> np.n
     spare = (1 - loadings) * (1 + loadings)
     out = over_factor(np.insert(bounds, 0, [-math.inf, math.inf, math.inf], axis=2), loadings, np.sqrt(spare))
     # An error in the correlations is magnified by the inverse of the smallest conditional variance.
-    out[1] += (ROUNDING + len(loadings) * misfit) * (1 + np.abs(out[0])) / spare.min()
+    out[1] += (ROUNDING + len(loadings) * max(misfit - ROUNDING, 0)) * (1 + np.abs(out[0])) / spare.min()
     return out

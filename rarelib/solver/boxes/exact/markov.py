@@ -18,7 +18,7 @@ from rarelib.numerics.special import LOG_SQRT_2PI, exp
 from rarelib.solver.boxes.saddle import minimax_tilt
 
 _MOST_NODES = 2 * 10**7  # over all dates, on the coarsest grids; more would take minutes
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)  # enough for a panel of 4 standard deviations
 _DROP = 45.0  # terms this far below the largest, in the logarithm, are left out
 _REFINEMENTS = 3  # grids that are tried; the second nearly always agrees with the first
 

@@ -27,7 +27,7 @@ from rarelib.numerics.special import exp, log
 _QUADRATURE_ERROR = 1e-6  # relative; the rule along a ray is at least this good
 _SWEEPS = 60  # of expectation propagation; a rough fit costs only efficiency
 _DAMPING = 0.3  # all faces move at once, so those that are nearly parallel would overshoot
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)  # enough for the single peak along a ray
 _DROP = 18.0  # the integrand is followed until its logarithm has fallen by this much
 _CHUNK = 2**17  # coordinates at a time, to fit the cache
 
