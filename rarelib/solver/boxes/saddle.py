@@ -27,7 +27,7 @@ from scipy.linalg import solve_triangular
 from rarelib.core.draws import Draws
 from rarelib.gaussian.box import Box
 from rarelib.numerics.factor import Factor, as_factor, offset
-from rarelib.numerics.interval import all_moments, log_probability
+from rarelib.numerics.interval import all_moments
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.truncated import between, draw_below, draw_between
 
@@ -183,15 +183,17 @@ def _tightest_first(box: Box) -> tuple[np.ndarray, np.ndarray]:
     medians (Gibson, Glasbey and Elston 1994, with the median for the mean).
     """
     order, lower, left = np.empty(box.dim, int), np.zeros((box.dim, box.dim)), np.arange(box.dim)
-    bounds, variance = box.bounds[0], np.ones(box.dim)
+    bounds, variance = box.bounds[0], np.ones(box.dim)  # of the coordinates that are left
     for j in range(box.dim):
-        sd = np.sqrt(variance[left])
-        log_p = log_probability(*bounds[:, left] / sd)
-        i = np.argmax(log_p <= log_p.min() + _TIE * (1 - log_p.min()))
-        order[j], left = left[i], np.delete(left, i)
-        median = between(*bounds[:, order[j]] / sd[i], 0.5)[0]
-        column = (box.corr[order[j]] - lower[order[j], :j] @ lower.T[:j])[left] / sd[i]
-        lower[order[j], j], lower[left, j] = sd[i], column
-        bounds[:2, left] -= column * median
-        variance[left] = np.maximum(variance[left] - column**2, 1e-16)
+        sd = np.sqrt(variance)
+        scores = bounds / sd
+        peak, log_mass, _, _ = all_moments(*scores)
+        log_p = log_mass - peak**2 / 2
+        i = np.argmax(log_p <= (least := log_p.min()) + _TIE * (1 - least))
+        column = (box.corr[left[i]] - lower[:, :j] @ lower[left[i], :j])[left] / sd[i]
+        order[j], column[i], rest = left[i], sd[i], left != left[i]
+        lower[left, j] = column
+        bounds[:2] -= column * between(*scores[:, i], 0.5)[0]
+        variance = np.maximum(variance - column**2, 1e-16)
+        left, bounds, variance = left[rest], bounds.compress(rest, axis=1), variance[rest]
     return order, lower[order]
