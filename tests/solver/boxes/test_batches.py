@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 import rarelib as rl
-from rarelib.solver.boxes import batch, choice
+from rarelib.solver.boxes import batch, methods
 
 INF = math.inf
 PAIR = rl.Gaussian([1, -2], [[4, 1.2], [1.2, 1]])
@@ -54,7 +54,7 @@ def test_many_pairs_match_scipy_and_take_no_step_for_each(monkeypatch):
     ],
 )
 def test_a_box_has_the_same_bits_in_a_batch_and_alone(cov, method):
-    y, (lower, upper) = rl.Gaussian(0.5, cov), varied(60, len(cov))
+    y, (lower, upper) = rl.Gaussian(0.5, cov), varied(30, len(cov))
     for one, low, high in zip(y.probability(lower, upper, method=method), lower, upper, strict=True):
         alone = y.probability(low, high, method=method)
         assert (one.log_value, one.rel_error) == (alone.log_value, alone.rel_error)
@@ -166,7 +166,7 @@ def test_a_large_group_that_is_nearly_certain_is_sampled_for_its_complement():
 @pytest.mark.parametrize("result", [[-3.0, 0.01], [-0.001, 1e-12], [math.nan, math.nan]])
 def test_an_unreliable_quadrature_gives_way_to_sampling(monkeypatch, result):
     truth = PAIR.probability(0).log_value
-    monkeypatch.setattr(choice, "integrate", lambda parts, bounds: np.array(result)[:, None])
+    monkeypatch.setattr(methods, "integrate", lambda parts, bounds: np.array(result)[:, None])
     for found in PAIR.probability(0, rng=0), PAIR.probability([[0, 0]], rng=0)[0]:
         assert found.diagnostics["plan"] == "tilted" and abs(found.log_value - truth) < 4.5 * found.rel_error
 

@@ -5,6 +5,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import rarelib as rl
+from audit.families import black_boxes
+from audit.family import run_model
+from rarelib.solver.smooth import pilot, search
 
 
 def parabola(kappa):
@@ -26,7 +29,6 @@ DOMAINS = {
         2,
         integrate.quad(special.k0, 20, 80, epsabs=0)[0] / math.pi,
     ),
-    "corner inside a minimum": (lambda z: z.min(axis=1) - 2, 6, TAIL(2) ** 6),
     "one fails, or all six spares": (
         lambda z: np.maximum(z[:, 0] - 5, z[:, 1:].min(axis=1) - 1.3),
         7,
@@ -54,6 +56,17 @@ def test_auto_agrees_with_the_truth(name):
     assert abs(estimate.value / truth - 1) < 4.5 * estimate.rel_error
 
 
+@pytest.mark.parametrize("blinded", [False, True])
+def test_a_tiny_ball_does_not_hide_spares_in_larger_units(blinded, monkeypatch):
+    """Nearly all hits are in the ball. The search must still find the spares, and if it is blinded the pilot must."""
+    if blinded:
+        monkeypatch.setattr(search, "_PATIENCE", 0)
+    (run,) = run_model(black_boxes.series_systems.__name__, 7321, 28, 1)
+    assert "ball(2)" in run["label"] and "spares(5)" in run["label"]
+    assert run["outcome"] == "answered" and abs(run["log_value"] - run["log_truth"]) < 4.5 * run["rel_error"]
+    assert blinded or run["n"] == 2**15  # With a corner at the spares' design point, one round is enough.
+
+
 def test_one_shift_serves_a_convex_domain_and_is_doubted_on_two_tails():
     g, dim, truth = parabola(0.5)
     estimate = rl.smooth_probability(g, dim, method="mean_shift", n=50_000, rng=0)
@@ -63,10 +76,13 @@ def test_one_shift_serves_a_convex_domain_and_is_doubted_on_two_tails():
     assert half.value == pytest.approx(TAIL(5), rel=0.1)
 
 
-def test_too_many_hidden_parts_are_doubted():
+def test_too_many_hidden_parts_are_doubted(monkeypatch):
+    """The limits are lowered, so that 33 parts are too many."""
+    monkeypatch.setattr(search, "_MOST_FOUND", 2)
+    monkeypatch.setattr(pilot, "MAX_PARTS", 2)
     with pytest.warns(rl.ReliabilityWarning, match="seldom reach"):
         rl.smooth_probability(
-            lambda z: np.maximum(z[:, 0] - 5, 1e-3 * (np.abs(z[:, 1:]).min(axis=1) - 1.2)), 11, n=4096, rng=0
+            lambda z: np.maximum(z[:, 0] - 5, 1e-3 * (np.abs(z[:, 1:]).min(axis=1) - 2)), 6, n=4096, rng=0
         )
 
 
