@@ -9,7 +9,6 @@ from rarelib.numerics.jit import compiled
 
 _NOISE = 1e-15  # times the norm of a correlation matrix; a smaller eigenvalue is rounding
 _WELL_POSED = 1e-11  # a correlation matrix with a larger reciprocal condition number plainly has full rank
-_MISFIT = 2e-14  # of a correlation; rounding alone can leave this much between it and a product of loadings
 
 
 class Factor(NamedTuple):
@@ -67,11 +66,11 @@ def low_rank_root(cov: np.ndarray) -> np.ndarray:
     return root * (sd / np.where(sd > 0, np.linalg.norm(root, axis=1), 1.0))[:, None]
 
 
-def common_loadings(cov: np.ndarray) -> np.ndarray | None:
+def common_loadings(cov: np.ndarray, tolerance: float = 2e-14) -> np.ndarray | None:
     """Return loadings b such that cov[i, j] = b[i] * b[j] off the diagonal, or None if there are none.
 
-    The match must hold to rounding error, because far in a tail a small change in a correlation is a large change
-    in the probability. A loading may exceed its coordinate's standard deviation.
+    Each correlation must match within the tolerance. By default that allows only for rounding, because far in a
+    tail a small change in a correlation is a large change in the probability.
 
     Examples
     --------
@@ -87,7 +86,7 @@ def common_loadings(cov: np.ndarray) -> np.ndarray | None:
     def fits(loadings: np.ndarray) -> bool:
         misfit = np.outer(loadings / sd, loadings / sd) - links
         np.fill_diagonal(misfit, 0)
-        return bool(np.abs(misfit).max() < _MISFIT)
+        return bool(np.abs(misfit).max() < tolerance)
 
     # A third coordinate that is linked to both fixes how i and j share their link. Without one they share it evenly.
     k = np.argmax(np.abs(links[i] * links[j]))

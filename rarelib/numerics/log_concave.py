@@ -34,11 +34,6 @@ _WEIGHTS = 1 / (1 - np.arange(0, _POINTS, 2) ** 2) @ _TO_SERIES[::2]
 _HIGHEST = _TO_SERIES[-4:].copy()  # two even and two odd, lest one vanish by symmetry or by chance
 
 
-def evaluations(edge: float) -> float:
-    """Return about how many points an integral takes. Each halving of its edges adds a panel, until they are cliffs."""
-    return _POINTS * (2 - math.log2(max(edge, 1 / _POINTS)))
-
-
 @compiled
 def begin(lower: float, upper: float, width: float, log_height: float) -> tuple[np.ndarray, np.ndarray]:
     """Return a stack with one open panel, and the sums: ln(integral), its relative error, and the panels seen.

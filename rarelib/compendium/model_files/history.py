@@ -1,7 +1,5 @@
 """Recognise a table of prices or returns that was given as a covariance, and say how to make one from it."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 

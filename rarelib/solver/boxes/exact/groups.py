@@ -21,6 +21,7 @@ from rarelib.solver.boxes.outside import NEARLY_CERTAIN, crossings
 _SMALL = 3  # coordinates in a group of any covariance; each one more would take a hundred times as long
 UNSETTLED = 1e-3  # a larger relative error is doubted
 LOST_IN_ROUNDING = -1e7  # a doubt about a lower logarithm comes from rounding, which no sampler escapes
+_MOST_MISFIT = 2e-13  # between a correlation and its loadings' product; so little can join the error
 _LEAST_OWN = 1e-14  # a smaller variance apart from the common factor is lost in rounding
 
 
@@ -74,7 +75,8 @@ def _rule(box: Box, index: np.ndarray) -> Rule:
     group.require_full_rank("method='exact'")
     if group.dim <= _SMALL:
         return Rule(index, Small.of(group.corr if group.cov is None else group.cov).integrate)
-    if (loadings := common_loadings(group.corr)) is not None and np.max(loadings**2) < 1 - _LEAST_OWN:
+    loadings = common_loadings(group.corr, _MOST_MISFIT)
+    if loadings is not None and np.max(loadings**2) < 1 - _LEAST_OWN:
         misfit = np.abs(np.triu(np.outer(loadings, loadings) - group.corr, 1)).max()
         return Rule(index, partial(_one_factor, loadings, misfit), False)
     if markov.is_markov(group.corr):

@@ -4,19 +4,18 @@ The answer only steers the plans for the left tail. They are unbiased for any λ
 """
 
 import math
-from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from rarelib.lognormal.terms import Terms
-from rarelib.numerics.search import backtrack
 from rarelib.solver.sums.lines.routes import Routes
 
 MILD = 0.15  # a damping that adds less than this share to every term's precision leaves them nearly normal
 _MILD_STEPS = 25  # of the quick iteration; one that needs more is barely converging
 _LEAST_DAMPING = 1e-3  # none is needed above the mean of S, but the terms' shares must stay defined
 _MOST_STEPS = 200  # enough for λ to rise by thirty powers of ten
+_HALVINGS = 28  # of a step, which is then too short to matter
 _ARMIJO = 0.25  # a step is accepted if it gains this share of what Newton's method promises
 _NOISE = 1e-9  # the rounding that is forgiven in that gain
 _FULL_STEPS = 0.5  # the Newton decrement below which full steps are safe, so that λ may move too
@@ -49,13 +48,6 @@ def damping_rates(terms: Terms) -> np.ndarray:
         h = y.max() + math.log(sizes.sum())
         return z @ z / 2 + rate * h, h, sizes / sizes.sum()
 
-    def gains(z: np.ndarray, step: np.ndarray, value: float, decrement: float, length: float) -> float | None:
-        return (
-            length
-            if objective(z - length * step)[0] <= value - _ARMIJO * length * decrement + _NOISE
-            else None
-        )
-
     def precision(shares: np.ndarray) -> np.ndarray:
         return np.eye(d) + rate * (lower.T * shares) @ lower
 
@@ -65,7 +57,10 @@ def damping_rates(terms: Terms) -> np.ndarray:
         sides = np.column_stack([z + rate * gradient, gradient])
         step, response = np.linalg.solve(precision(shares) - rate * np.outer(gradient, gradient), sides).T
         decrement = step @ sides[:, 0]
-        z = z - step * (backtrack(partial(gains, z, step, value, decrement)) or 0.0)
+        for length in 0.5 ** np.arange(_HALVINGS):
+            if objective(z - length * step)[0] <= value - _ARMIJO * length * decrement + _NOISE:
+                break
+        z = z - length * step
         if decrement > _FULL_STEPS:
             continue
         _, h, shares = objective(z)
