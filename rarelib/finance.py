@@ -28,7 +28,7 @@ from rarelib.solver.sums.thresholds import at_threshold, intrinsic
 
 __all__ = ["asian_price", "barrier_price", "basket_price"]
 
-_CERTAIN = 1e-15  # a logarithm with a smaller standard deviation varies only by rounding
+_NO_VARIANCE = 1e-15  # a logarithm with a smaller standard deviation varies only by rounding
 _SAME_TIME = 1e-12  # of the maturity; a last date this near it differs by rounding
 
 
@@ -121,7 +121,7 @@ def basket_price(
         )
     if volatilities.min() < 0:
         raise ValueError(f"volatilities must be positive or 0, but one is {volatilities.min():g}")
-    rate, maturity = _number("rate", rate), checks.positive("maturity", maturity)
+    rate, maturity = checks.number("rate", rate), checks.positive("maturity", maturity)
     sd = _unless_certain(volatilities * math.sqrt(maturity))
     mean = np.log(spots) + (rate - yields) * maturity - sd**2 / 2
     terms = Terms.weighted(mean, _correlations(correlation, d) * np.outer(sd, sd), weights)
@@ -191,13 +191,13 @@ def _log_prices(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the risk-neutral mean and covariance of the log-price at some times."""
     sd = _unless_certain(checks.positive("volatility", volatility, or_zero=True) * np.sqrt(times))
-    growth = _number("rate", rate) - _number("dividend_yield", dividend_yield)
+    growth = checks.number("rate", rate) - checks.number("dividend_yield", dividend_yield)
     mean = math.log(checks.positive("spot", spot)) + growth * times - sd**2 / 2
     return mean, np.minimum.outer(sd**2, sd**2)
 
 
 def _unless_certain(sd: np.ndarray) -> np.ndarray:
-    return np.where(sd > _CERTAIN, sd, 0.0)
+    return np.where(sd > _NO_VARIANCE, sd, 0.0)
 
 
 def _correlations(correlation: Any, d: int) -> np.ndarray:
@@ -227,10 +227,3 @@ def _price(terms: Terms, strike: ArrayLike, kind: str, discount: float, run: Run
         return replace(payoff, log_value=payoff.log_value - discount)
 
     return estimate_each(at, checks.real_array("strike", strike), "auto", run, stacklevel=4)
-
-
-def _number(name: str, value: float) -> float:
-    number = checks.real_array(name, value)
-    if number.ndim:
-        raise ValueError(f"{name} must be a single number; got {value!r}")
-    return float(number)

@@ -48,24 +48,32 @@ def one_or_each(name: str, values: Any, size: int, *, finite: bool = True) -> np
     return np.full(size, array)
 
 
+def number(name: str, value: Any) -> float:
+    """Return a single finite number."""
+    array = real_array(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be a single number; got {value!r}")
+    return float(array)
+
+
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     """Return a single finite number above 0, or from 0."""
-    number = real_array(name, value)
-    if number.ndim or number < 0 or (number == 0 and not or_zero):
+    array = real_array(name, value)
+    if array.ndim or array < 0 or (array == 0 and not or_zero):
         raise ValueError(f"{name} must be a single positive number{' or 0' * or_zero}; got {value!r}")
-    return float(number)
+    return float(array)
 
 
 def count(name: str, value: Any, least: int = 1, most: int = MAX_DRAWS) -> int:
     """Return a whole number within limits. A float such as 1e6 is accepted."""
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value).is_integer():
         raise ValueError(f"{name} must be a whole number; got {value!r}")
-    number = int(float(value))
-    if number < least:
-        raise ValueError(f"{name} must be at least {least}; got {number}")
-    if number > most:
-        raise ValueError(f"{name} = {number:,} is above the limit of {most:,}")
-    return number
+    whole = int(float(value))
+    if whole < least:
+        raise ValueError(f"{name} must be at least {least}; got {whole}")
+    if whole > most:
+        raise ValueError(f"{name} = {whole:,} is above the limit of {most:,}")
+    return whole
 
 
 def choice(name: str, value: Any, options: Iterable[str]) -> str:

@@ -1,7 +1,5 @@
 """The options of one estimating call: its sample size, stopping rule, random streams and workers."""
 
-from __future__ import annotations
-
 import os
 import threading
 import time
@@ -11,7 +9,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the thread controller looks for it)
@@ -49,7 +47,7 @@ class Run:
         rng: Seed = None,
         workers: Workers = None,
         points: str | None = None,
-    ) -> Run:
+    ) -> Self:
         """Check a caller's options. With neither `n` nor `rtol`, the default `rtol` applies."""
         size = None if n is None else checks.count("n", n, least=2)
         if rtol is not None and (rtol := checks.positive("rtol", rtol)) >= 1:
@@ -63,7 +61,7 @@ class Run:
         free_rtol = rtol if n is None and points is None else None
         return cls(size, rtol, tuple(key.tolist()), _workers(workers), sobol, free_rtol=free_rtol)
 
-    def child(self, *key: int, **changes: Any) -> Run:
+    def child(self, *key: int, **changes: Any) -> Self:
         """Return a run with random streams of its own, and any other fields changed."""
         return replace(self, key=(*self.key, *key), **changes)
 

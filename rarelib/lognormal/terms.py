@@ -19,7 +19,7 @@ MIRRORED = {"cdf": "sf", "sf": "cdf", "pdf": "pdf", "put": "call", "call": "put"
 _SAME = 1e-15  # of a variance; two logarithms whose difference has less are one and the same
 _CANCELLED = 1e-15  # of the sizes of such terms; a smaller net position is rounding
 _BOTTOMLESS = -2000.0  # if ln S can fall this far, it can fall without end
-_FLAT = 1e-7  # a search for the least ln S that stops on a steeper slope has stalled
+_STALLED_SLOPE = 1e-7  # a search for the least ln S that stops on a steeper slope has stalled
 _RESTARTS = 5  # of a stalled search, after which ln S counts as having no least value
 
 
@@ -139,7 +139,7 @@ class Terms:
         z = np.zeros(self.rank)
         for _ in range(_RESTARTS):
             found = optimize.minimize(log_sum, z, jac=True, options={"gtol": 1e-14})
-            if found.fun > _BOTTOMLESS and np.abs(found.jac).max() < _FLAT:
+            if found.fun > _BOTTOMLESS and np.abs(found.jac).max() < _STALLED_SLOPE:
                 return float(found.fun + self.mean.max())
             z = found.x
         return -math.inf

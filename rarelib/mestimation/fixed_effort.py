@@ -18,6 +18,7 @@ _POPULATION = 2**21  # numbers that a task holds at a time
 
 
 def fixed_effort(score: Scorer, schedule: Schedule, run: Run) -> Estimate:
+    """Estimate the probability of the last level, as the mean of independent runs that each climb all the levels."""
     budget = min(2**23, 2**28 // score.dim)
     first = 500 * RUNS * len(schedule.levels)
     estimate = until_precise(partial(_attempt, score, schedule), run.child(1), first=first, budget=budget)

@@ -3,12 +3,10 @@
 The matrix of log-weights is never copied. Every sum over draws is taken block by block, in a fixed order.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,7 +29,7 @@ class Pool:
     run: Run
 
     @classmethod
-    def create(cls, log_weights: ArrayLike, counts: ArrayLike, run: Run) -> Pool:
+    def create(cls, log_weights: ArrayLike, counts: ArrayLike, run: Run) -> Self:
         """Check the shapes. The entries are checked by `first_guess`, which has to read them anyway."""
         if isinstance(log_weights, np.ndarray) and log_weights.dtype.kind == "f":
             matrix = np.asarray(log_weights)

@@ -78,19 +78,14 @@ def _density_of_sum(
 
 
 @compiled
-def _log_add(x: float, y: float) -> float:
-    return max(x, y) + math.log1p(math.exp(-abs(x - y)))
-
-
-@compiled
 def convolve(a: np.ndarray, b: np.ndarray, floor: float, tol: float) -> tuple[np.ndarray, bool]:
     """Return the curve of A + B from the curves of A and B, and whether it met the tolerance."""
     work = np.empty((3, 2, 2 * _MAX_POINTS + 1))
-    centre = _log_add(mode(a), mode(b))
+    centre = np.logaddexp(mode(a), mode(b))
     ends = np.empty(2)
     for side in range(2):  # Bisect for where the density is about MARGIN below the floor.
-        inner, outer = centre, _log_add(a[-side, side], b[-side, side])
-        t = _log_add(a[-side, 1 - side], b[-side, 1 - side])
+        inner, outer = centre, np.logaddexp(a[-side, side], b[-side, side])
+        t = np.logaddexp(a[-side, 1 - side], b[-side, 1 - side])
         for _ in range(60):
             excess = _density_of_sum(a, b, t, floor, 1e-2, work) - (floor - MARGIN)
             if abs(excess) < 0.5:

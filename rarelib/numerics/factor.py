@@ -28,11 +28,6 @@ class Factor(NamedTuple):
         return int(np.count_nonzero(self.lower.any(axis=0)))
 
 
-def factorise(cov: np.ndarray) -> Factor:
-    """Return the Cholesky factor of a positive definite matrix, with its structure detected."""
-    return as_factor(np.linalg.cholesky(cov))
-
-
 def factorise_any(cov: np.ndarray) -> Factor:
     """Return a factor of a semi-definite matrix. The columns beyond its rank are 0."""
     sd = np.sqrt(np.diag(cov))

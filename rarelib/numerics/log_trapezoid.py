@@ -15,7 +15,7 @@ from rarelib.numerics.jit import compiled
 
 MAX_HALVINGS = 40
 _MAX_POINTS = 2**20
-_WAVE = np.exp(2j * np.pi * 0.4 * np.arange(5))
+_PHASES = np.exp(2j * np.pi * 0.4 * np.arange(5))
 
 
 @compiled
@@ -64,7 +64,7 @@ def halve(
         if grid[1, i] > top + math.log(tol) - 8:
             height = math.exp(grid[1, i] - top)
             total += height
-            wave += height * _WAVE[int(grid[0, i]) % 5]
+            wave += height * _PHASES[int(grid[0, i]) % 5]
     # The transform at 0.4 of the sampling frequency, extrapolated exponentially, estimates the error.
     converged = resolved and (abs(wave) < total * tol**0.4 / 3 or top < cut)
     return top + math.log(total), count, converged or count == 0

@@ -16,12 +16,7 @@ import numpy as np
 from rarelib.core.estimate import Estimate, annotate
 from rarelib.core.run import Run
 from rarelib.mestimation.fixed_effort import fixed_effort
-from rarelib.mestimation.population import (
-    SURVIVAL,
-    PilotRun,
-    Score,
-    pilot,
-)
+from rarelib.mestimation.population import SURVIVAL, PilotRun, Score, pilot
 from rarelib.numerics.search import bisect
 
 _WIDEST = 16.0  # the most that a draw is stretched, which reaches an event 20 standard deviations out

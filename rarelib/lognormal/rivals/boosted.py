@@ -26,7 +26,7 @@ from rarelib.numerics.factor import correlate
 def variance_boosted(terms: Terms, gamma: float, run: Run, theta: float | None = None) -> Estimate:
     """Estimate P(S > γ) from draws with covariance Σ/(1 − θ): (6). See `default_theta` for the default."""
     level = math.log(gamma)
-    theta = default_theta(terms, level) if theta is None else _checked(theta)
+    theta = _boost(terms, level, theta)
     return annotate(sample(partial(_boosted, terms, level, theta, math.inf), terms.dim, run), theta=theta)
 
 
@@ -37,7 +37,7 @@ def isve(terms: Terms, gamma: float, run: Run, theta: float | None = None) -> Es
     bar says nothing about a residual that was not seen.
     """
     level = math.log(gamma)
-    theta = default_theta(terms, level) if theta is None else _checked(theta)
+    theta = _boost(terms, level, theta)
     attempt = partial(_isve, terms, level, theta)
     return until_precise(attempt, run, first=FIRST_ROUND, budget=default_budget(terms.dim))
 
@@ -53,11 +53,11 @@ def default_theta(terms: Terms, level: float) -> float:
     return min(float(excess / (terms.dim + excess)), 1 - 1e-15)
 
 
-def _checked(theta: float) -> float:
-    value = checks.real_array("theta", theta)
-    if value.ndim or not 0 <= value < 1:
+def _boost(terms: Terms, level: float, theta: float | None) -> float:
+    value = default_theta(terms, level) if theta is None else checks.number("theta", theta)
+    if not 0 <= value < 1:
         raise ValueError(f"theta must be a single number with 0 <= theta < 1; got {theta!r}")
-    return float(value)
+    return value
 
 
 def _isve(terms: Terms, level: float, theta: float, n: int, run: Run) -> Estimate:

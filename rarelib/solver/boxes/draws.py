@@ -15,7 +15,7 @@ from rarelib.solver.boxes.singular.folded import Folded
 from rarelib.solver.boxes.tilted import sampler
 
 _MOST_ROUNDING = 0.01  # in a log-weight; more would visibly distort the draws
-_FLAT = 1e-8  # across an interval this narrow the density is constant
+_FLAT_WIDTH = 1e-8  # across an interval this narrow the density is constant
 
 
 def exact_draws(box: Box, size: int, run: Run) -> np.ndarray:
@@ -60,6 +60,6 @@ def _accepted(box: Box, tilt: Tilt | Folded, size: int, rng: np.random.Generator
     x[:, tilt.order] = correlate(tilt.factor, np.zeros(box.dim), z).T * tilt.scale
     y = box.restore(x)
     # In a very narrow interval, rounding would put every draw at an end. So such a coordinate is drawn afresh.
-    flat = tilt.order[tilt.bounds[2] < _FLAT / (1 + np.abs(tilt.slope))]
+    flat = tilt.order[tilt.bounds[2] < _FLAT_WIDTH / (1 + np.abs(tilt.slope))]
     y[:, flat] = rng.uniform(box.ends[0, flat], box.ends[1, flat], size=(len(y), len(flat)))
     return y, expected

@@ -6,11 +6,9 @@ chains that depend on each other, as in parallel tempering. For independent draw
 as much as the single draws predict. A chain's *memory* is its autocorrelation time.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -37,7 +35,7 @@ class Influences(NamedTuple):
     typical: int  # draws in a chain
 
     @classmethod
-    def of(cls, pool: Pool, moves: Callable[[np.ndarray], np.ndarray], batches: int) -> Influences:
+    def of(cls, pool: Pool, moves: Callable[[np.ndarray], np.ndarray], batches: int) -> Self:
         """Measure it in one pass. `moves` gives the influences of a block of draws."""
         count = batches * 2 ** max(int(np.ceil(np.log2(_FEWEST_SEGMENTS / batches))), 0)
         sums, independent = np.zeros((count, len(pool.counts))), np.zeros(len(pool.counts))

@@ -4,9 +4,7 @@ It is the minimax sampler of that polyhedron. Where the boundary is flat it is a
 meet, which no normal law can be. Where the boundary curves, the rest of the mixture makes up for it.
 """
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, special
@@ -29,7 +27,7 @@ class Corner(NamedTuple):
     tilt: Tilt
 
     @classmethod
-    def at(cls, domain: Domain, design_point: np.ndarray) -> Corner | None:
+    def at(cls, domain: Domain, design_point: np.ndarray) -> Self | None:
         """Return the corner at a point of the boundary, or None if g has no usable tangent planes there."""
         with np.errstate(all="ignore"):
             normals, offsets = _faces(domain, design_point)

@@ -20,7 +20,7 @@ POWERS = {
 }  # each quantity scales like this power of the unit
 _JENSEN_STEPS = 12  # every step of this search gives a valid bound, so stopping early costs only tightness
 _LEFT_STEP = 0.3  # of a full step in that search, since full steps overshoot in the left tail
-_OFFSETTING = 1e6  # the density of ln S that we allow for where terms offset each other
+_HEDGED_DENSITY = 1e6  # the density of ln S that we allow for where terms offset each other
 _EPS = float(np.finfo(float).eps)
 
 
@@ -42,7 +42,7 @@ class Bounds:
         self.upper = {"cdf": 0.0, "sf": 0.0, "pdf": math.inf, "put": self._log_short, "call": self._log_long}
         spread = float(np.linalg.norm(special.softmax(terms.mean) * terms.sd))
         self._highest_density = (
-            _OFFSETTING + 1 / max(spread, 1e-300) + 1 / max(abs(level - terms.floor), _EPS)
+            _HEDGED_DENSITY + 1 / max(spread, 1e-300) + 1 / max(abs(level - terms.floor), _EPS)
         )
         if not (terms.mixed or terms.singular):
             # The common shift is normal, so its standard deviation limits the density of ln S.

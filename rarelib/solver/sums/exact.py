@@ -22,7 +22,7 @@ from rarelib.numerics.log_trapezoid import log_integral
 
 _MAX_CURVES = 3000  # for one halving of the step in z; an integral that needs more is given up as too slow
 _FACTOR_VALUES = 60  # about how many values of z need a convolution of their own, if the loadings differ
-_CERTAIN = 8.5  # standard deviations, beyond which a normal probability is 1 in floating point
+_CERTAIN_SCORE = 8.5  # standard deviations, beyond which a normal probability is 1 in floating point
 _NEEDS = (
     "method='exact' needs a covariance that is diagonal, or diagonal plus one common factor "
     "(cov[i, j] = b[i] * b[j] for i != j), and {}. Use a Monte Carlo method, such as method='auto'."
@@ -130,12 +130,12 @@ class _Law:
         for part in np.array_split(z, 1 + len(z) // 4096):
             means = self.mean + np.outer(part, self.loadings)
             if side == SIDES["cdf"]:
-                found.append(np.logaddexp.reduce(means + _CERTAIN * self.sd, axis=1) < t)
+                found.append(np.logaddexp.reduce(means + _CERTAIN_SCORE * self.sd, axis=1) < t)
             else:  # S exceeds each of its terms, and any weighted geometric mean of them.
                 log_sum = np.logaddexp.reduce(means, axis=1)
                 spread = np.linalg.norm(np.exp(means - log_sum[:, None]) * self.sd, axis=1)
-                largest = np.max(means - _CERTAIN * self.sd, axis=1)
-                found.append(np.maximum(log_sum - _CERTAIN * spread, largest) > t)
+                largest = np.max(means - _CERTAIN_SCORE * self.sd, axis=1)
+                found.append(np.maximum(log_sum - _CERTAIN_SCORE * spread, largest) > t)
         return np.concatenate(found)
 
     def log_mean(self, z: np.ndarray | float) -> np.ndarray:

@@ -30,7 +30,7 @@ from rarelib.walk.tabulation import UNDERFLOWING
 
 _NEARLY_CERTAIN = -0.1  # if an event's log-bound is above this, its complement may be easier to sample
 _UNLIKELY = -1.0  # the complement is sampled only if its own log-bound is below this
-_CERTAIN = -40.0  # a complement with a smaller log-bound changes no digit of 1, and needs no draws
+_LOG_INVISIBLE = -40.0  # a complement with a smaller log-bound changes no digit of 1, and needs no draws
 _MAX_EXTRAPOLATED = 1e-3  # the share of an answer that may rest on steps beyond the table; the default rtol
 _MAX_EXTRAPOLATED_MASS = 1e-9  # for a complement, the probability that may rest on them; it joins the error
 _SAMPLING_SHARE = 0.85  # of rtol, for the draws; this leaves half of rtol for the other errors
@@ -162,7 +162,7 @@ class Compound:
             other = self._event(x, not upper)
             if other.log_bound < _UNLIKELY and other.log_extrapolated < math.log(_MAX_EXTRAPOLATED_MASS):
                 event, complement = other, True
-        if complement and event.log_bound < _CERTAIN:
+        if complement and event.log_bound < _LOG_INVISIBLE:
             event.strata.clear()
         if not complement and event.log_extrapolated > event.log_bound + math.log(_MAX_EXTRAPOLATED):
             raise OutOfReach(self.beyond_the_table(x, upper), event.log_bound)

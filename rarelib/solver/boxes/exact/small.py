@@ -5,11 +5,9 @@ one rule serves for the inner and the outer integral. Boxes come in the form of 
 the log-probabilities, and their relative errors.
 """
 
-from __future__ import annotations
-
 import math
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -26,7 +24,7 @@ class Small(NamedTuple):
     sd: np.ndarray  # √(1 − r²) for each of those
 
     @classmethod
-    def of(cls, cov: np.ndarray) -> Small:
+    def of(cls, cov: np.ndarray) -> Self:
         """Work in exact fractions, since near ±1 a rounded correlation has lost the digits of 1 − r²."""
         c = [[Fraction(entry) for entry in row] for row in cov.tolist()]
         pairs = [(c[0][0], c[0][j], c[j][j]) for j in range(1, len(c))]

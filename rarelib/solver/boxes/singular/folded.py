@@ -23,7 +23,7 @@ from rarelib.solver.boxes.singular.polytope import NOISE, Polytope
 _TIE = 1e-7  # scores closer than this are taken in order, so that every processor picks the same
 _NO_BETTER = 0.01  # of the log-bound; the second order must gain more, for the same reason
 _UNFOLDED_WIDTH = 1e-6  # a narrower interval would lose its width if others were folded into it
-_REACH = 100.0  # standard deviations past the saddle point; a draw there has no weight, and could overflow
+_FARTHEST = 100.0  # standard deviations past the saddle point; a draw there has no weight, and could overflow
 _ROWS_PER_DRAW = 16  # folded rows that take as long as drawing one variable
 _CHUNK = 2**17  # coordinates at a time, to fit the cache
 
@@ -77,7 +77,7 @@ class Folded(NamedTuple):
 
     def propose(self, z: np.ndarray) -> np.ndarray:
         """Overwrite a (rank, m) array of uniform numbers with proposals Z, and return their log-weights."""
-        m, reach = z.shape[1], _REACH + np.linalg.norm(self.centre)
+        m, reach = z.shape[1], _FARTHEST + np.linalg.norm(self.centre)
         psi, step, log_p = np.zeros(m), np.empty(m), np.empty(m)
         for k, mu in enumerate(self.shift):
             pivot, stop = self.starts[k : k + 2]

@@ -1,8 +1,6 @@
 """A box with a singular covariance, seen as the polytope lower ≤ RZ ≤ upper of a shorter normal vector Z."""
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -22,7 +20,7 @@ class Polytope(NamedTuple):
     upper: np.ndarray
 
     @classmethod
-    def of(cls, box: Box) -> Polytope:
+    def of(cls, box: Box) -> Self:
         """Return the polytope of a box."""
         extra = np.maximum(_NARROWEST * (1 + box.distance) - box.width, 0) / 2
         return cls(box.root, box.lower - extra, box.upper + extra)

@@ -10,10 +10,8 @@ with θ if they are the mean and a root of the covariance of Z in the polytope, 
 approximates (Cunningham, Hennig and Lacoste-Julien 2011, "Gaussian probabilities and expectation propagation").
 """
 
-from __future__ import annotations
-
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, special
@@ -41,7 +39,7 @@ class Rays(NamedTuple):
     rounding: float  # the error of a log-weight, from quadrature and from the rounding of a short distance
 
     @classmethod
-    def of(cls, box: Box, root: np.ndarray) -> Rays | None:
+    def of(cls, box: Box, root: np.ndarray) -> Self | None:
         """Return the rays for X = root @ Z, or None if the approximation fails to find a point inside."""
         with np.errstate(all="ignore"):
             centre, axes = _propagate(box, root)

@@ -14,13 +14,7 @@ import numpy as np
 from rarelib.core.diagnostics import MIN_ESS, MOST_DISTANT, UNDERFLOW, rounding_error, summarise
 from rarelib.core.estimate import ADVICE, Estimate, affine, annotate, doubt, widen
 from rarelib.core.run import DEFAULT_RTOL, Run
-from rarelib.core.sampling import (
-    FIRST_ROUND,
-    allocate,
-    default_budget,
-    extend,
-    sample_strata,
-)
+from rarelib.core.sampling import FIRST_ROUND, allocate, default_budget, extend, sample_strata
 from rarelib.core.tally import Tally
 from rarelib.lognormal.terms import Terms
 from rarelib.solver.probes import unseen_error

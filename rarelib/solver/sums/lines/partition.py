@@ -4,10 +4,8 @@ A route's share of a point is the softmax of affine functions of Y, which we cal
 whatever the routes are. So a poor choice of routes raises the variance, but never causes a bias.
 """
 
-from __future__ import annotations
-
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -28,11 +26,11 @@ class RouteShare(NamedTuple):
     route: int
     velocities: np.ndarray  # of all the routes, times the terms' signs
 
-    def reversed(self) -> RouteShare:
+    def reversed(self) -> Self:
         """Return the share along −v."""
         return self._replace(rates=-self.rates)
 
-    def for_density(self, y: np.ndarray) -> RouteShare:
+    def for_density(self, y: np.ndarray) -> Self:
         """Weigh each route's share by the slope of S along that route, at the points y where S is at the threshold.
 
         A line's density is divided by that slope. Without this factor the weights would have a spike where another
@@ -76,7 +74,7 @@ class Partition(NamedTuple):
     velocities: np.ndarray
 
     @classmethod
-    def of(cls, routes: Routes, signs: np.ndarray) -> Partition:
+    def of(cls, routes: Routes, signs: np.ndarray) -> Self:
         """Return the shares that a mixture of normal laws, one at each route's peak, would give them."""
         sharpness = np.maximum(routes.centre, _LEAST_SHARPNESS)
         offsets = routes.log_mass + routes.centre**2 / 2 - sharpness * routes.centre

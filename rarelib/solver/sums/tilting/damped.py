@@ -13,14 +13,14 @@ from scipy import linalg
 from rarelib.core.draws import Draws, to_normal
 from rarelib.core.sampling import Stratum
 from rarelib.lognormal.terms import Terms
-from rarelib.numerics.factor import factorise
+from rarelib.numerics.factor import as_factor
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import LOG_HUGE, LOG_SQRT_2PI, LOG_TINY, exp, log, log_sum_exp
 from rarelib.solver.probes import Layout
 from rarelib.solver.sums.lines.crossing import integrate_shift
 from rarelib.solver.sums.tilting.skewed import Skewed, draw, skewed
 
-_REACH = 8.0  # standard deviations of a density that are integrated; it has fallen to 1e-14 there
+_SPAN = 8.0  # standard deviations of a density that are integrated; it has fallen to 1e-14 there
 _STEP = 0.7  # of the trapezoid rule, in widths of the integrand's peak, which leaves an error below 1e-13
 _STEP_IN_B = 0.3  # the step is also at most this times b, since the damping falls off over that distance
 _OMEGA_STEPS = 6  # of Newton's method for Wright's omega function, which is then exact for any argument
@@ -33,7 +33,7 @@ def damped_stratum(terms: Terms, rates: np.ndarray, quantity: str) -> tuple[Stra
     lower = terms.factor.lower
     precision_root = np.linalg.cholesky(np.eye(terms.dim) + (lower.T * rates) @ lower)
     root = linalg.solve_triangular(precision_root, lower.T, lower=True)
-    factor = factorise(root.T @ root)
+    factor = as_factor(np.linalg.cholesky(root.T @ root))
     log_constant = -rates @ terms.cov @ rates / 2 - np.log(np.diag(lower)).sum()
     proposal = skewed(
         terms.mean - terms.cov @ rates, factor, -rates, rates, -rates.sum(), float(log_constant)
@@ -81,7 +81,7 @@ def _log_mean_damping(log_force: np.ndarray, b: float) -> np.ndarray:
         omega[i] = _wright_omega(log_force[i] - 2.0 * math.log(b))
         largest = max(largest, omega[i])
     step = min(_STEP / math.sqrt(1.0 + largest), _STEP_IN_B * b)
-    for node in range(-int(_REACH / step), int(_REACH / step) + 1):
+    for node in range(-int(_SPAN / step), int(_SPAN / step) + 1):
         x = node * step
         prior, bend = -0.5 * x * x, b * b * (math.expm1(min(x / b, LOG_HUGE)) - x / b)
         for i in range(omega.size):

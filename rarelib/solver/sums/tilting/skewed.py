@@ -26,8 +26,8 @@ _MOST_ROWS = 17  # more would cost more set-up than they save in draws
 _NODES = 256  # of the quadrature behind a row, so that a cell spans a few of them
 _FEW_NODES = 48  # of a quadrature that only steers
 _LEAST_PRECISION = 1e-6  # of a term's own, without its factor; rounding could otherwise make that negative
-_REACH = 8.0  # standard deviations of a density that are integrated; it has fallen to 1e-14 there
-_FALL = _REACH**2 / 2  # the same fall, as a logarithm
+_SPAN = 8.0  # standard deviations of a density that are integrated; it has fallen to 1e-14 there
+_FALL = _SPAN**2 / 2  # the same fall, as a logarithm
 _MULTIPLIED = 8  # densities that are multiplied before their logarithm is taken; so few cannot underflow
 
 
@@ -94,7 +94,7 @@ def _density(
     their width, and by how much the log-density at its peak exceeds that at 0.
     """
     sd = math.sqrt(variance)
-    left, right = -_REACH * sd, cap if force > 0.0 else min(cap, _REACH * sd)
+    left, right = -_SPAN * sd, cap if force > 0.0 else min(cap, _SPAN * sd)
     size = _FEW_NODES
     while True:
         step = (right - left) / size
