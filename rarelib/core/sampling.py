@@ -90,7 +90,7 @@ def sample_strata(
 
 
 def until_precise(attempt: Callable[[int, Run], Estimate], run: Run, *, first: int, budget: int) -> Estimate:
-    """Apply the stopping rule to an estimator that is not an average, by fresh attempts of growing size."""
+    """Apply the stopping rule by fresh attempts of growing size, to an estimator that must see a whole run."""
     budget = run.n or budget
     n = budget if run.rtol is None else min(first, budget)
     with progress() as show:

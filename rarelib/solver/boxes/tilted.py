@@ -15,14 +15,15 @@ from rarelib.solver.boxes.singular.probability import singular
 from rarelib.solver.safeguards import guarded
 
 _FIRST_DRAWS = 2048  # the weights are bounded, so half the usual first round is safe
-_PROBES = 512  # about 70 of them pass any plane that only one draw of the first round would pass
-_PROBE_SD = 3.0  # the furthest probes in each direction are then about 8 standard deviations out
-_CREDITED_SD = 2.5  # the probes are taken to be narrower than they are, to allow for their small number
+_PROBES = 512  # about 70 of them lie beyond a plane 3.3 standard deviations out, where 1 of 2,048 draws does
+_PROBE_SD = 3.0  # the furthest probes are then about 8 standard deviations out, where a uniform number ends
+_ASSUMED_SD = 2.5  # we treat the probes as this wide, so the lowest count for more and the error errs wide
 
 
 def sampler(box: Box) -> Tilt | Folded:
-    """Return the minimax sampler of a box. The slower `Folded` takes over where the covariance is too near singular."""
-    return tilt if box.regular and (tilt := minimax_tilt(box)).settled else Folded.of(box)
+    """Return a box's minimax sampler, or `Folded` if the covariance is nearly singular or the tilt is not found."""
+    tilt = minimax_tilt(box) if box.regular else None
+    return tilt if tilt and tilt.settled else Folded.of(box)
 
 
 def tilted(box: Box, run: Run) -> Estimate:
@@ -33,10 +34,9 @@ def tilted(box: Box, run: Run) -> Estimate:
 
     def attempt(n: int, run: Run) -> Estimate:
         estimate = sample(tilt.log_weights, box.dim, replace(run, n=n, rtol=None), sobol=True)
-        # An error above 1/n hides even the widest allowance for unseen weights, so it needs no probes.
-        fall = (
-            _unseen_fall(tilt, estimate.n, run.generator(0)) if estimate.rel_error * estimate.n < 1 else 1.0
-        )
+        # If unseen weights can drop to 0, they add 1/n to the error. Probing pays only if the error is smaller.
+        precise = estimate.rel_error * estimate.n < 1
+        fall = _unseen_fall(tilt, estimate.n, run.generator(0)) if precise else 1.0
         estimate = guarded(estimate, log_max_weight=tilt.log_bound, unseen_fall=fall)
         return replace(estimate, rel_error=max(estimate.rel_error, weight_rounding(tilt)))
 
@@ -44,13 +44,13 @@ def tilted(box: Box, run: Run) -> Estimate:
 
 
 def _unseen_fall(tilt: Tilt, n: int, rng: np.random.Generator) -> float:
-    """Return the mean share by which the lowest 1/n of the weights fall short of their bound.
+    """Return the mean relative shortfall from their bound of the lowest 1/n of the weights.
 
-    The weights are probed at draws whose normal scores are s times as wide as usual. The log-weight is concave, so
-    it is low only beyond some planes. A plane that a share Φ(−t) of the probes pass is passed by a share Φ(−st) of
-    the draws, and for several planes that overstates the share.
+    We sort the probes from the lowest weight up, and convert each rank to the share of real draws that lie lower. The
+    log-weight is concave, so it is low only beyond some planes. If a share Φ(−t) of probes that are s times as wide lie
+    beyond a plane, a share Φ(−st) of the draws do. For several planes that share is too large, which is the safe side.
     """
     scores = np.clip(_PROBE_SD * rng.standard_normal((len(tilt.shift), _PROBES)), -8, 8)
     falls = -np.expm1(np.sort(tilt.propose(special.ndtr(scores))) - tilt.log_bound)
-    shares = special.ndtr(_CREDITED_SD * special.ndtri(np.linspace(0, 1, _PROBES + 1)))
+    shares = special.ndtr(_ASSUMED_SD * special.ndtri(np.linspace(0, 1, _PROBES + 1)))
     return float(falls @ np.diff(np.minimum(n * shares, 1.0)))

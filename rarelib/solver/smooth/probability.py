@@ -28,24 +28,25 @@ _COMMON = 0.2  # from this probability on, counting does as well as anything
 _FIRST_LOOK = 1021  # plain draws; a prime, so that a g with its axes swapped cannot return the right shape
 _FIRST_ROUND = 2**15  # draws; enough for the defensive laws to show what a corner misses
 _CHECK_DRAWS = 2**14  # draws of "auto", which check "mean_shift" to a few per cent
-_OUT_OF_REACH = 4096  # times the probability; the first round has under 8 draws with so large a weight
-_OUTLIERS = 3  # test points; so few may have such a weight in a part that is well sampled
+_OUT_OF_REACH = 4096  # times the probability; under 8 draws of the first round can have so large a weight
+_OUTLIERS = 3  # up to this many test points may have such a weight by chance
+_ENOUGH_DRAWS = 100  # behind a design point that the mixture lacks, for its part to count as sampled
 _NEGLIGIBLE = 1e-3  # of the probability; draws at which g is NaN are rare, and may weigh up to this
 
 
 def probability(domain: Domain, method: str, run: Run) -> Estimate:
-    """Estimate the probability of a domain, by one of the methods of `smooth_probability`."""
+    """Estimate the probability of a domain, by the method "auto", "mean_shift" or "crude"."""
     rng, origin = run.generator(0), np.zeros((1, domain.dim))
     margins = domain.margin(plain := rng.standard_normal((_FIRST_LOOK, domain.dim)))
     refuse_nan(plain[np.isnan(margins)])
-    share = np.mean(margins >= 0)
-    if method == "crude" or (method == "auto" and share >= _COMMON):
+    hit_rate = np.mean(margins >= 0)
+    if method == "crude" or (method == "auto" and hit_rate >= _COMMON):
         counted = _average(domain, Mixture.about(origin), -math.inf, run, sobol=method == "auto")
         return guarded(counted, log_max_weight=0.0)
     points, hits = find_design_points(domain, rng)
-    if not len(points) and not len(hits) and not share:
+    if not len(points) and not len(hits) and hit_rate == 0:
         reason = "No point with g ≥ 0 was found, so the domain may be empty."
-        reason += " Check the sign of g, and give an intersection as columns."
+        reason += " Check the sign of g, and give an intersection as columns, one for each condition."
         return doubt(Estimate(-math.inf, math.inf, diagnostics={"modes": 0}), reason)
     nearest = hits[np.argsort(np.sum(hits**2, axis=1))[:MAX_PARTS]]
     centres = points[:MAX_DESIGN_POINTS] if len(points) else np.vstack([nearest, origin])
@@ -57,9 +58,10 @@ def probability(domain: Domain, method: str, run: Run) -> Estimate:
     if not len(points):
         reason = "No most likely point was found, so part of the domain may have been missed. Make g smooth."
         return doubt(estimate, reason)
-    unreached = neglected_parts(domain, fitted, tests, log_p, _OUT_OF_REACH)
-    lost = unreached and (len(unreached[0]) > _OUTLIERS or len(unreached) > MAX_PARTS)
-    if lost or _misses(mixture, points[len(mixture.centres) :], estimate):
+    # The fullest neglected part comes first. The fitted mixture is judged even if it only gives a second opinion.
+    parts = neglected_parts(domain, fitted, tests, log_p, _OUT_OF_REACH)
+    lost = parts and (len(parts[0]) > _OUTLIERS or len(parts) > MAX_PARTS)
+    if lost or _neglects_any(mixture, unused=points[len(mixture.centres) :], estimate=estimate):
         advice = "Split the domain into parts." if lost or method == "auto" else "Use method='auto'."
         return doubt(estimate, f"The domain has parts that the draws seldom reach. {advice}")
     if method == "auto":
@@ -68,20 +70,26 @@ def probability(domain: Domain, method: str, run: Run) -> Estimate:
     return guarded(estimate, second_opinion=check)
 
 
-def _misses(mixture: Mixture, unused: np.ndarray, estimate: Estimate) -> bool:
-    """Return whether the half-space behind any unused design point matters and gets few draws."""
+def _neglects_any(mixture: Mixture, unused: np.ndarray, estimate: Estimate) -> bool:
+    """Return whether the half-space behind any unused design point, other than the origin, gets too few draws.
+
+    A half-space matters if it holds a tenth of the standard error, or a thousandth of the estimate.
+    """
     floor = estimate.log_value + math.log(min(0.1 * estimate.rel_error, 1e-3))
     important = unused[special.log_ndtr(-np.linalg.norm(unused, axis=1)) > floor]
-    return any(point.any() and estimate.n * mixture.share_beyond(point) < 100 for point in important)
+    return any(
+        point.any() and estimate.n * mixture.share_beyond(point) < _ENOUGH_DRAWS for point in important
+    )
 
 
 def _average(domain: Domain, mixture: Mixture, log_p: float, run: Run, *, sobol: bool) -> Estimate:
+    """Average the weights. A NaN from g is an error, unless that draw's weight is negligible beside exp(log_p)."""
     stratum = Stratum(partial(_kernel, domain, mixture, log_p + math.log(_NEGLIGIBLE)), domain.dim + 1)
     return sample_strata([stratum], run, sobol=sobol, conclude=_conclude, first=_FIRST_ROUND)
 
 
 def _conclude(tallies: list[Tally]) -> Estimate:
-    """Allow for more of the largest weight, since where a corner fits well only a few weights stand out."""
+    """Widen the error bar as if two more draws had the largest weight. A good fit makes such draws rare."""
     estimate = check_variance(summarise(tallies))
     return widen(estimate, UNSEEN_EXTREMES * estimate.diagnostics.get("largest_share", 0.0))
 

@@ -36,7 +36,7 @@ _AIM = 0.75  # a round aims at this share of rtol, so that it seldom just misses
 _HOPELESS = 2**23  # draws; a quantile that would need more, even at an error of 1/n, is not pursued unasked
 _FLANK = 5.0  # errors of the tail from the target to a flank, so that noise cannot put it on the wrong side
 _UNEVEN = 3.0  # slopes that differ by this factor show a flat stretch, where only the flanks can be trusted
-_SAME_CHANCE = 1e-12  # an edge of the atom that is this close to p differs from it by rounding alone
+_SAME_P = 1e-12  # an edge of the atom that is this close to p differs from it by rounding alone
 _VAGUE = 0.1  # a larger relative error is too lopsided for one error bar, unless x is near a change of sign
 _AT_THE_END = 1e-9  # this near a finite end of the support, a quantile needs no tail, which rounding may hide
 _FIRST_STRIDE = 0.5  # in spreads of the sum, which is about how far the first guess is off
@@ -89,7 +89,7 @@ def _inner(walk: Compound, method: str, p: float, run: Run, low: float, high: fl
             return doubt(Estimate(refusal.log_bound, NOISIEST), _LOST)
 
     log_atom = log_total(walk.count.log_p[walk.count.m == 0])  # the chance of no steps
-    if log_atom > target + math.log(_SAME_CHANCE):
+    if log_atom > target + math.log(_SAME_P):
         found = _at_the_atom(tail, log_atom, target, upper, run.child(0))
         if isinstance(found, Estimate):
             return found
@@ -116,9 +116,7 @@ def _at_the_atom(tail: Tail, log_atom: float, target: float, upper: bool, run: R
         if target > far + far_margin:
             return -outwards
         zero = replace(_valued(outside, 0.0, 0.0), doubts="")
-        if margin < _SAME_CHANCE or near + margin < target < (
-            far - far_margin if outside.reliable else log_atom
-        ):
+        if margin < _SAME_P or near + margin < target < (far - far_margin if outside.reliable else log_atom):
             return zero
     return doubt(zero, _AT_AN_EDGE)
 
@@ -167,10 +165,10 @@ def _round(search: Search, axis: Axis, start: float, target: float, last: _Round
         estimate = doubt(replace(estimate, rel_error=math.inf), _LOST)
     elif middle.reliable:
         estimate = replace(estimate, doubts=tails[0].doubts or tails[2].doubts)
-    return _Round(estimate, middle, widths.max(), max(np.ptp(v) / _FLANK, _SAME_CHANCE))
+    return _Round(estimate, middle, widths.max(), max(np.ptp(v) / _FLANK, _SAME_P))
 
 
 def _valued(tail: Estimate, x: float, error: float) -> Estimate:
     """Return the estimate of a quantile, with the draws and the diagnostics of the tail behind it."""
-    x = float(x) or float(error) * _SAME_CHANCE  # an uncertain 0 needs a size to carry its error
+    x = float(x) or float(error) * _SAME_P  # an uncertain 0 needs a size to carry its error
     return signed(replace(tail, diagnostics=without_bounds(tail)), x, float(error))

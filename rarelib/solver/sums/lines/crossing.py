@@ -1,7 +1,7 @@
-"""Integrate exactly along lines y + vr, where r is standard normal and the terms are long.
+"""Integrate exactly along lines y + vr. Here v is a route's velocity, r is standard normal, and no term is short.
 
 Each column of y is the start of one line. It holds the logarithms of the terms, in units in which the threshold is 1.
-The logarithm of the sum is convex in r. So S ≤ 1 holds on one interval, which may be empty or unbounded.
+The sum S(r) = Σ exp(y + vr) has a convex logarithm. So S ≤ 1 holds on one interval, which may be empty or unbounded.
 """
 
 import math
@@ -17,8 +17,8 @@ _TILE = 64  # lines that are searched together, so that they stay in the fastest
 _UNCLIPPED = 200.0  # if ln S is within this of 0, no term that matters has been cut off at LOG_HUGE
 _MOST_STEPS = 100  # Newton's method needs a handful, except on a line that grazes the event
 _LAST_CORRECTION = 1e-3  # a step whose second-order correction is smaller may be the last
-_LAST_REMAINDER = 1e-10  # it is the last if its third-order remainder is also below this
-_LENGTH_FACTOR = 1.5  # a line ends at this multiple of the route's own distance, plus the margin below
+_LAST_REMAINDER = 1e-10  # it is the last if that correction times the terms' spread is also below this
+_LENGTH_FACTOR = 1.5  # times the route's distance, since other lines cross further out, plus the margin
 _LENGTH_MARGIN = 40.0  # standard deviations, beyond which no mass is left
 
 
@@ -30,11 +30,12 @@ def crossing(
 
     The search begins at `start`. A line with no such r above −limit gets −∞, and one that is still below
     the threshold at `limit` gets `limit`. Both get an infinite slope. By convexity, Newton's steps approach
-    the root from the right without passing it.
+    the root from the right without passing it. A line that grazes the event too closely to settle also keeps an
+    infinite slope, and so adds nothing to a density.
     """
-    low = high = v[0]
+    slowest = fastest = v[0]
     for j in range(v.size):
-        low, high = min(low, v[j]), max(high, v[j])
+        slowest, fastest = min(slowest, v[j]), max(fastest, v[j])
     ceiling, total, first, second = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)
     for offset in range(0, root.size, _TILE):
         r, tile_slope = root[offset : offset + _TILE], slope[offset : offset + _TILE]
@@ -51,31 +52,32 @@ def crossing(
             for i in range(r.size):
                 total[i] = first[i] = second[i] = 0.0
             for j in range(v.size):
-                row, speed = y[j, offset : offset + _TILE], v[j]
+                row, velocity = y[j, offset : offset + _TILE], v[j]
                 for i in range(r.size):
-                    x = row[i] + speed * r[i]
+                    x = row[i] + velocity * r[i]
                     term = exp(-LOG_HUGE if x < -LOG_HUGE else (LOG_HUGE if x > LOG_HUGE else x))
                     total[i] += term
-                    first[i] += speed * term
-                    second[i] += speed * speed * term
-            for i in range(r.size):  # These become ln S and the first two moments of the terms' speeds.
+                    first[i] += velocity * term
+                    second[i] += velocity * velocity * term
+            for i in range(r.size):  # These become ln S and the first two moments of the velocities.
                 total[i], first[i], second[i] = log(total[i]), first[i] / total[i], second[i] / total[i]
             unsettled = 0
             for i in range(r.size):
-                h, rise, curvature = total[i], first[i], second[i] - first[i] * first[i]
-                step = -h / rise
-                reach, correction = (high - low) * abs(step), curvature * step / rise
-                close = abs(h) < _UNCLIPPED and reach < 1.0 and abs(correction) < _LAST_CORRECTION
+                log_s, rise, curvature = total[i], first[i], second[i] - first[i] * first[i]
+                step = -log_s / rise
+                spread, correction = (fastest - slowest) * abs(step), curvature * step / rise
+                close = abs(log_s) < _UNCLIPPED and spread < 1.0 and abs(correction) < _LAST_CORRECTION
                 tile_slope[i] = math.inf
-                if r[i] == -math.inf or (h < 0.0 and r[i] >= limit):
+                if r[i] == -math.inf or (log_s < 0.0 and r[i] >= limit):
                     continue
-                if not rise > 0.0:
-                    retry = r[i] < ceiling[i] and (h < 0.0 or iteration == 0)
+                if not rise > 0.0:  # S is falling here, so any root lies to the right.
+                    # We restart at the ceiling, unless we came from there and S has stayed above 1.
+                    retry = r[i] < ceiling[i] and (log_s < 0.0 or iteration == 0)
                     r[i] = ceiling[i] if retry else -math.inf
                     unsettled += retry
                 elif r[i] + step < -limit:
                     r[i] = -math.inf
-                elif close and abs(correction) * reach < _LAST_REMAINDER:
+                elif close and abs(correction) * spread < _LAST_REMAINDER:
                     r[i], tile_slope[i] = r[i] + step * (1.0 - 0.5 * correction), rise * (1.0 + correction)
                 else:
                     r[i] = min(r[i] + step, ceiling[i])
@@ -95,9 +97,10 @@ def integrate(
 ) -> np.ndarray:
     """Return, for each line, the logarithm of an unbiased estimate of a quantity on that line.
 
-    The quantities are "cdf", "sf", "pdf" (of ln S), "put" for E(1 − S)⁺ and "call" for E(S − 1)⁺. The first three are
-    exact, unless the integrand is multiplied by a route's `share` of the event. In the other cases the uniform numbers
-    `u` pick one point on each line. `drift` is the rate at which the logarithm of a call's payoff grows along it.
+    The quantities are "cdf", "sf", "pdf" (of ln S), "put" for E(1 − S)⁺ and "call" for E(S − 1)⁺. `start` is the
+    route's own distance. If the right tail has several routes, the integrand is multiplied by this one's `share`.
+    The left tail has only one. For a payoff or a shared tail, the uniform numbers `u` pick one point on each line,
+    and otherwise they are not used. `drift` is the rate at which the logarithm of a call's payoff grows along v.
     """
     ends = _ends(y, v, start)
     if quantity in ("cdf", "put"):
@@ -112,16 +115,14 @@ def integrate(
     total = _beyond(y, v, *ends[0], quantity, u, share, drift)
     if len(ends) == 1:
         return total
-    return np.logaddexp(total, _beyond(y, -v, *ends[1], quantity, u, share and share.reversed(), 0.0))
+    return np.logaddexp(total, _beyond(y, -v, *ends[1], quantity, u, share and share.reversed(), drift=0.0))
 
 
 def integrate_shift(log_sums: np.ndarray, b: float, quantity: str, u: np.ndarray) -> np.ndarray:
     """Integrate along the common shift, whose standard deviation is 1/b. `log_sums` holds ln S without that shift."""
-    where = u if quantity in ("call", "put") else np.full(len(u), 0.5)
-    start = -b * float(log_sums.mean())
-    return integrate(
-        log_sums[None], np.array([1 / b]), start, quantity, where, drift=(quantity == "call") / b
-    )
+    start, drift = -b * float(log_sums.mean()), 1 / b if quantity == "call" else 0.0
+    uniform = u if quantity in ("call", "put") else np.full(len(u), 0.5)  # Only a payoff needs them.
+    return integrate(log_sums[None], np.array([1 / b]), start, quantity, uniform, drift=drift)
 
 
 def _beyond(
@@ -142,6 +143,7 @@ def _beyond(
     else:
         centre = drift if share is None else share.centre(root, drift)
         r, part = np.empty_like(root), np.empty_like(root)
+        # Draw r from N(centre, 1) beyond the root, and weigh it by φ(r) / φ(r − centre).
         draw_below(centre - root, u, r, part)
         r = centre - r
         part += centre * (0.5 * centre - r)
@@ -160,7 +162,7 @@ def _ends(y: np.ndarray, v: np.ndarray, start: float) -> list[tuple[np.ndarray, 
         return [(root, slope)]
     back, back_slope = np.empty_like(root), np.empty_like(root)
     crossing(y, -v, limit, limit, back, back_slope)
-    back = np.maximum(back, -root)
+    back = np.maximum(back, -root)  # If S > 1 on the whole line, this counts the line only once.
     return [(root, slope)] + ([(back, back_slope)] if back.min() < limit else [])
 
 
