@@ -110,7 +110,7 @@ def check_variance(estimate: Estimate) -> Estimate:
     if not estimate.reliable:
         return estimate
     hits, index, top = (estimate.diagnostics[name] for name in ("hits", "tail_index", "largest_share"))
-    feared = index * (1 + _TAIL_MARGIN / math.sqrt(_tail_size(hits)))
+    feared = index * (1 + _TAIL_MARGIN / math.sqrt(tail_size(hits)))
     if feared <= NO_VARIANCE:
         return estimate
     if top * feared >= _MOST_EXTRAPOLATED * (1 - feared):
@@ -119,13 +119,14 @@ def check_variance(estimate: Estimate) -> Estimate:
     return annotate(replace(estimate, rel_error=estimate.rel_error + beyond), unseen_share=beyond)
 
 
-def _tail_size(hits: int) -> int:
+def tail_size(hits: int) -> int:
+    """Return how many of the largest weights count as their tail."""
     return min(KEPT, max(hits // _TAIL_SHARE, 2), hits)
 
 
 def tail_index(log_weights: np.ndarray, hits: int) -> float:
     """Return Hill's estimate of the tail index from the largest weights."""
-    top = np.sort(log_weights)[-_tail_size(hits) :]
+    top = np.sort(log_weights)[-tail_size(hits) :]
     return float(np.mean(top[1:] - top[0])) if len(top) > 1 else math.inf
 
 

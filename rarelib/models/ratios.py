@@ -55,6 +55,7 @@ def m_estimate(
     --------
     The constants of exp(−x²/2) and exp(−x²/8) are in the ratio 2.
 
+    >>> import numpy as np
     >>> x = np.random.default_rng(1).normal(0, np.repeat([1, 2], 5000))
     >>> ratio = m_estimate([-(x**2) / 2, -(x**2) / 8], [5000, 5000])[1]
     >>> round(ratio.value, 1), round(ratio.rel_error, 3), ratio.reliable

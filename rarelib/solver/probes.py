@@ -13,6 +13,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import special
 
+from rarelib.core.diagnostics import tail_size
 from rarelib.core.draws import Draws
 from rarelib.core.run import stream
 from rarelib.core.sampling import Stratum
@@ -28,6 +29,7 @@ _SEEN = 30.0  # weights that are expected this often are surely drawn, so the er
 _MOST_TERMS = 16  # those nearest the threshold are probed, and the last of them stands for all the others
 _MOST_PROBES = 2048  # for all the strata together, which costs as much as a pilot run
 _LIGHT = 1e-6  # of the estimate; no draw of the other strata comes near a stratum that holds less
+_STEADY_RANK = 8  # the weight of this rank from the top varies little between runs, unlike the largest
 _LOG_HOPELESS = 30.0  # keeps the error finite when the draws have missed nearly everything
 
 
@@ -112,3 +114,15 @@ def unseen_error(probes: list[Probes], tallies: list[Tally], log_value: float) -
     spread = sum(far.unseen(tally, n, log_value) for far, tally in probed) / probed_share
     doubled = max((share for share in shares if share < _LIGHT), default=0.0)
     return float(max(spread, doubled, *(far.unseen(tally, tally.n, log_value) for far, tally in probed)))
+
+
+def spike_error(tally: Tally, log_value: float) -> float:
+    """Return the relative error from a spike in a density's weights, which is too narrow for a probe to hit.
+
+    Where a line only grazes the threshold, its weight is infinite. Nearby, the k-th largest weight is a constant plus
+    c / √k. We read c off the largest weights. The tip of the spike, which the draws may well lack, then holds 2c.
+    """
+    top = np.exp(np.sort(tally.largest)[::-1][: tail_size(tally.n)] - log_value) / tally.n
+    if len(top) < 2 * _STEADY_RANK:
+        return 0.0
+    return float(2 * (top[_STEADY_RANK - 1] - top[-1]) / (_STEADY_RANK**-0.5 - len(top) ** -0.5))

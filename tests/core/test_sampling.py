@@ -15,7 +15,7 @@ from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
 from rarelib.core.sampling import Stratum, sample, sample_strata
 from rarelib.core.tally import Tally
-from rarelib.numerics.factor import correlate, factorise
+from rarelib.numerics.factor import correlate, factorise_any
 from rarelib.solver.safeguards import guarded
 
 
@@ -147,8 +147,8 @@ T = np.arange(1.0, 8)
 def test_structured_products_equal_dense_ones(cov, structured):
     z = np.random.default_rng(0).normal(size=(7, 5))
     expected = T[:, None] + np.linalg.cholesky(cov) @ z
-    assert factorise(cov).structured == structured
-    np.testing.assert_allclose(correlate(factorise(cov), T, z), expected, atol=1e-12)
+    assert factorise_any(cov).structured == structured
+    np.testing.assert_allclose(correlate(factorise_any(cov), T, z), expected, atol=1e-12)
 
 
 def test_each_lane_of_random_numbers_is_numpys_sfc64():

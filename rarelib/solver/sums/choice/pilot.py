@@ -17,7 +17,7 @@ from rarelib.core.run import DEFAULT_RTOL, Run
 from rarelib.core.sampling import FIRST_ROUND, allocate, default_budget, extend, sample_strata
 from rarelib.core.tally import Tally
 from rarelib.lognormal.terms import Terms
-from rarelib.solver.probes import unseen_error
+from rarelib.solver.probes import spike_error, unseen_error
 from rarelib.solver.sums.bounds import Bounds
 from rarelib.solver.sums.choice.plans import SIDES, Plan, plans
 from rarelib.solver.sums.choice.shortcut import exact_if_cheaper
@@ -151,7 +151,8 @@ def _summary(plan: Plan, tallies: list[Tally]) -> Estimate:
     estimate = summarise(tallies, smooth=True)
     if not math.isfinite(estimate.log_value):
         return estimate
-    unseen = math.hypot(unseen_error(plan.probes, tallies, estimate.log_value), plan.neglected)
+    spikes = [spike_error(tally, estimate.log_value) for tally in tallies if plan.grazing]
+    unseen = math.hypot(unseen_error(plan.probes, tallies, estimate.log_value), plan.neglected, *spikes)
     estimate = annotate(widen(estimate, unseen), unseen_share=unseen)
     # A few very large weights are no cause for doubt if the error bar allows for more than the largest of them.
     allowed_for = estimate.diagnostics["ess"] >= MIN_ESS and unseen > estimate.diagnostics["largest_share"]

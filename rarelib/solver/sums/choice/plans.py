@@ -44,6 +44,7 @@ class Plan(NamedTuple):
     strata: list[Stratum]
     probes: list[Probes]
     neglected: float = 0.0  # the relative mass of routes too slight for samplers of their own
+    grazing: bool = False  # whether it is a density on lines that can touch the threshold without crossing it
 
 
 def plans(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
@@ -122,4 +123,5 @@ def _largest(terms: Terms, quantity: str, neglect: float, most: int) -> Iterator
 
 def _lines(name: str, terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0) -> Plan:
     strata, layouts = line_strata(terms, routes, quantity, fitting)
-    return Plan(name, quantity, strata, probe(strata, layouts))
+    grazing = quantity == "pdf" and bool(np.any(routes.velocity * terms.signs < 0))
+    return Plan(name, quantity, strata, probe(strata, layouts), grazing=grazing)
