@@ -101,6 +101,18 @@ def test_extremely_volatile_terms(d, sd, call, x):
     assert_honest(found, estimate(x, method="exact").value)
 
 
+def test_the_density_of_a_hedge_near_its_peak():
+    """Many lines only graze the threshold there, so the weights have a spike. The truth integrates one term out."""
+    sd, rho, x = np.array([0.87, 1.785]), 0.998, 0.25
+    z, step = np.linspace(-12, 12, 40_001, retstep=True)
+    long = stats.lognorm(sd[0] * math.sqrt(1 - rho**2), scale=np.exp(rho * sd[0] * z))
+    truth = step * stats.norm.pdf(z) @ long.pdf(x + np.exp(sd[1] * z))
+    hedge = rl.LognormalSum(0, np.outer(sd, sd) * [[1, rho], [rho, 1]], [1, -1])
+    found = hedge.pdf([x] * 30, n=2**13, rng=0, workers=1)
+    errors_off = ((truth / found.value - 1) / found.rel_error)[found.reliable]
+    assert len(errors_off) > 15 and np.mean(errors_off**2) < 1
+
+
 def test_a_volatile_group_beside_a_calm_crowd():
     s = rl.LognormalSum(
         [-4.475] * 3 + [0] * 32, linalg.block_diag(1.892 + 0.99 * np.eye(3), 0.255 * np.eye(32))

@@ -22,9 +22,8 @@ def gulisashvili_tankov(terms: Terms, gamma: float, run: Run) -> Estimate:
     """
     weights = least_variance_weights(terms)
     support, centre = np.flatnonzero(weights), terms.mean - math.log(gamma)
-    multipliers = np.linalg.solve(
-        terms.cov[np.ix_(support, support)], np.log(weights[support]) - centre[support]
-    )
+    gaps = np.log(weights[support]) - centre[support]
+    multipliers = np.linalg.solve(terms.cov[np.ix_(support, support)], gaps)
     shift = multipliers @ terms.factor.lower[support]
     kernel = partial(_log_weights, terms.factor, centre + terms.factor.lower @ shift, shift)
     return sample(kernel, terms.dim, run)

@@ -99,9 +99,8 @@ class Bounds:
 
     def checked(self, estimate: Estimate, quantity: str) -> Estimate:
         """Widen an estimate for rounding, and doubt it if it breaks a bound."""
-        return guarded(
-            self.widened(estimate, quantity), log_bounds=(self.lower[quantity], self.upper[quantity])
-        )
+        log_bounds = self.lower[quantity], self.upper[quantity]
+        return guarded(self.widened(estimate, quantity), log_bounds=log_bounds)
 
 
 def rescaled(estimate: Estimate, quantity: str, log_unit: float) -> Estimate:

@@ -79,9 +79,8 @@ def _difference(a: Estimate, b: Estimate) -> Estimate:
     """Return a − b, which is known to be positive, and so is no less than its own error."""
     error = a.rel_error + b.rel_error
     rest = max(-math.expm1(b.log_value - a.log_value), error)
-    return replace(
-        a, log_value=a.log_value + math.log(rest), rel_error=error / rest, doubts=a.doubts or b.doubts
-    )
+    doubts = a.doubts or b.doubts
+    return replace(a, log_value=a.log_value + math.log(rest), rel_error=error / rest, doubts=doubts)
 
 
 def _reach(mean: np.ndarray, cov: np.ndarray, floor: float) -> int:

@@ -78,9 +78,8 @@ def estimator(
         return partial(at_threshold, at_level, terms.merged(), quantity=quantity)
     check_suits(terms, method)
     terms, quantity, sign = terms.upright(quantity)
-    levels = sorted(
-        {terms.level(g) for g in (sign * gammas - terms.constant).ravel().tolist()} - {-math.inf, math.inf}
-    )
+    thresholds = (sign * gammas - terms.constant).ravel().tolist()
+    levels = sorted(set(map(terms.level, thresholds)) - {-math.inf, math.inf})
 
     @cache
     def integrated() -> dict[float, Estimate]:
@@ -118,9 +117,8 @@ def _by_name(
         estimate = replace(estimate, rel_error=max(estimate.rel_error, _RULE_OF_THREE / estimate.n))
     if method not in _CROSS_CHECKED:
         return guarded(estimate, unreached=unreached)
-    short_run = partial(
-        at_threshold, at_level, terms, gamma + terms.constant, run.child(1, **_SHORT_RUN), quantity
-    )
+    brief = run.child(1, **_SHORT_RUN)
+    short_run = partial(at_threshold, at_level, terms, gamma + terms.constant, brief, quantity)
     return guarded(check_even_weights(estimate), unreached=unreached, second_opinion=short_run)
 
 

@@ -32,9 +32,8 @@ def unreached_share(terms: Terms, estimator: Estimator, run: Run, estimate: Esti
 
     The terms are scaled, so that the threshold is 1.
     """
-    wanted = min(
-        _RESOLUTION / estimate.rel_error, estimate.n / _DRAWS_PER_STATE, _MOST_COORDINATES / terms.dim
-    )
+    affordable = min(estimate.n / _DRAWS_PER_STATE, _MOST_COORDINATES / terms.dim)
+    wanted = min(_RESOLUTION / estimate.rel_error, affordable)
     rng, sweeps = run.generator(1), int(max(wanted, _FEWEST_STATES)) // _CHAINS
     y, chain_masses = _starts(terms, _SLIGHT * estimate.rel_error, rng)
     states = []

@@ -78,9 +78,8 @@ def expected_shortfall(method: Method, terms: Terms, p: float, run: Run, tail: s
     errors = [log_unit + q.diagnostics["log_density"] - math.log(p) + 2 * math.log(q.rel_error)]
     if option.log_value > -math.inf:
         errors.append(parts(option)[1][0] + math.log(option.rel_error))
-    found = replace(
-        option, n=option.n + q.n, doubts=option.doubts or q.doubts, diagnostics=without_bounds(option)
-    )
+    doubts = option.doubts or q.doubts
+    found = replace(option, n=option.n + q.n, doubts=doubts, diagnostics=without_bounds(option))
     log_error = np.logaddexp.reduce(2 * np.array(errors)) / 2
     return finished(_amount(terms, found, parts(option), log_error, sign), run)
 

@@ -113,7 +113,7 @@ def test_a_scheduler_lost_before_any_worker_joins_gets_one_line(
 def test_the_library_gives_the_serial_numbers_on_a_dask_executor(cluster):
     dask = cluster()
     dask.add_worker("one"), dask.add_worker("two")
-    model = rl.LognormalSum(np.zeros(4), 0.5 * np.eye(4) + 0.2)
+    model = rl.LognormalSum(np.zeros(4), 0.1 * np.eye(4) + 0.6)
     settings = {"method": "tilted", "n": 400_000, "rng": 5}
     serial = model.sf(30.0, workers=1, **settings)
     with distributed.Client(dask.address, set_as_default=False) as client:

@@ -82,9 +82,8 @@ class Partition(NamedTuple):
 
     def along(self, y: np.ndarray, velocity: np.ndarray, route: int) -> RouteShare:
         """Return a route's share along the lines through the columns of y."""
-        return RouteShare(
-            self.gradients @ y + self.offsets[:, None], self.gradients @ velocity, route, self.velocities
-        )
+        logits = self.gradients @ y + self.offsets[:, None]
+        return RouteShare(logits, self.gradients @ velocity, route, self.velocities)
 
 
 @compiled

@@ -119,9 +119,8 @@ def explore(mean: np.ndarray, cov: np.ndarray, call: bool, typical: bool) -> Rou
         start, velocity = start[~done], velocity[~done]
 
     alone = np.eye(d)[distinct[:d]]
-    start = np.vstack(
-        [share * alone + (1 - share) * centre.shares for centre in centres for share in _BLENDS]
-    )
+    blends = [share * alone + (1 - share) * centre.shares for centre in centres for share in _BLENDS]
+    start = np.vstack(blends)
     for _ in range(2):
         ends, start = follow(start, start @ cov)
         found.append(ends)

@@ -106,11 +106,8 @@ def _ordered_factor(
         _pivot(cov, importance, floor, factor, 0, first := _ORDERED)
         rest = np.flatnonzero(floor < math.inf)
         lower, failed = linalg.lapack.dpotrf(cov[np.ix_(rest, rest)], lower=True)
-        if (
-            not failed
-            and len(rest) == terms.rank - 1 - first
-            and np.all(np.diag(lower) > _STABLE * terms.sd[rest])
-        ):
+        complete = not failed and len(rest) == terms.rank - 1 - first
+        if complete and np.all(np.diag(lower) > _STABLE * terms.sd[rest]):
             others = np.flatnonzero(floor == math.inf)
             factor[rest, first:] = lower
             factor[others, first:] = linalg.solve_triangular(lower, cov[np.ix_(rest, others)], lower=True).T

@@ -35,15 +35,12 @@ def damped_stratum(terms: Terms, rates: np.ndarray, quantity: str) -> tuple[Stra
     root = linalg.solve_triangular(precision_root, lower.T, lower=True)
     factor = as_factor(np.linalg.cholesky(root.T @ root))
     log_constant = -rates @ terms.cov @ rates / 2 - np.log(np.diag(lower)).sum()
-    proposal = skewed(
-        terms.mean - terms.cov @ rates, factor, -rates, rates, -rates.sum(), float(log_constant)
-    )
+    centre = terms.mean - terms.cov @ rates
+    proposal = skewed(centre, factor, -rates, rates, -rates.sum(), float(log_constant))
     common = linalg.solve_triangular(lower.T, terms.common)
     b = math.sqrt(common.sum())
-    stratum = Stratum(
-        partial(_log_weights, proposal, common / b, b, quantity), terms.dim + (quantity == "put")
-    )
-    return stratum, Layout(proposal.centre, factor.lower)
+    kernel = partial(_log_weights, proposal, common / b, b, quantity)
+    return Stratum(kernel, terms.dim + (quantity == "put")), Layout(proposal.centre, factor.lower)
 
 
 def _log_weights(proposal: Skewed, common: np.ndarray, b: float, quantity: str, draws: Draws) -> np.ndarray:
@@ -54,12 +51,10 @@ def _log_weights(proposal: Skewed, common: np.ndarray, b: float, quantity: str, 
     y += proposal.centre[:, None]
     log_total = log_sum_exp(y)
     unshifted = log_total - shift / b
-    # The first two terms weigh the draw as one from the damped density. We divide by the mean of the damping on
-    # the draw's line, and multiply by the quantity on that line.
+    log_damped = log_ratio - damping * np.exp(log_total)  # the draw's weight under the damped density
+    # We multiply by the quantity on the draw's line, and divide by the mean of the damping on that line.
     exact = integrate_shift(unshifted, b, quantity, u[0])
-    return (
-        log_ratio - damping * np.exp(log_total) + exact - _log_mean_damping(unshifted + math.log(damping), b)
-    )
+    return log_damped + exact - _log_mean_damping(unshifted + math.log(damping), b)
 
 
 @compiled

@@ -128,8 +128,7 @@ def _jumps(
     chords = tilt * (np.exp(caps) - np.exp(floors)) / (caps - floors) if tilt else float(call)
     moved, sd = means + chords * variances, np.sqrt(variances)
     middles, log_masses = np.empty((2, len(means)))
-    draw_between(
-        (floors - moved) / sd, (caps - moved) / sd, math.nan, np.full(len(sd), 0.5), middles, log_masses
-    )
+    halves = np.full(len(sd), 0.5)  # A draw from these uniform numbers is the median.
+    draw_between((floors - moved) / sd, (caps - moved) / sd, math.nan, halves, middles, log_masses)
     log_masses += tilt * np.exp(floors) + chords * ((means + moved) / 2 - floors * bool(tilt))
     return Jumps(log_masses, moved, sd, floors, moved + sd * middles)
