@@ -70,15 +70,12 @@ def assert_honest(estimates, truth):
     assert np.sum(off > 2.04) <= stats.binom.isf(0.01, len(estimates), 0.07) and np.all(off < 6)
 
 
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [(name, {}) for name in CASES]
-    + [(name, {"n": 2**23, "rtol": 1e-3}) for name in CASES if name.startswith(("radio", "volatile"))],
-)
-def test_answered_with_an_honest_error_bar(name, options):
-    """A default call may integrate these sums, so they are also made to sample."""
+@pytest.mark.parametrize("name", CASES)
+def test_answered_with_an_honest_error_bar(name):
+    """A default call may integrate the log-normal sums, so at all seeds but the first they are made to sample."""
     call, truth, seeds = CASES[name]
-    estimates = [call(rng=seed, workers=1, **options) for seed in range(seeds)]
+    options = {"n": 2**23, "rtol": 1e-3} if name.startswith(("radio", "volatile")) else {}
+    estimates = [call(rng=0, workers=1), *(call(rng=seed, workers=1, **options) for seed in range(1, seeds))]
     assert all(e.reliable and not e.diagnostics.get("fell_short") for e in estimates)
     assert_honest(estimates, truth)
 

@@ -145,7 +145,7 @@ def test_contributions_agree_with_crude_sampling(estimate, one_term, long_short,
     for result, term in zip(results, terms.T, strict=True):
         error = np.hypot(stats.sem(term), (result["rel_error"] or 0) * result["value"])
         assert result["value"] == pytest.approx(term.mean(), abs=4 * error + 1e-9)
-    lines = estimate(f"--contributions {x} {option} --seed 1", *one_term)[1].splitlines()
+    lines = estimate(f"--contributions {x} {option} --seed 1 --rtol 0.1", *one_term)[1].splitlines()
     assert len(lines) == 4 and lines[1].startswith(f"mean of 'Short', given S {'<=' if x < 0 else '>'} {x} ")
 
 

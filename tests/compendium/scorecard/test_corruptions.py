@@ -1,7 +1,8 @@
-"""`verify` on the committed results, each time with one thing wrong."""
+"""`verify` on the committed results, with things in them made wrong."""
 
 import json
 import shutil
+from collections import Counter, defaultdict
 
 import numpy as np
 import pytest
@@ -61,12 +62,19 @@ CORRUPTIONS = [
 ]
 
 
-@pytest.mark.parametrize("id, check, corrupt", CORRUPTIONS, ids=[f"{c[0]}-{c[1]}" for c in CORRUPTIONS])
-def test_a_corrupted_table_fails_and_is_named(figures, id, check, corrupt):
-    csv_tables.write_csv(corrupt(csv_tables.read_csv(figures / f"{id}.csv")), figures / f"{id}.csv")
+@pytest.mark.parametrize("turn", range(max(Counter(id for id, *_ in CORRUPTIONS).values())))
+def test_each_corrupted_table_fails_and_no_other(figures, turn):
+    """Scoring is slow, so many tables are corrupted at once. A table with several corruptions gets one in each turn."""
+    by_table = defaultdict(list)
+    for id, check, corrupt in CORRUPTIONS:
+        by_table[id].append((check, corrupt))
+    chosen = {id: cases[turn] for id, cases in by_table.items() if turn < len(cases)}
+    for id, (_, corrupt) in chosen.items():
+        csv_tables.write_csv(corrupt(csv_tables.read_csv(figures / f"{id}.csv")), figures / f"{id}.csv")
     failed = scorecard.score(figures).query("verdict in ['unexplained', 'missing']")
-    assert set(failed["table"].dropna()) == {id}
-    assert check in set(failed.query("table == @id")["check"])
+    assert set(failed["table"].dropna()) == set(chosen)
+    for id, (check, _) in chosen.items():
+        assert check in set(failed.loc[failed["table"] == id, "check"]), id
 
 
 def test_the_committed_results_pass_and_lead_with_the_estimates(figures, capsys):
