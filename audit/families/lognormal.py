@@ -5,6 +5,7 @@ Up to three terms, and Brownian paths, have truths from `truths.sums`. For more 
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -362,7 +363,9 @@ def named_change_over(rng: Generator) -> Problem:
 
     def sampled(quantity: str, x: float) -> tuple[float, float]:
         """`exact` cannot take negative correlations, so their truth is a long run of `auto`, with four errors."""
-        found = rl.LognormalSum(*model).sf(x, n=2**18, rtol=0.002, rng=rng, workers=1)
+        with warnings.catch_warnings():  # A run that falls short of its rtol only makes a rougher truth.
+            warnings.filterwarnings("ignore", ".*fell short", rl.ReliabilityWarning)
+            found = rl.LognormalSum(*model).sf(x, n=2**18, rtol=0.002, rng=rng, workers=1)
         return found.log_value, 4 * found.rel_error
 
     truth = sampled if rho < 0 else convolved(*model)
