@@ -12,7 +12,8 @@ from scipy import integrate, special, stats
 
 import rarelib as rl
 
-BOXES, CHECKED = 10_000, 200  # the release takes a call for each box, so it runs only those that are checked
+BOXES = 10_000
+CHECKED = 200  # boxes that are compared with adaptive quadrature, which is slow
 PAIR = np.array([[1, 0.6], [0.6, 1]])
 TRIPLE = np.array([[1, 0.6, -0.3], [0.6, 1, 0.4], [-0.3, 0.4, 1]])  # no common factor, and not Markov
 CORNER = np.array([2.0, 2.5, 1.5])
@@ -52,12 +53,6 @@ def _ours(cov, lower, upper, seed):
     return rl.Gaussian(np.zeros(len(cov)), cov).probability(lower, upper, rng=seed, workers=1).value
 
 
-def _one_by_one(cov, lower, upper):
-    model = rl.Gaussian(np.zeros(len(cov)), cov)
-    boxes = enumerate(zip(lower, upper, strict=True))
-    return [model.probability(*box, rng=seed, workers=1).value for seed, box in boxes]
-
-
 def _scipy(cov, lower, upper, seed):
     return stats.multivariate_normal.cdf(upper, cov=cov, lower_limit=lower, rng=seed)
 
@@ -79,16 +74,16 @@ def _many_pairs(repeats, old):
     calls = [partial(call, PAIR, lower, upper) for call in (_ours, _scipy)]
     calls[0](0)
     (ours, (these, *_)), (theirs, (those, *_)) = race(repeats, *calls)
-    old(_one_by_one, PAIR, lower[:10], upper[:10])
-    seconds, before = old(_one_by_one, PAIR, lower[:CHECKED], upper[:CHECKED])
+    old(_ours, PAIR, lower, upper, 0)
+    seconds, before = old(_ours, PAIR, lower, upper, 0)
     work = f"{BOXES:,} normal boxes, d = 2"
     np.testing.assert_allclose(these, those, rtol=0, atol=1e-5)  # SciPy promises only an absolute error
     for truth, value, earlier in zip(truths, these, before, strict=False):
         check_agreement(work, value, truth, 1e-10)
-        check_agreement(work, value, earlier, 1e-2)
+        check_agreement(work, value, earlier, 1e-10)
     others = (
         f"SciPy {1e3 * theirs:,.0f} ms, RE {_worst(those, truths):.0e}; {RELEASE} "
-        f"{1e3 * seconds * BOXES / CHECKED:,.0f} ms (from {CHECKED} boxes), RE {_worst(before, truths):.0e}"
+        f"{1e3 * seconds:,.0f} ms, RE {_worst(before, truths):.0e}"
     )
     return Result(
         work, f"{1e3 * ours:,.0f} ms, RE {_worst(these, truths):.0e}", others, theirs / ours, least=1
@@ -101,8 +96,8 @@ def _one_triple(repeats, old):
     (ours, these), (theirs, those) = race(repeats, partial(_ours, *box), partial(_scipy, *box))
     times, before = zip(*(old(_ours, *box, seed) for seed in range(repeats)), strict=True)
     check_agreement(work, these[0], truth, 1e-10)
-    for answers in those, before:
-        check_agreement(work, truth, np.mean(answers), 5 * np.std(answers) / truth)
+    check_agreement(work, before[0], truth, 1e-10)
+    check_agreement(work, truth, np.mean(those), 5 * np.std(those) / truth)
     others = (
         f"SciPy {1e3 * theirs:.1f} ms, RE {real_error(those, truth):.0e}; "
         f"{RELEASE} {1e3 * median(times):.1f} ms, RE {real_error(before, truth):.0e}"
