@@ -12,9 +12,7 @@ from rarelib.core.exports import forwarded
 
 if TYPE_CHECKING:
     from rarelib import finance
-    from rarelib.models import Gaussian, LognormalSum, RandomWalk, smooth_probability
-    from rarelib.models import ratios as m_estimate
-    from rarelib.models import scores as splitting
+    from rarelib.models import Gaussian, LognormalSum, RandomWalk, m_estimate, smooth_probability, splitting
 
 __all__ = [
     "Estimate",
