@@ -36,10 +36,11 @@ def unreached_share(terms: Terms, estimator: Estimator, run: Run, estimate: Esti
     wanted = min(_RESOLUTION / estimate.rel_error, affordable)
     rng, sweeps = run.generator(1), int(max(wanted, _FEWEST_STATES)) // _CHAINS
     y, chain_masses = _starts(terms, _SLIGHT * estimate.rel_error, rng)
+    cov = np.array(terms.cov)
     states = []
     for steps in [_WARM_UP] + [1] * sweeps:
         u = Draws(steps * (terms.dim + 1), _CHAINS, rng).uniform()
-        advance(terms.mean, np.array(terms.cov), terms.precision, y, u.reshape(steps, -1, _CHAINS))
+        advance(terms.mean, cov, terms.precision, y, u.reshape(steps, -1, _CHAINS))
         states.append(y.copy())
     log_ratios = estimator.log_weights(np.hstack(states)) - estimate.log_value
     # Each state stands for its mass of the event. The estimator visits that part in proportion to mass / weight.
