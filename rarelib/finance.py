@@ -67,9 +67,7 @@ def asian_price(
         raise ValueError(f"include_spot must be True or False; got {include_spot!r}")
     times, past = _times(dates, maturity, MAX_DIM), checks.real_array("past_fixings", past_fixings)
     if past.ndim != 1 or np.any(past <= 0):
-        raise ValueError(
-            f"past_fixings must be a list of positive prices, one for each fixing; got {past_fixings!r}"
-        )
+        raise ValueError(f"past_fixings must be a list of positive prices; got {past_fixings!r}")
     if include_spot and 0 in times:
         raise ValueError("today would count twice: leave 0 out of dates, or pass include_spot=False")
     mean, cov = _log_prices(spot, rate, dividend_yield, volatility, times)

@@ -20,9 +20,7 @@ def mean_and_cov(mean: Any, cov: Any, max_dim: int) -> tuple[np.ndarray, np.ndar
     if mean.ndim == 0:
         mean = np.full(len(cov), mean)
     if mean.ndim != 1 or mean.size == 0:
-        raise ValueError(
-            f"mean must be a number, or a vector with at least one entry; got shape {mean.shape}"
-        )
+        raise ValueError(f"mean must be a number or a vector with at least one entry; got shape {mean.shape}")
     d = mean.size
     if d > max_dim:
         raise ValueError(f"the dimension {d:,} is above the limit of {max_dim:,}")

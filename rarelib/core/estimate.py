@@ -48,7 +48,7 @@ class Estimate:
     method
         Name of the method that made it.
     seconds
-        CPU seconds, summed over workers, set-up included.
+        CPU seconds, summed over workers, set-up included. A paper's method is timed without the runs that check it.
     dof
         Degrees of freedom of the error bar, for Student-t intervals.
     doubts
@@ -190,9 +190,8 @@ def stack(estimates: Sequence[Estimate], shape: tuple[int, ...] | None = None) -
         return array
 
     found = {name: value for e in estimates for name, value in e.diagnostics.items()}
-    blanks = {
-        name: False if isinstance(value, bool | np.bool_) else math.nan for name, value in found.items()
-    }
+    flags = {name for name, value in found.items() if isinstance(value, bool | np.bool_)}
+    blanks = {name: False if name in flags else math.nan for name in found}
     diagnostics = {name: column([e.diagnostics.get(name, blanks[name]) for e in estimates]) for name in found}
     columns = {name: column([getattr(e, name) for e in estimates]) for name in _COLUMNS}
     return Estimate(**columns, diagnostics=diagnostics)

@@ -75,14 +75,10 @@ def align_rows(inputs: dict[str, Any], model: Labels | None, size: int) -> list[
         elif array.ndim and np.any(array != array[..., :1]):  # its order matters
             headings[name] = np.arange(array.shape[-1])
     if any(rows != indices[0] and set(rows) == set(indices[0]) for rows in indices[1:]):
-        raise ValueError(
-            f"the rows of {' and '.join(inputs)} are in different orders; give both the same index"
-        )
+        raise ValueError(f"the rows of {' and '.join(inputs)} are in different orders; give them one index")
     orders = dict(zip(headings, align(headings, model)[1], strict=True))
-    return [
-        array[..., np.asarray(orders[name], int)] if name in orders else array
-        for name, array in arrays.items()
-    ]
+    reordered = {name: arrays[name][..., np.asarray(order, int)] for name, order in orders.items()}
+    return [reordered.get(name, array) for name, array in arrays.items()]
 
 
 def _axes(value: Any) -> list[Labels]:

@@ -50,11 +50,8 @@ def by_rejection(propose: Proposer, shape: tuple[int, int], cost: int, run: Run,
             rate = expected / (blocks * block)
             possible = int(_MOST_WORK * rate / cost)
             if filled < size and blocks * block * cost >= _TRIAL and rate < _POOR and size > possible:
-                advice = (
-                    f"ask for at most {possible // 2:,} at a time"
-                    if possible > 1
-                    else "they are out of reach"
-                )
+                fewer = f"ask for at most {possible // 2:,} at a time"
+                advice = fewer if possible > 1 else "they are out of reach"
                 raise ValueError(
                     f"the acceptance rate of exact draws given {event} is about {rate:.1g}, too low for "
                     f"{size:,} of them: {advice}"

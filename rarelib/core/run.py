@@ -35,7 +35,7 @@ class Run:
     key: tuple[int, ...]
     workers: int | Executor
     sobol: bool | None = None
-    remote_seconds: list[float] = field(default_factory=lambda: [0.0])
+    clock_offset: list[float] = field(default_factory=lambda: [0.0])  # shared with the run's children
     # The caller's `rtol`, if they gave neither `n` nor `points`. Then "auto" need not sample.
     free_rtol: float | None = None
 
@@ -74,7 +74,7 @@ class Run:
         if not isinstance(self.workers, int):
             futures = [self.workers.submit(_remote, function, item) for item in items]
             replies = [_result(future) for future in futures]
-            self.remote_seconds[0] += sum(seconds for _, seconds, pid in replies if pid != os.getpid())
+            self.clock_offset[0] += sum(seconds for _, seconds, pid in replies if pid != os.getpid())
             return [result for result, _, _ in replies]
         with one_blas_thread():
             if self.workers == 1 or len(items) < 2:
@@ -87,7 +87,14 @@ class Run:
 
     def cpu_seconds(self) -> float:
         """Return the CPU clock of this process plus the time spent in other processes for this run."""
-        return time.process_time() + self.remote_seconds[0]
+        return time.process_time() + self.clock_offset[0]
+
+    @contextmanager
+    def untimed(self) -> Iterator[None]:
+        """Stop the run's clock, so that a method is not charged for the checks on it."""
+        start = self.cpu_seconds()
+        yield
+        self.clock_offset[0] -= self.cpu_seconds() - start
 
 
 def stream(key: tuple[int, ...]) -> np.random.Generator:

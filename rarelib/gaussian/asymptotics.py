@@ -42,9 +42,7 @@ def _corner(box: Box) -> Mode:
     box.require_full_rank("an asymptotic formula")
     mode = most_likely_point(box)
     if not len(mode.active):
-        raise ValueError(
-            "an asymptotic formula needs a tail, but the mean is inside the box; use method='auto'"
-        )
+        raise ValueError("an asymptotic formula needs a tail, but the box holds the mean; use method='auto'")
     if np.isfinite(box.width[mode.active]).any():
         raise ValueError(
             "an asymptotic formula needs one-sided bounds on the active coordinates; use method='auto'"

@@ -83,9 +83,8 @@ def _histograms(
 
     histograms = np.zeros((2, _LANES * (d + 1)), dtype=np.int64)
     block = max(_BLOCK // (_LANES * d), 16)
-    for histogram, quota, draw, warm_up in zip(
-        histograms, quotas, (reference, chain), (0, quotas.max() // 8), strict=True
-    ):
+    warm_ups = 0, quotas.max() // 8
+    for histogram, quota, draw, warm_up in zip(histograms, quotas, (reference, chain), warm_ups, strict=True):
         for start in range(-warm_up, quota.max(), block):
             steps = np.arange(start, min(start + block, quota.max()))[:, None]
             cells = draw(len(steps)) + (d + 1) * np.arange(_LANES)

@@ -39,9 +39,8 @@ def tilted(terms: Terms, gamma: float) -> Estimator:
     """Estimate P(S > γ) as Σ_k P(S > γ, X_k is largest), each part with its own shift: (12) to (14)."""
     level = math.log(gamma)
     shifts, shares = _whitened(terms, tilts(terms, level)[0]), term_shares(terms, level)
-    strata = [
-        Stratum(partial(_kernel, terms, level, k, shifts[k]), terms.dim, shares[k]) for k in range(terms.dim)
-    ]
+    kernel = partial(_kernel, terms, level)
+    strata = [Stratum(partial(kernel, k, shifts[k]), terms.dim, shares[k]) for k in range(terms.dim)]
 
     def log_weights(y: np.ndarray) -> np.ndarray:
         largest = y.argmax(axis=0)

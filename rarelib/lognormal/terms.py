@@ -196,7 +196,5 @@ def fixed_values(mean: np.ndarray, cov: np.ndarray, weights: np.ndarray) -> np.n
     with np.errstate(over="ignore"):
         values = weights * np.exp(np.where((weights != 0) & (np.diag(cov) == 0), mean, -np.inf))
     for i in np.flatnonzero(np.isinf(values)):
-        raise ValueError(
-            f"the constant term {i} overflows a float; its mean {mean[i]:g} is that of a logarithm"
-        )
+        raise ValueError(f"the constant term {i} overflows a float; its mean {mean[i]:g} is a logarithm")
     return values

@@ -46,10 +46,9 @@ def _runs(score: Scorer, schedule: Schedule, chains: int, task: tuple[tuple[int,
 def _average(log_values: np.ndarray, n: int) -> Estimate:
     runs, top = len(log_values), float(log_values.max())
     if top == -math.inf:
-        reason = (
-            "No run reached the threshold, so 0 says little. Check that the score can exceed it and rises"
-        )
-        return doubt(Estimate(-math.inf, math.inf, n), f"{reason} towards it, or raise n.")
+        advice = "Check that the score can exceed it and rises towards it, or raise n."
+        nothing = Estimate(-math.inf, math.inf, n)
+        return doubt(nothing, f"No run reached the threshold, so 0 says little. {advice}")
     values = np.exp(log_values - top)
     mean, spread = float(values.mean()), float(values.std(ddof=1) / values.mean())
     # Runs are skewed, so the fourth moment stands in for extreme ones that did not turn up.
@@ -57,9 +56,8 @@ def _average(log_values: np.ndarray, n: int) -> Estimate:
     extreme = squares @ squares / (squares.sum() + 1e-300)
     error = math.sqrt(spread**2 / runs + UNSEEN_EXTREMES * extreme / runs**2)
     error = max(error, 1 / n)  # n draws cannot rule out a part of probability 1/n
-    estimate = Estimate(
-        top + math.log(mean), error, n, dof=runs - 1.0, diagnostics={"runs": runs, "spread": spread}
-    )
+    found = {"runs": runs, "spread": spread}
+    estimate = Estimate(top + math.log(mean), error, n, dof=runs - 1.0, diagnostics=found)
     if spread > MAX_SPREAD:
         reason = f"Its {runs} runs disagree widely, and a few of them carry the mean."
         return doubt(estimate, f"{reason} Raise n, or use closer levels or a smoother score.")

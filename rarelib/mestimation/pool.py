@@ -69,9 +69,8 @@ class Pool:
         """Add up a picklable function over the blocks of these columns, by default all."""
         columns = self.log_weights if columns is None else columns
         width = max(_BLOCK // len(columns), len(columns))
-        return reduce(
-            add, self.run.map(partial(_task, function, add, width), _cut(columns, width * _BLOCKS_IN_A_TASK))
-        )
+        tasks = _cut(columns, width * _BLOCKS_IN_A_TASK)
+        return reduce(add, self.run.map(partial(_task, function, add, width), tasks))
 
     def by_segments(self, function: Callable[..., Any], k: int, edges: np.ndarray) -> list[Any]:
         """Apply a picklable function to blocks of whole segments of density k's draws, and to the edges in each."""
@@ -79,9 +78,7 @@ class Pool:
         step = max(_BLOCK * (len(edges) - 1) // columns.size, 1)
         cuts = [edges[first : first + step + 1] for first in range(0, len(edges) - 1, step)]
         blocks = [(columns[:, cut[0] : cut[-1]], cut - cut[0]) for cut in cuts]
-        tasks = [
-            blocks[first : first + _BLOCKS_IN_A_TASK] for first in range(0, len(blocks), _BLOCKS_IN_A_TASK)
-        ]
+        tasks = [blocks[i : i + _BLOCKS_IN_A_TASK] for i in range(0, len(blocks), _BLOCKS_IN_A_TASK)]
         return [result for results in self.run.map(partial(_each, function), tasks) for result in results]
 
 
@@ -111,9 +108,8 @@ def first_guess(pool: Pool) -> np.ndarray:
     from scipy.sparse import csgraph
 
     sampled = pool.sampled
-    sums = np.array(
-        [pool.total(partial(_log_ratio_sums, k), pool.draws_from(k), np.logaddexp) for k in sampled]
-    )
+    rows = [pool.total(partial(_log_ratio_sums, k), pool.draws_from(k), np.logaddexp) for k in sampled]
+    sums = np.array(rows)
     if np.isposinf(sums).any():
         _refuse_entries(pool)
     ratios = sums[:, sampled] - np.log(pool.counts[sampled])[:, None]

@@ -143,9 +143,8 @@ class LognormalSum:
         points: str | None = None,
     ) -> Estimate:
         """Estimate the x with P(S ≤ x) = p. `rtol` applies to x."""
-        return self._at_probabilities(
-            partial(risk.quantile, tail="cdf"), p, method, Run.create(n, rtol, rng, workers, points)
-        )
+        run = Run.create(n, rtol, rng, workers, points)
+        return self._at_probabilities(partial(risk.quantile, tail="cdf"), p, method, run)
 
     def isf(
         self,
@@ -159,9 +158,8 @@ class LognormalSum:
         points: str | None = None,
     ) -> Estimate:
         """Estimate the x with P(S > x) = p, the value at risk. `rtol` applies to x."""
-        return self._at_probabilities(
-            partial(risk.quantile, tail="sf"), p, method, Run.create(n, rtol, rng, workers, points)
-        )
+        run = Run.create(n, rtol, rng, workers, points)
+        return self._at_probabilities(partial(risk.quantile, tail="sf"), p, method, run)
 
     def expected_shortfall(
         self,
@@ -238,9 +236,7 @@ class LognormalSum:
             )
         least = terms.constant + math.exp(terms.floor)
         if limit.ndim or limit < least or (terms.dim and limit == least):
-            raise ValueError(
-                f"x must be a single number above {least:g}, since less is impossible; got {x!r}"
-            )
+            raise ValueError(f"x must be a single number above {least:g}, as less is impossible; got {x!r}")
         size = checks.count("size", size, least=0)
         checks.fits_in_memory(f"{size:,} draws of {len(self._mean)} terms", size, len(self._mean))
         run, gamma = Run.create(rng=rng, workers=workers), min(float(limit) - terms.constant, 1e300)
@@ -255,18 +251,16 @@ class LognormalSum:
         self, quantity: str, x: ArrayLike, method: str, run: Run, theta: float | None = None
     ) -> Estimate:
         gammas = checks.real_array("x", x, finite=False)
-        return estimate_each(
-            estimator(self._terms, quantity, method, gammas, theta), gammas, method, run, stacklevel=4
-        )
+        at = estimator(self._terms, quantity, method, gammas, theta)
+        return estimate_each(at, gammas, method, run, stacklevel=4)
 
     def _at_probabilities(
         self, measure: Callable[..., Estimate], p: ArrayLike, method: str, run: Run
     ) -> Estimate:
         probabilities = checks.probabilities(p)
         estimator, run = self._risk_method(method, run)
-        return estimate_each(
-            partial(measure, estimator, self._terms), probabilities, method, run, stacklevel=4
-        )
+        at = partial(measure, estimator, self._terms)
+        return estimate_each(at, probabilities, method, run, stacklevel=4)
 
     def _risk_method(self, method: str, run: Run) -> tuple[Method, Run]:
         if not (isinstance(method, str) and method in RISK_METHODS):

@@ -68,9 +68,7 @@ def m_estimate(
     if batches is not None:
         batches = checks.count("batches", batches, least=2)
         if batches > (fewest := pool.counts[pool.sampled].min()):
-            raise ValueError(
-                f"batches = {batches:,} is more than the {fewest:,} draws of one of the densities"
-            )
+            raise ValueError(f"batches = {batches:,} is more than the {fewest:,} draws of one density")
     with one_blas_thread():
         estimates, covariance = estimate_ratios(pool, method, batches)
     seconds = run.cpu_seconds() - start
@@ -78,6 +76,5 @@ def m_estimate(
         message = f"The M-estimate is not reliable for densities {doubtful}. {estimates[doubtful[0]].doubts}"
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
     covariance.flags.writeable = False
-    return annotate(
-        stack([replace(e, method=method, seconds=seconds) for e in estimates]), covariance=covariance
-    )
+    named = [replace(estimate, method=method, seconds=seconds) for estimate in estimates]
+    return annotate(stack(named), covariance=covariance)

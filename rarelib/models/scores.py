@@ -68,9 +68,7 @@ def splitting(
     ('3e-07', True)
     """
     if not callable(score):
-        raise ValueError(
-            f"score must be a function of an array of shape (draws, dim); got {type(score).__name__}"
-        )
+        raise ValueError(f"score must be a function of a (draws, dim) array; got {type(score).__name__}")
     checked = Score(score, checks.count("dim", dim, most=MAX_DIM))
     thresholds = checks.real_array("threshold", threshold, finite=False)
     checks.choice("method", method, ["auto", "splitting"])

@@ -23,9 +23,8 @@ MARGIN = 30.0  # Panels reach this far below the floor, and the parabolas as far
 MAX_PANELS = 300
 
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(NODES, ORDER - 1))
-_TO_POWERS = np.array(
-    [np.pad(chebyshev.cheb2poly(unit), (0, ORDER - 1 - k)) for k, unit in enumerate(np.eye(ORDER))]
-)
+_POLYNOMIALS = [chebyshev.cheb2poly(unit) for unit in np.eye(ORDER)]
+_TO_POWERS = np.array([np.pad(powers, (0, ORDER - len(powers))) for powers in _POLYNOMIALS])
 _GAUSS_NODES, _GAUSS_WEIGHTS = legendre.leggauss(16)
 _EPS = float(np.finfo(float).eps)
 

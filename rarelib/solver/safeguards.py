@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from rarelib.core.diagnostics import rounding_error
+from rarelib.core.diagnostics import check_even_weights, rounding_error
 from rarelib.core.estimate import ADVICE, Estimate, annotate, doubt, format_percent, widen
 
 BOUND = "_bound"  # ends the name of a diagnostic that is in the units of its estimate
@@ -19,6 +19,7 @@ DISAGREEMENT = 3.5  # standard errors between two estimates; honest ones differ 
 _OUT_OF_BOUNDS = 4.0  # standard errors; a tight bound then gives one false alarm in 30,000
 _BOUND_ROUNDING = 100  # rounding errors allowed in a bound, which is a difference of rounded terms
 _BOUNDED_HITS = 200  # expected weights at their bound, from which an average is normal whatever their law
+_RULE_OF_THREE = 1.5  # a standard error of this over n makes a 95 % interval allow for three unseen draws
 _TOLERATED_BIAS = 0.5  # standard errors; a 95 % interval with this bias still covers 92 % of the time
 _MOST_UNREACHED = 0.05  # of the event; a larger unreached share is doubted however wide the error bar is
 
@@ -28,6 +29,8 @@ def guarded(
     *,
     log_max_weight: float | None = None,
     unseen_fall: float = 1.0,
+    truncated: bool = False,
+    distrust_even_weights: bool = False,
     unreached: Callable[[Estimate], float] | None = None,
     second_opinion: Callable[[], Estimate] | None = None,
     log_bounds: tuple[float, float] | None = None,
@@ -41,6 +44,10 @@ def guarded(
     unseen_fall
         The share of that bound by which the weights fall short of it, in a region that is too rare for the draws.
         By default they may fall to 0 there.
+    truncated
+        Whether the weights fall to 0 on some set. If they are all but equal, the draws may have missed that set.
+    distrust_even_weights
+        Whether nearly constant weights may hide rare, large ones.
     unreached
         A function that measures the share of the event that lay out of the reach of the estimate's draws.
     second_opinion
@@ -50,6 +57,10 @@ def guarded(
     """
     if log_max_weight is not None:
         estimate = _allow_for_unseen(estimate, log_max_weight, unseen_fall)
+    if truncated and estimate.n - estimate.diagnostics["ess"] < _RULE_OF_THREE**2:
+        estimate = replace(estimate, rel_error=max(estimate.rel_error, _RULE_OF_THREE / estimate.n))
+    if distrust_even_weights:
+        estimate = check_even_weights(estimate)
     if unreached is not None and estimate.reliable:
         estimate = _check_reach(estimate, unreached(estimate))
     if second_opinion is not None and estimate.reliable:
@@ -84,10 +95,9 @@ def _check_reach(estimate: Estimate, share: float) -> Estimate:
 def _cross_check(estimate: Estimate, other: Estimate) -> Estimate:
     """Doubt an estimate that another one contradicts."""
     gap = other.log_value - estimate.log_value
+    allowed = DISAGREEMENT * math.hypot(estimate.rel_error, other.rel_error)
     # An estimate that is itself in doubt tends to come out low, so it still counts if it finds more.
-    if (other.reliable or gap > 0) and abs(gap) > DISAGREEMENT * math.hypot(
-        estimate.rel_error, other.rel_error
-    ):
+    if (other.reliable or gap > 0) and abs(gap) > allowed:
         return doubt(estimate, f"A short run of another method gives {other}. Use method='auto'.")
     return estimate
 

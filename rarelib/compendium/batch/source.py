@@ -88,9 +88,7 @@ def plan(names: Sequence[str], profile: str | None, overrides: Mapping[str, Any]
     scripts = {script for path in paths if (script := script_of(path)) != path}
     paths = [path for path in paths if path not in scripts]
     if len({path.stem for path in paths}) < len(paths):
-        raise ValueError(
-            "two of the notebooks have the same name; rename one, or run them one after the other"
-        )
+        raise ValueError("two notebooks have the same name; rename one, or run them separately")
     sources = [Source(path, Path()) for path in sorted(paths, key=_rank)]
     anywhere = {name: None for source in sources for name in source.defaults}
     strays = {name: value for name, value in overrides.items() if name not in anywhere}

@@ -32,9 +32,7 @@ def plan(file: Path, overrides: Mapping[str, Any]) -> list[Job]:
         if name in axes:
             raise ValueError(f"{file}: {name!r} is set in two sections")
         if not isinstance(values, list) or not values:
-            raise ValueError(
-                f"{file}: {name!r} needs a list of values to sweep, such as [1, 2], not {values!r}"
-            )
+            raise ValueError(f"{file}: {name!r} needs a list of values, such as [1, 2], not {values!r}")
         axes[name] = values
     for name, value in overrides.items():
         # A path typed in the shell starts from the current folder, and one in the file from the file's.

@@ -23,9 +23,8 @@ def make_parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"rarelib {metadata.version('rarelib')}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name, command in COMMANDS.items():
-        subparser = subparsers.add_parser(
-            name, help=command.SUMMARY, description=command.SUMMARY, epilog=f"examples:\n{command.EXAMPLES}"
-        )
+        summary, examples = command.SUMMARY, f"examples:\n{command.EXAMPLES}"
+        subparser = subparsers.add_parser(name, help=summary, description=summary, epilog=examples)
         subparser.set_defaults(handler=command.run)
         command.add_arguments(subparser)
     return parser

@@ -88,9 +88,8 @@ def run(args: argparse.Namespace) -> int:
         )
     if args.seed is not None and args.seed < 0:
         raise ValueError(f"--seed must be 0 or more; got {args.seed}")
-    model = read_model(
-        args.mean, args.cov, args.weights, vol_path=args.vol, decimal=args.decimal, encoding=args.encoding
-    )
+    spelling = {"decimal": args.decimal, "encoding": args.encoding}
+    model = read_model(args.mean, args.cov, args.weights, vol_path=args.vol, **spelling)
     try:
         total = LognormalSum(model.mean, model.cov, model.weights)
     except ValueError as error:

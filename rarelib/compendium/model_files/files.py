@@ -175,9 +175,7 @@ def _source(
             rows, sheet, others = cells.workbook_rows(data, sheet)
             yield rows, sheet, [UNUSED.format(f"the sheet {file}:{other}") for other in others]
         elif data.startswith(b"\xd0\xcf\x11\xe0"):
-            raise ValueError(
-                "it is an old xls or a password-protected workbook; save it as plain xlsx or CSV"
-            )
+            raise ValueError("it is an old xls or a password-protected workbook; save it as xlsx or CSV")
         else:
             text, guessed = cells.decode(data, encoding)
             yield text, None, [f"{path}: not UTF-8, so its labels were read as Windows-1252"] * guessed

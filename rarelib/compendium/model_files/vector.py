@@ -31,9 +31,8 @@ def find_vector(
     rest: list[Line] = []
     if len(lines[0]) > 1 and _starts_with_pandas_heading(lines, size):
         lines = [line[1:] for line in lines]
-    if len(lines[0]) > 1 and any(
-        re.fullmatch(_TOTAL, key(line[-1].text)) and not overlap(line[-1:], known) for line in lines
-    ):
+    totals = (re.fullmatch(_TOTAL, key(row[-1].text)) and not overlap(row[-1:], known) for row in lines)
+    if len(lines[0]) > 1 and any(totals):
         total = [line[-1] for line in lines]
         rest.append((next(cell.text for cell in total if cell.wordy), total))
         lines = [line[:-1] for line in lines]

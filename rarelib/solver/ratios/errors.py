@@ -81,10 +81,8 @@ def _interleaved(pool: Pool, mixture: Mixture, log_constants: np.ndarray, batche
         q = mixture.q(log_constants, pool.draws_from(k)[:, :_OPENING])
         count, memory = walkers(q[k] / q.sum(axis=0))
         if memory * batches > _MAX_MEMORY * pool.counts[k]:
-            reason = (
-                f"The draws of density {k} are autocorrelated at a lag of {count}, as if chains took turns."
-            )
-            return f"{reason} Put each chain's draws together, in their order."
+            reason = f"The draws of density {k} are autocorrelated at a lag of {count}"
+            return f"{reason}, as if chains took turns. Put each chain's draws together, in their order."
     return ""
 
 
@@ -115,16 +113,13 @@ def _judge(estimate: Estimate, memory: float, alone: dict[int, Estimate]) -> Est
         estimate = replace(estimate, rel_error=math.inf)
     if overlap < _MIN_OVERLAP:
         chains = f", given an autocorrelation time of {time:.0f}" * (time >= 2)
-        reason = (
-            f"The densities barely overlap: in effect {overlap:.2g} draws link this one to the first{chains}."
-        )
+        reason = f"The densities barely overlap: in effect {overlap:.2g} draws link this one to the first"
         estimate = replace(estimate, rel_error=max(estimate.rel_error, overlap**-0.5))
-        estimate = doubt(estimate, f"{reason} Draw more, or add densities in between.")
+        estimate = doubt(estimate, f"{reason}{chains}. Draw more, or add densities in between.")
     else:
         for k, own in alone.items():
-            estimate = replace(
-                estimate, rel_error=estimate.rel_error + own.diagnostics.get("unseen_share", 0)
-            )
+            unseen = own.diagnostics.get("unseen_share", 0)
+            estimate = replace(estimate, rel_error=estimate.rel_error + unseen)
             if not own.reliable:
                 reason = f"The draws cover density {k} poorly. {own.doubts.removesuffix(ADVICE)}"
                 estimate = doubt(estimate, f"{reason}Draw from it, or from one near it.")

@@ -14,14 +14,8 @@ from rarelib.core.sampling import Stratum, sample_strata
 from rarelib.core.tally import Tally
 from rarelib.gaussian.domain import Domain
 from rarelib.solver.safeguards import guarded
+from rarelib.solver.smooth import pilot
 from rarelib.solver.smooth.mixture import Mixture, refuse_nan, weighted_draws
-from rarelib.solver.smooth.pilot import (
-    MAX_PARTS,
-    fit_mixture,
-    make_test_points,
-    neglected_parts,
-    rough_estimate,
-)
 from rarelib.solver.smooth.search import MAX_DESIGN_POINTS, find_design_points
 
 _COMMON = 0.2  # from this probability on, counting does as well as anything
@@ -48,19 +42,19 @@ def probability(domain: Domain, method: str, run: Run) -> Estimate:
         reason = "No point with g ≥ 0 was found, so the domain may be empty."
         reason += " Check the sign of g, and give an intersection as columns, one for each condition."
         return doubt(Estimate(-math.inf, math.inf, diagnostics={"modes": 0}), reason)
-    nearest = hits[np.argsort(np.sum(hits**2, axis=1))[:MAX_PARTS]]
+    nearest = hits[np.argsort(np.sum(hits**2, axis=1))[: pilot.MAX_PARTS]]
     centres = points[:MAX_DESIGN_POINTS] if len(points) else np.vstack([nearest, origin])
-    tests = make_test_points(domain, hits, rng)
-    fitted = fit_mixture(domain, centres, tests, rng)
+    tests = pilot.make_test_points(domain, hits, rng)
+    fitted = pilot.fit_mixture(domain, centres, tests, rng)
     mixture = fitted if method == "auto" else Mixture.about(centres[:1])
-    log_p = rough_estimate(domain, fitted, rng)
+    log_p = pilot.rough_estimate(domain, fitted, rng)
     estimate = annotate(_average(domain, mixture, log_p, run, sobol=method == "auto"), modes=len(points))
     if not len(points):
         reason = "No most likely point was found, so part of the domain may have been missed. Make g smooth."
         return doubt(estimate, reason)
     # The fullest neglected part comes first. The fitted mixture is judged even if it only gives a second opinion.
-    parts = neglected_parts(domain, fitted, tests, log_p, _OUT_OF_REACH)
-    lost = parts and (len(parts[0]) > _OUTLIERS or len(parts) > MAX_PARTS)
+    parts = pilot.neglected_parts(domain, fitted, tests, log_p, _OUT_OF_REACH)
+    lost = parts and (len(parts[0]) > _OUTLIERS or len(parts) > pilot.MAX_PARTS)
     if lost or _neglects_any(mixture, unused=points[len(mixture.centres) :], estimate=estimate):
         advice = "Split the domain into parts." if lost or method == "auto" else "Use method='auto'."
         return doubt(estimate, f"The domain has parts that the draws seldom reach. {advice}")
@@ -77,9 +71,8 @@ def _neglects_any(mixture: Mixture, unused: np.ndarray, estimate: Estimate) -> b
     """
     floor = estimate.log_value + math.log(min(0.1 * estimate.rel_error, 1e-3))
     important = unused[special.log_ndtr(-np.linalg.norm(unused, axis=1)) > floor]
-    return any(
-        point.any() and estimate.n * mixture.share_beyond(point) < _ENOUGH_DRAWS for point in important
-    )
+    shares = (mixture.share_beyond(point) for point in important if point.any())
+    return any(estimate.n * share < _ENOUGH_DRAWS for share in shares)
 
 
 def _average(domain: Domain, mixture: Mixture, log_p: float, run: Run, *, sobol: bool) -> Estimate:

@@ -6,18 +6,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from rarelib.core.estimate import Estimate, widen
+from rarelib.core.estimate import Estimate, annotate, widen
 from rarelib.lognormal.terms import Terms
 from rarelib.numerics.special import LOG_SQRT_2PI
 from rarelib.solver.safeguards import BOUND, guarded
 
-POWERS = {
-    "cdf": 0,
-    "sf": 0,
-    "pdf": -1,
-    "put": 1,
-    "call": 1,
-}  # each quantity scales like this power of the unit
+# Each quantity scales like this power of the unit.
+POWERS = {"cdf": 0, "sf": 0, "pdf": -1, "put": 1, "call": 1}
 _JENSEN_STEPS = 12  # every step of this search gives a valid bound, so stopping early costs only tightness
 _LEFT_STEP = 0.3  # of a full step in that search, since full steps overshoot in the left tail
 _HEDGED_DENSITY = 1e6  # the density of ln S that we allow for where terms offset each other
@@ -41,9 +36,8 @@ class Bounds:
         self.lower = {"cdf": -math.inf, "sf": -math.inf, "pdf": -math.inf, "put": put, "call": call}
         self.upper = {"cdf": 0.0, "sf": 0.0, "pdf": math.inf, "put": self._log_short, "call": self._log_long}
         spread = float(np.linalg.norm(special.softmax(terms.mean) * terms.sd))
-        self._highest_density = (
-            _HEDGED_DENSITY + 1 / max(spread, 1e-300) + 1 / max(abs(level - terms.floor), _EPS)
-        )
+        clearance = abs(level - terms.floor)
+        self._highest_density = _HEDGED_DENSITY + 1 / max(spread, 1e-300) + 1 / max(clearance, _EPS)
         if not (terms.mixed or terms.singular):
             # The common shift is normal, so its standard deviation limits the density of ln S.
             self.upper["pdf"] = math.log(limit := float(np.linalg.norm(terms.common))) - LOG_SQRT_2PI
@@ -106,10 +100,8 @@ class Bounds:
 def rescaled(estimate: Estimate, quantity: str, log_unit: float) -> Estimate:
     """Turn an estimate for S / exp(log_unit) into one for S, its bounds too."""
     shift = POWERS[quantity] * log_unit
-    found = {
-        name: value + shift if name.endswith(BOUND) else value for name, value in estimate.diagnostics.items()
-    }
-    return replace(estimate, log_value=estimate.log_value + shift, diagnostics=found)
+    bounds = {name: value + shift for name, value in estimate.diagnostics.items() if name.endswith(BOUND)}
+    return annotate(replace(estimate, log_value=estimate.log_value + shift), **bounds)
 
 
 def _log_excess(a: np.ndarray | float, b: np.ndarray | float) -> np.ndarray:

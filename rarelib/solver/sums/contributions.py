@@ -32,9 +32,8 @@ def tail_means(method: Method, terms: Terms, x: float, run: Run, tail: str) -> l
     event = estimate(terms, tail, 0, _COMMON_SHARE)
     if event.log_value == -math.inf:
         sign = ">" if tail == "sf" else "≤"
-        raise ValueError(
-            f"S {sign} {x:g} has probability 0, so there is nothing to share out. {event.doubts}".strip()
-        )
+        reason = f"S {sign} {x:g} has probability 0, so there is nothing to share out."
+        raise ValueError(f"{reason} {event.doubts}".strip())
     moved: list[Estimate] = []
     with progress() as show:
         for i, column in enumerate(terms.cov):
@@ -49,9 +48,8 @@ def tail_means(method: Method, terms: Terms, x: float, run: Run, tail: str) -> l
             log_sizes = np.r_[log_means, np.log(abs(terms.constant - x)), 0.0]
         signs = np.r_[terms.signs, np.sign(terms.constant - x), -1 if tail == "sf" else 1]
         *moved, event, _ = _reconciled([*moved, event, excess], log_sizes, signs)
-    return [
-        _ratio(*one, event, run) for one in zip(terms.signs.tolist(), log_means.tolist(), moved, strict=True)
-    ]
+    each_term = zip(terms.signs.tolist(), log_means.tolist(), moved, strict=True)
+    return [_ratio(*one, event, run) for one in each_term]
 
 
 def _reconciled(estimates: list[Estimate], log_sizes: np.ndarray, signs: np.ndarray) -> list[Estimate]:
@@ -66,13 +64,11 @@ def _reconciled(estimates: list[Estimate], log_sizes: np.ndarray, signs: np.ndar
     parts = signs * np.exp(logs - logs.max())
     gap, noise = parts.sum(), np.linalg.norm(parts * errors)
     if abs(gap) > _FALSE_ALARM * noise + rounding_error(logs.max()) * len(parts):
-        return [
-            doubt(e, f"The contributions do not add up to the conditional mean. {ADVICE}") for e in estimates
-        ]
+        reason = f"The contributions do not add up to the conditional mean. {ADVICE}"
+        return [doubt(estimate, reason) for estimate in estimates]
     steps = -gap * parts * (errors / max(noise, abs(gap) / _FALSE_ALARM, 1e-300)) ** 2
-    return [
-        replace(e, log_value=e.log_value + math.log1p(step)) for e, step in zip(estimates, steps, strict=True)
-    ]
+    moves = zip(estimates, steps, strict=True)
+    return [replace(e, log_value=e.log_value + math.log1p(step)) for e, step in moves]
 
 
 def _ratio(sign: float, log_mean: float, moved: Estimate, event: Estimate, run: Run) -> Estimate:

@@ -70,9 +70,8 @@ def at_levels(mean: np.ndarray, cov: np.ndarray, levels: np.ndarray, quantity: s
         return np.array(values), np.array(converged)
 
     estimates = refine(compute, _depth(mean - centre, cov, points, tail), len(mean))
-    return [
-        replace(e, log_value=min(e.log_value, 0.0)) if quantity in ("cdf", "sf") else e for e in estimates
-    ]
+    log_most = 0.0 if quantity in ("cdf", "sf") else math.inf
+    return [replace(e, log_value=min(e.log_value, log_most)) for e in estimates]
 
 
 def _difference(a: Estimate, b: Estimate) -> Estimate:

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rarelib.core import checks
-from rarelib.core.diagnostics import check_even_weights
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample_strata
@@ -25,39 +23,43 @@ from rarelib.solver.sums.exact import at_levels
 from rarelib.solver.sums.reach import unreached_share
 from rarelib.solver.sums.thresholds import at_threshold, settled
 
+
+class Method(NamedTuple):
+    """An estimator, and the safeguards that suit it. Every estimator is also compared with proven bounds."""
+
+    function: Callable[..., Any]
+    truncates: bool = False  # Its weights can be all but equal, and yet fall to 0 on a small set.
+    weighable: bool = False  # It returns an `Estimator`, which can weigh any point, so its reach is measured.
+    can_miss: bool = False  # It can miss a part of the event with no sign, so "auto" gives a second opinion.
+
+
 # Every quantity also has "auto" and "exact".
-METHODS: dict[str, dict[str, Callable[..., Any]]] = {
+METHODS = {
     "cdf": {
-        "crude": partial(crude, quantity="cdf"),
-        "sequential": left.sequential,
-        "tilted": left.tilted,
-        "gulisashvili_tankov": gulisashvili_tankov.gulisashvili_tankov,
+        "crude": Method(partial(crude, quantity="cdf")),
+        "sequential": Method(left.sequential, truncates=True),
+        "tilted": Method(left.tilted, truncates=True),
+        "gulisashvili_tankov": Method(gulisashvili_tankov.gulisashvili_tankov),
     },
     "pdf": {
-        "push_out": density.push_out,
-        "conditional": conditional.conditional,
+        "push_out": Method(density.push_out),
+        "conditional": Method(conditional.conditional, can_miss=True),
     },
     "sf": {
-        "crude": partial(crude, quantity="sf"),
-        "tilted": right.tilted,
-        "single_shift": right.single_shift,
-        "variance_boosted": boosted.variance_boosted,
-        "isve": boosted.isve,
-        "asmussen_kroese": asmussen_kroese,
-        "modified_asmussen_kroese": modified_asmussen_kroese,
-        "m_estimator": m_estimator.m_estimator,
-        "m_estimator_line": m_estimator.m_estimator_line,
-        "asymptotic": asymptotics.asymptotic,
-        "second_order": asymptotics.second_order,
+        "crude": Method(partial(crude, quantity="sf")),
+        "tilted": Method(right.tilted, weighable=True),
+        "single_shift": Method(right.single_shift, weighable=True),
+        "variance_boosted": Method(boosted.variance_boosted),
+        "isve": Method(boosted.isve),
+        "asmussen_kroese": Method(asmussen_kroese, weighable=True),
+        "modified_asmussen_kroese": Method(modified_asmussen_kroese, weighable=True, can_miss=True),
+        "m_estimator": Method(m_estimator.m_estimator, can_miss=True),
+        "m_estimator_line": Method(m_estimator.m_estimator_line, can_miss=True),
+        "asymptotic": Method(asymptotics.asymptotic),
+        "second_order": Method(asymptotics.second_order),
     },
 }
-
-# These return an `Estimator`, which can weigh any point of the right tail. So their reach can be measured.
-_WEIGHABLE = (right.tilted, right.single_shift, asmussen_kroese, modified_asmussen_kroese)
-# These can miss a part of the event with no sign of it in their error bars, so "auto" gives a second opinion.
-_CROSS_CHECKED = ("conditional", "modified_asmussen_kroese", "m_estimator", "m_estimator_line")
 _SHORT_RUN: dict[str, Any] = {"n": 2**14, "rtol": 0.05, "sobol": None}  # enough to show a gross miss
-_RULE_OF_THREE = 1.5  # a standard error of this over n makes a 95 % interval allow for three unseen draws
 
 
 def estimator(
@@ -104,22 +106,24 @@ def _by_name(
     terms: Terms, quantity: str, method: str, gamma: float, run: Run, options: dict[str, float]
 ) -> Estimate:
     """Run a paper's estimator or one of its rivals, and apply the safeguards that suit it."""
-    function, unreached = METHODS[quantity][method], None
-    if function in _WEIGHABLE:
-        weighable = function(terms, gamma)
+    chosen, unreached, short_run = METHODS[quantity][method], None, None
+    if chosen.weighable:
+        weighable = chosen.function(terms, gamma)
         estimate = sample_strata(weighable.strata, run)
         unreached = partial(unreached_share, terms.scaled(math.log(gamma)), weighable, run)
     else:
-        estimate = function(terms, gamma, run, **options)
-    # Weights that are all but equal still fall to 0 on some set, which the draws may have missed.
-    truncates = function in (left.sequential, left.tilted) and terms.dim > 1
-    if truncates and estimate.n - estimate.diagnostics["ess"] < _RULE_OF_THREE**2:
-        estimate = replace(estimate, rel_error=max(estimate.rel_error, _RULE_OF_THREE / estimate.n))
-    if method not in _CROSS_CHECKED:
-        return guarded(estimate, unreached=unreached)
-    brief = run.child(1, **_SHORT_RUN)
-    short_run = partial(at_threshold, at_level, terms, gamma + terms.constant, brief, quantity)
-    return guarded(check_even_weights(estimate), unreached=unreached, second_opinion=short_run)
+        estimate = chosen.function(terms, gamma, run, **options)
+    if chosen.can_miss:
+        brief = run.child(1, **_SHORT_RUN)
+        short_run = partial(at_threshold, at_level, terms, gamma + terms.constant, brief, quantity)
+    with run.untimed():
+        return guarded(
+            estimate,
+            truncated=chosen.truncates and terms.dim > 1,
+            distrust_even_weights=chosen.can_miss,
+            unreached=unreached,
+            second_opinion=short_run,
+        )
 
 
 def check_suits(terms: Terms, method: str) -> None:

@@ -58,14 +58,15 @@ def _guarded_poster_method(walk: Compound, method: str, x: float, run: Run) -> E
     table, m, b = walk.table, walk.count.least, float(cases.b[0])
     estimate = POSTER_METHODS[method](table, m, b, run)
     estimate = widen(estimate, table.error(m, b, estimate.log_value))
-    if method == "mcmc_poster" and table.knots.lower < 0:
-        estimate = doubt(estimate, _BIASED)
-    elif method in ("asmussen_kroese", "importance") and estimate.reliable:
-        # The weights of these two are tame only while the event usually comes about by one big step.
-        shaky = estimate.diagnostics["variance_ess"] < MIN_ESS
-        if shaky and check().log_value > mcmc.log_max_sf(table, m, b) + math.log(2):
-            estimate = doubt(estimate, "The event seldom comes about by one big step. Use method='auto'.")
-    return guarded(estimate, second_opinion=check, log_bounds=log_bounds(estimate, walk.step, cases))
+    with run.untimed():
+        if method == "mcmc_poster" and table.knots.lower < 0:
+            estimate = doubt(estimate, _BIASED)
+        elif method in ("asmussen_kroese", "importance") and estimate.reliable:
+            # The weights of these two are tame only while the event usually comes about by one big step.
+            shaky = estimate.diagnostics["variance_ess"] < MIN_ESS
+            if shaky and check().log_value > mcmc.log_max_sf(table, m, b) + math.log(2):
+                estimate = doubt(estimate, "The event seldom comes about by one big step. Use method='auto'.")
+        return guarded(estimate, second_opinion=check, log_bounds=log_bounds(estimate, walk.step, cases))
 
 
 def _single_step(walk: Compound, x: float) -> Estimate:

@@ -10,6 +10,7 @@ import rarelib as rl
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample_strata
 from rarelib.lognormal.terms import Terms
+from rarelib.solver.sums.choice.each_term import each_term_stratum
 from rarelib.solver.sums.exact import at_levels
 from rarelib.solver.sums.lines.routes import explore, select
 from rarelib.solver.sums.tilting import skewed
@@ -98,11 +99,23 @@ def test_a_group_that_grows_together_is_found_and_rules_the_ladder_out():
 
 
 @pytest.mark.parametrize("x", [3.0, 30.0, 500.0])
-def test_the_density_of_unlike_volatile_terms(x):
+def test_each_term_in_turn_gives_the_density(x):
     loadings = np.array([0.5, -0.4, 0.1, 0.8])
-    s = rl.LognormalSum([-2, 0, -1, 0.5], np.diag([9, 0.3, 4, 2]) + np.outer(loadings, loadings))
-    estimate = s.pdf(x, n=2**17, rng=0)
+    mean, cov = (
+        np.array([-2, 0, -1, 0.5]) - math.log(x),
+        np.diag([9, 0.3, 4, 2]) + np.outer(loadings, loadings),
+    )
+    stratum, _ = each_term_stratum(Terms.of(mean, cov))
+    estimate = sample_strata([stratum], Run.create(2**17, rng=0), sobol=True)
     assert estimate.rel_error < 0.01
+    assert errors_off(estimate, at_levels(mean, cov, np.zeros(1), "pdf")[0].value) < 4.5
+
+
+@pytest.mark.parametrize("x", [15, 30, 100])
+def test_the_density_of_table_6_needs_few_draws(x):
+    s = rl.LognormalSum(np.arange(-9.0, 1), np.diag(np.arange(1.0, 11)))
+    estimate = s.pdf(x, points="sobol", rtol=0.01, rng=0)
+    assert (estimate.diagnostics["plan"], estimate.n) == ("each term", 4096)
     assert errors_off(estimate, s.pdf(x, method="exact").value) < 4.5
 
 

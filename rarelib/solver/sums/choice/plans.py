@@ -12,6 +12,7 @@ from rarelib.core.sampling import REPLICATES, Stratum
 from rarelib.lognormal.terms import MIRRORED, Terms
 from rarelib.numerics.factor import correlate
 from rarelib.solver.probes import Probes, probe
+from rarelib.solver.sums.choice.each_term import each_term_stratum
 from rarelib.solver.sums.lines.mixed_routes import explore_mixed
 from rarelib.solver.sums.lines.routes import CALM_VARIANCE, MAX_ROUTES, Routes, explore, select
 from rarelib.solver.sums.lines.sampler import line_strata
@@ -26,6 +27,9 @@ SIDES |= {"put": ("put", "call"), "call": ("put", "call")}
 
 _PLAIN_DRAWS = 256  # enough to tell whether the threshold lies in a tail or in the body
 _BODY = 2  # if at least this many plain draws fall on each side of the threshold, both sides are tried
+_LEFT_TAIL = 0.75  # with this share of plain draws above the threshold, few leave a gap for a term to fill
+_VOLATILE = 1.0  # a term with a larger standard deviation can fill gaps of very different sizes
+_NEAR = 2.5  # standard deviations; a term this near the threshold reaches it in a pilot run's plain draws
 # Skew is counted in terms: one that the event bends as much as its own variance does counts for about 1.
 _SKEWED = 1.5  # with more skew than this, a normal proposal fits badly, so the tilted plans come first
 _SKEWED_APART = 0.3  # the same limit where most terms have a route of their own, which makes lines costly
@@ -55,6 +59,11 @@ def plans(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
     sides = [_mirrored(terms, left, run) if terms.mixed else _left(terms, left), _right(terms, right, run)]
     if 2 * above < _PLAIN_DRAWS:
         sides.reverse()
+    fills_gaps = np.any((terms.sd > _VOLATILE) & (terms.mean > -_NEAR * terms.sd))
+    has_gaps = above < _LEFT_TAIL * _PLAIN_DRAWS
+    if quantity == "pdf" and has_gaps and fills_gaps and not (terms.mixed or terms.singular):
+        stratum, layout = each_term_stratum(terms)
+        yield Plan("each term", quantity, [stratum], probe([stratum], [layout]))
     yield from sides[0]
     if _BODY <= above <= _PLAIN_DRAWS - _BODY:
         yield from sides[1]

@@ -78,9 +78,8 @@ def largest_strata(terms: Terms, quantity: str, neglect: float) -> tuple[list[St
     edges = np.array([np.full(terms.dim, -math.inf), *(rung.caps for rung in rungs)])
     edges = edges[kept.min() : kept.max() + 2]
     bends, constants = np.minimum(tilts, _FLATTEST * wanted), -prior.shared * tilts**2 / 2
-    lines = _Lines(
-        common, math.sqrt(b2), wanted, prior.shared * tilts, pulls, bends, constants, edges, kept - kept.min()
-    )
+    rows = kept - kept.min()  # of `edges`, one for each rung
+    lines = _Lines(common, math.sqrt(b2), wanted, prior.shared * tilts, pulls, bends, constants, edges, rows)
     log_scale = math.log(wanted / b2) / 2 - np.log(np.diag(terms.factor.lower)).sum()
     strata, layouts = [], []
     for index, m in enumerate(kept):
