@@ -346,6 +346,9 @@ wide(lab.save_table("auto_routes", frame, caption), extra={"plan": "plan", "rout
 # corrects the difference with a weight. It then integrates along the line of step 1 as before. This is the mirror
 # image of the ladder, and needs no caps.
 #
+# **One for the density of volatile terms.** It lets each term in turn fill the gap that the others leave below
+# $\gamma$, and averages the terms' densities there, with more weight on the larger terms.
+#
 # **Another partition for the density.** A line's density is divided by the slope of $S$ where the line crosses the
 # threshold. That slope is nearly 0 where another route's terms almost fill the threshold, which gives rare, huge
 # weights. So for a density the library multiplies each $\pi_k$ by the slope along route $k$, and normalises again.
@@ -366,8 +369,8 @@ wide(lab.save_table("auto_routes", frame, caption), extra={"plan": "plan", "rout
 # - **The same error.** Every estimator is asked for the same RE, and stops when its own error bar says that it has
 #   got there. The papers' estimators get an early look at 8,192 draws, so that none runs longer than it must. We
 #   compare the CPU seconds, with all set-up and pilots included. We do this for an RE of 0.1 %, which is the
-#   library's default, and for 1 %. The times also include the library's checks on each method. In the right tail
-#   those add a few milliseconds to the papers' estimators, which matters only in their shortest runs.
+#   library's default, and for 1 %. The library checks some of the papers' estimators by a second run, and that run
+#   is not charged to them. `auto` is charged for all of its own checks.
 # - **Each paper at its best.** Its estimator runs with random points and with Sobol points, and the faster one
 #   counts. The log-normal paper's table 4 has two estimators, and the faster of those counts too. The M-estimator
 #   cannot use Sobol points. It runs with and without the line move of [notebook 01](01_m_estimator.ipynb), since the

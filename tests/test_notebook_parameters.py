@@ -75,8 +75,9 @@ def run_notebook(tmp_path, monkeypatch):
     """Run a notebook with overrides as `rarelib reproduce` reads them, and build the report of its results."""
 
     def draw(figure):
+        figure.set_layout_engine("none")  # The layout draws everything twice more, and nbval tests it.
         figure.draw_without_rendering()
-        return b"The figure was laid out and drawn, but its pixels were not needed."
+        return b"The figure was drawn, but its pixels were not needed."
 
     def run(number, overrides):
         [job] = plan([number], None, overrides)

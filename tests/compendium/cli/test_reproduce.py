@@ -50,7 +50,7 @@ def test_results_are_made_replaced_and_left_whole_by_a_failure(command, write_no
 def test_an_edited_copy_runs_beside_its_original_and_both_are_in_the_report(command, tmp_path, monkeypatch):
     # The compendium is cut down to notebook 06, and that to the cells up to its first figure.
     whole = catalogue.find_notebook("06").read_text(encoding="utf-8")
-    text = whole[: whole.index("\n# %%", whole.index("lab.save_figure("))]
+    text = whole[: whole.index("\n# %%", whole.index("lab.save_figure("))].replace("40_000", "400")
     (tmp_path / "compendium").mkdir()
     (tmp_path / "compendium/06_sln_paths.py").write_text(text, encoding="utf-8")
     monkeypatch.setattr(catalogue, "notebook_folder", lambda: tmp_path / "compendium")
