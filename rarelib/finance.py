@@ -114,9 +114,8 @@ def basket_price(
     *vectors, correlation = align(inputs)[1]
     spots, volatilities, weights, yields = map(partial(checks.one_or_each, size=d), inputs, vectors)
     if spots.min() <= 0:
-        raise ValueError(
-            f"spots must be positive, but one is {spots.min():g}; a short position has a negative weight"
-        )
+        advice = "a short position has a negative weight"
+        raise ValueError(f"spots must be positive, but one is {spots.min():g}; {advice}")
     if volatilities.min() < 0:
         raise ValueError(f"volatilities must be positive or 0, but one is {volatilities.min():g}")
     rate, maturity = checks.number("rate", rate), checks.positive("maturity", maturity)
@@ -168,9 +167,8 @@ def _times(dates: Any, maturity: float, most: int) -> np.ndarray:
         count = checks.count("dates", dates, most=most)
         return np.linspace(0, maturity, count + 1)[1:]
     if np.asarray(dates).dtype.kind not in "fiu":
-        raise ValueError(
-            "dates must be numbers: the times from today in years, such as (date - today).days / 365"
-        )
+        example = "(date - today).days / 365"
+        raise ValueError(f"dates must be numbers: the times from today in years, such as {example}")
     times = checks.real_array("dates", dates)
     checks.count("the number of dates", times.size, least=0, most=most)
     if times.ndim != 1 or np.any(np.diff(times) <= 0):

@@ -55,6 +55,18 @@ def spares(rng: np.random.Generator, p: float) -> Mode:
     return Mode(f"spares({dim})", lambda z: z.min(axis=1) - beta, dim, p)
 
 
+def curved_corner(count: int, beta: float, bend: float, as_columns: bool) -> Mode:
+    """A parallel system whose parts share a load, which is `bend` times the square of one more variable."""
+
+    def g(z: np.ndarray) -> np.ndarray:
+        margins = z[:, 1:] + bend * z[:, :1] ** 2 - beta
+        return margins if as_columns else margins.min(axis=1)
+
+    w = np.linspace(-14, 14, 4001)
+    p = integrate.simpson(stats.norm.pdf(w) * special.ndtr(bend * w**2 - beta) ** count, x=w)
+    return Mode(f"corner({count}, {beta:.3g}, {bend:.2g})", g, count + 1, p)
+
+
 def both_ways(rng: np.random.Generator, p: float) -> Mode:
     share = rng.uniform(0.02, 0.5)
     high, low = stats.norm.isf([p * (1 - share), p * share])

@@ -40,9 +40,8 @@ def semi_definite(name: str, cov: np.ndarray) -> np.ndarray:
     asymmetry = np.abs(corr - corr.T)
     if asymmetry.max() > _ASYMMETRY:
         i, j = divmod(int(asymmetry.argmax()), len(cov))
-        raise ValueError(
-            f"{name} is not symmetric: {name}[{i}, {j}] = {cov[i, j]} but {name}[{j}, {i}] = {cov[j, i]}"
-        )
+        entries = f"{name}[{i}, {j}] = {cov[i, j]} but {name}[{j}, {i}] = {cov[j, i]}"
+        raise ValueError(f"{name} is not symmetric: {entries}")
     cov = (cov + cov.T) / 2
     try:
         np.linalg.cholesky(corr + _HARMLESS * len(cov) * np.eye(len(cov)))

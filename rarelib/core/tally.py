@@ -1,9 +1,8 @@
 """Running summaries of log-weights, in memory that does not grow with the number of draws."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -25,7 +24,7 @@ class Tally:
     largest: np.ndarray  # log-weights, not scaled and in no order
 
     @classmethod
-    def of(cls, log_weights: np.ndarray, signs: np.ndarray | None, replicates: int) -> Tally:
+    def of(cls, log_weights: np.ndarray, signs: np.ndarray | None, replicates: int) -> Self:
         """Summarise one block, which holds each replicate in turn."""
         log_weights = np.ascontiguousarray(log_weights, dtype=float)
         n = log_weights.size
@@ -43,7 +42,7 @@ class Tally:
     def mean(self) -> float:
         return float(self.sums.sum()) / self.n
 
-    def __add__(self, other: Tally) -> Tally:
+    def __add__(self, other: Self) -> Self:
         n, scale = self.n + other.n, max(self.scale, other.scale)
         parts = [(t, math.exp(t.scale - scale)) for t in (self, other)]
         sums = parts[0][1] * self.sums + parts[1][1] * other.sums
@@ -57,7 +56,7 @@ class Tally:
                 m4 + 4 * s * m3 + 6 * s**2 * m2 + t.n * s**4,
             )
         largest = np.sort(np.concatenate([self.largest, other.largest]))[-KEPT:]
-        return Tally(n, self.hits + other.hits, scale, sums, central, largest)
+        return type(self)(n, self.hits + other.hits, scale, sums, central, largest)
 
 
 @compiled

@@ -1,11 +1,9 @@
 """The event lower ≤ Y ≤ upper for a normal vector Y, in standard units."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,13 +38,13 @@ class Box:
     cov: np.ndarray | None = None
 
     @classmethod
-    def of(cls, mean: np.ndarray, cov: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> Box:
+    def of(cls, mean: np.ndarray, cov: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> Self:
         """Check the bounds, and standardise them by a checked mean and covariance."""
         bound = partial(checks.one_or_each, size=len(mean), finite=False)
         return cls.between(mean, cov, np.array([bound("lower", lower), bound("upper", upper)]))
 
     @classmethod
-    def between(cls, mean: np.ndarray, cov: np.ndarray, ends: np.ndarray) -> Box:
+    def between(cls, mean: np.ndarray, cov: np.ndarray, ends: np.ndarray) -> Self:
         """Standardise lower and upper bounds, stacked in an array of shape (2, ..., d)."""
         if np.any(crossed := ends[0] > ends[1]):
             at, (low, high) = np.argwhere(crossed)[0].tolist(), ends[:, crossed][:, 0]
@@ -120,16 +118,16 @@ class Box:
         rest = 1 + np.expm1(logs).sum(axis=-1)
         return np.log(rest, where=rest > _CANCELLED, out=np.full_like(rest, -math.inf)), logs.min(axis=-1)
 
-    def take(self, index: np.ndarray) -> Box:
+    def take(self, index: np.ndarray) -> Self:
         """Return the box of some coordinates alone."""
         if np.array_equal(index, np.arange(self.dim)):
             return self
         block = np.ix_(index, index)
         cov = None if self.cov is None else self.cov[block]
         lower, upper, width, ends = (a[..., index] for a in (self.lower, self.upper, self.width, self.ends))
-        return Box(self.mean[index], self.sd[index], self.corr[block], lower, upper, width, ends, cov)
+        return type(self)(self.mean[index], self.sd[index], self.corr[block], lower, upper, width, ends, cov)
 
-    def rows(self, index: Any) -> Box:
+    def rows(self, index: Any) -> Self:
         """Return one or some of many boxes."""
         lower, upper, width = self.lower[index], self.upper[index], self.width[index]
         return replace(self, lower=lower, upper=upper, width=width, ends=self.ends[:, index])

@@ -1,11 +1,9 @@
 """The law of the terms of a log-normal sum, as the estimators see it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, special
@@ -46,13 +44,13 @@ class Terms:
             object.__setattr__(self, "signs", np.ones(self.dim))
 
     @classmethod
-    def of(cls, mean: np.ndarray, cov: np.ndarray) -> Terms:
+    def of(cls, mean: np.ndarray, cov: np.ndarray) -> Self:
         """Build long terms from a checked mean and covariance."""
         factor = factorise_any(cov) if len(mean) else Factor(cov, mean, mean, False)
         return cls(mean, cov, np.sqrt(np.diag(cov)), factor)
 
     @classmethod
-    def weighted(cls, mean: np.ndarray, cov: np.ndarray, weights: np.ndarray, constant: float = 0.0) -> Terms:
+    def weighted(cls, mean: np.ndarray, cov: np.ndarray, weights: np.ndarray, constant: float = 0.0) -> Self:
         """Build the terms that vary, from weights of any sign. The others join the constant."""
         kept = varying(cov, weights)
         terms = cls.of(mean[kept] + np.log(np.abs(weights[kept])), cov[np.ix_(kept, kept)])
@@ -91,22 +89,22 @@ class Terms:
         """Whether the sum can be negative, given that some term is long."""
         return self.mixed or self.constant < 0
 
-    def reordered(self, order: np.ndarray) -> Terms:
+    def reordered(self, order: np.ndarray) -> Self:
         """Return the same long terms in another order."""
-        return Terms.of(self.mean[order], self.cov[np.ix_(order, order)])
+        return self.of(self.mean[order], self.cov[np.ix_(order, order)])
 
-    def negated(self) -> Terms:
+    def negated(self) -> Self:
         """Return the terms of −S."""
         return replace(self, signs=-self.signs, constant=-self.constant)
 
-    def upright(self, quantity: str) -> tuple[Terms, str, int]:
+    def upright(self, quantity: str) -> tuple[Self, str, int]:
         """Return the terms of S, or of −S if all are short; what the quantity is then called; and that sign."""
         terms = self.merged()
         if terms.dim and terms.signs.max() < 0:
             return terms.negated(), MIRRORED[quantity], -1
         return terms, quantity, 1
 
-    def merged(self) -> Terms:
+    def merged(self) -> Self:
         """Return the same sum with one term for each set that moves as one, such as a share held long and short."""
         if not self.singular:
             return self
@@ -120,7 +118,7 @@ class Terms:
         sizes = np.exp(self.mean - largest[group])
         net = np.bincount(group, self.signs * sizes)
         net[np.abs(net) <= _CANCELLED * (1 + np.abs(largest)) * np.bincount(group, sizes)] = 0.0
-        return Terms.weighted(largest, self.cov[np.ix_(leaders, leaders)], net, self.constant)
+        return self.weighted(largest, self.cov[np.ix_(leaders, leaders)], net, self.constant)
 
     @cached_property
     def floor(self) -> float:
@@ -172,7 +170,7 @@ class Terms:
             return level, 1.0
         return self._log_scale + float(np.logaddexp(level, -level)) - math.log(2), math.tanh(level)
 
-    def scaled(self, level: float) -> Terms:
+    def scaled(self, level: float) -> Self:
         """Return the terms in the unit at a level. The threshold is then 1, or for mixed terms it is 0.
 
         To that end, mixed terms take their threshold as one more term, which has no variance.
@@ -183,7 +181,7 @@ class Terms:
             return replace(self, mean=mean)
         mean, signs = np.append(mean, math.log(abs(threshold))), np.append(self.signs, -np.sign(threshold))
         factor = as_factor(np.pad(self.factor.lower, (0, 1)))
-        return Terms(mean, np.pad(self.cov, (0, 1)), np.append(self.sd, 0.0), factor, signs)
+        return type(self)(mean, np.pad(self.cov, (0, 1)), np.append(self.sd, 0.0), factor, signs)
 
 
 def varying(cov: np.ndarray, weights: np.ndarray) -> np.ndarray:

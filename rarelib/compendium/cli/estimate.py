@@ -78,9 +78,8 @@ def run(args: argparse.Namespace) -> int:
 
     asked = [name for name in _QUANTITIES if getattr(args, name)]
     if not asked:
-        raise ValueError(
-            "say what to estimate: --sf, --cdf, --pdf, --isf, --ppf, --expected-shortfall or --contributions"
-        )
+        flags = "--sf, --cdf, --pdf, --isf, --ppf, --expected-shortfall or --contributions"
+        raise ValueError(f"say what to estimate: {flags}")
     if args.tail and not _TAILS.keys() & asked:
         raise ValueError(
             "--tail applies only to --expected-shortfall and --contributions; "

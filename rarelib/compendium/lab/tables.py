@@ -46,9 +46,8 @@ def tidy(
     0    3.0  crude      0.25       0.01  0.251
     """
     if not isinstance(estimate, Estimate):
-        raise ValueError(
-            f"tidy needs an Estimate, such as Estimate(log_value, method=...); got {type(estimate).__name__}"
-        )
+        example = "Estimate(log_value, method=...)"
+        raise ValueError(f"tidy needs an Estimate, such as {example}; got {type(estimate).__name__}")
     if truth is None:
         truth = Estimate(math.nan, math.nan)
     elif not isinstance(truth, Estimate):

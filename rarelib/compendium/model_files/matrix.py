@@ -107,9 +107,7 @@ def symmetric(values: np.ndarray, units: np.ndarray, name: Callable[[int, int], 
         both = ~(missing | missing.T | np.eye(len(values), dtype=bool))
         faults = missing if both.any() else faults
     for i, j in np.argwhere(faults)[:1]:
-        raise ValueError(
-            f"{name(i, j)} has no value; give the whole matrix, or one triangle and the diagonal"
-        )
+        raise ValueError(f"{name(i, j)} has no value; give the whole matrix, or a triangle and the diagonal")
     values = np.where(missing, values.T, values)
     zero = max(_ZERO * np.diag(values).max(), 1e-300)
     pairs_differ = np.abs(values - values.T) > _ROUNDING * np.abs(values)

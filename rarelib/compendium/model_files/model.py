@@ -148,9 +148,8 @@ def _weights_from(given: Labelled | None, found: list[Labelled], d: int) -> tupl
         if other.fault:
             raise ValueError(other.fault)
         if not np.array_equal(other.values, first.values):
-            raise ValueError(
-                f"{first.name} and {other.name} hold different weights; rename one of them, or pass --weights"
-            )
+            advice = "rename one of them, or pass --weights"
+            raise ValueError(f"{first.name} and {other.name} hold different weights; {advice}")
     notes = [f"the weights are {first.name}", *first.notes]
     return first.values, notes + [_overruled(other, first, "weights") for other in found[1:]]
 

@@ -37,9 +37,8 @@ def refresh(args: argparse.Namespace) -> int:
     sources = [script_of(find_notebook(name)) for name in args.notebooks] or all_notebooks()
     for source in sources if args.only != "figures" else ():
         if (edited := latest_edit(source)) not in (None, source):
-            raise ValueError(
-                f"{edited} has edits that {source.name} lacks; keep them with `jupytext --sync`, or delete it"
-            )
+            advice = "keep them with `jupytext --sync`, or delete it"
+            raise ValueError(f"{edited} has edits that {source.name} lacks; {advice}")
     for part in [args.only] if args.only else PROFILES:
         out = args.source or LIBRARY.parent / "output" / "refresh" / PROFILES[part]
         if not args.source:

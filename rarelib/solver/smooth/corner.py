@@ -17,6 +17,7 @@ _NEAR = 3.0  # standard deviations; a face further behind the point cuts off alm
 _NEW = 0.05  # the least sine between a face and the span of the others; a smaller one is a face already known
 _SKEW = 1e-9  # nearly dependent faces can leave the axes further from orthonormal, and the density wrong
 _ASIDE = 0.002  # standard deviations off the point itself, where a gradient would blend the faces that meet
+_LOOSE = 0.1  # standard deviations; a thicker sliver holds so much that the pilot runs fit a law to it
 _INSIDE = 0.02  # standard deviations to step inside the known faces, so that the next one shows
 
 
@@ -37,6 +38,11 @@ class Corner(NamedTuple):
         root = tilt.scale[:, None] * tilt.factor.lower
         axes = linalg.solve_triangular(root, normals[tilt.order], lower=True)
         return cls(axes, tilt) if np.allclose(axes @ axes.T, np.eye(len(axes)), rtol=0, atol=_SKEW) else None
+
+    def loosened(self) -> Self:
+        """Return the corner with its faces moved outwards, to cover the slivers that a curved boundary adds."""
+        bounds = self.tilt.bounds - _LOOSE / self.tilt.scale  # Only the lower bounds are finite.
+        return self._replace(tilt=self.tilt._replace(bounds=bounds))
 
     def transform(self, normal: np.ndarray) -> np.ndarray:
         """Turn rows of standard normal numbers into draws."""
@@ -68,4 +74,7 @@ def _faces(domain: Domain, design_point: np.ndarray) -> tuple[np.ndarray, np.nda
         if len(offsets) == known:
             break
         point = start + _INSIDE * np.linalg.lstsq(normals, np.ones(len(offsets)))[0]
-    return normals, offsets
+    # A gradient taken across an edge blends two faces. The domain goes on beyond such a plane, so we drop it.
+    moves = offsets - normals @ start + _INSIDE * (1 - 2 * np.eye(len(offsets)))  # to just beyond one face
+    real = ~domain.contains(start + np.linalg.lstsq(normals, moves.T)[0].T)
+    return normals[real], offsets[real]

@@ -1,10 +1,8 @@
 """The proposal for a smooth domain: a mixture of normal laws and corners, with its draws and their weights."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -24,12 +22,12 @@ class Component(NamedTuple):
     stretch: np.ndarray
 
     @classmethod
-    def round(cls, dim: int, sd: float) -> Component:
+    def round(cls, dim: int, sd: float) -> Self:
         """Return the law about the origin with one standard deviation in every direction."""
         return cls(np.zeros(dim), sd, np.empty((0, dim)), np.empty(0))
 
     @classmethod
-    def fit(cls, points: np.ndarray, anchor: np.ndarray) -> Component:
+    def fit(cls, points: np.ndarray, anchor: np.ndarray) -> Self:
         """Fit the rows of `points`. What sampling noise can explain is left at `anchor` and the identity.
 
         In many dimensions a plain fit would add more noise to the weights than it removes. The points come from
@@ -78,17 +76,17 @@ class Mixture(NamedTuple):
     shares: np.ndarray
 
     @classmethod
-    def about(cls, centres: np.ndarray) -> Mixture:
+    def about(cls, centres: np.ndarray) -> Self:
         """Return standard normal laws about the centres, mostly in proportion to the half-spaces behind them."""
         shares = special.softmax(special.log_ndtr(-np.linalg.norm(centres, axis=1)))
         return cls(centres, (), 0.7 * shares + 0.3 / len(centres))
 
-    def plus(self, fitted: Sequence[Component | Corner], share: float) -> Mixture:
+    def plus(self, fitted: Sequence[Component | Corner], share: float) -> Self:
         """Return the mixture with further components, which have `share` of the draws between them."""
         if not fitted:
             return self
         shares = np.append((1 - share) * self.shares, np.full(len(fitted), share / len(fitted)))
-        return Mixture(self.centres, (*self.fitted, *fitted), shares)
+        return type(self)(self.centres, (*self.fitted, *fitted), shares)
 
     def draw(self, u: np.ndarray, normal: np.ndarray) -> np.ndarray:
         """Turn rows of standard normal numbers into draws. The uniform numbers `u` pick their components."""

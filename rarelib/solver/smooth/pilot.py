@@ -12,6 +12,7 @@ from scipy import special
 
 from rarelib.core.draws import Draws
 from rarelib.gaussian.domain import Domain, nearest_point
+from rarelib.solver.probes import Probes
 from rarelib.solver.smooth.corner import Corner
 from rarelib.solver.smooth.mixture import Component, Mixture, weighted_draws
 
@@ -28,6 +29,7 @@ _TEST_MOVES = 60  # in these, most test points forget how far out they were foun
 _ACCEPTANCE = 0.3  # steps are tuned to this rate, which is near the best for a random walk
 _DRAWS = 4096  # in a round; they give the probability to a few per cent
 _PARTICLES = 2048  # enough to fit a covariance in some dozens of dimensions
+_PROBE_MOVES = 12  # in these, a particle's coordinates forget their distances from the faces
 _MOVES = (6, 6, 12, 24, 24, 48, 48)  # in each round; only a hard domain needs more than two rounds
 
 
@@ -48,6 +50,16 @@ def rough_estimate(domain: Domain, mixture: Mixture, rng: np.random.Generator) -
     """Return the logarithm of the probability, from one round of draws."""
     log_weights = weighted_draws(domain, mixture, Draws(domain.dim + 1, _DRAWS, rng))[1]
     return float(special.logsumexp(log_weights)) - math.log(_DRAWS)
+
+
+def probe(domain: Domain, mixture: Mixture, rng: np.random.Generator) -> Probes:
+    """Weigh fresh particles. They enter the slivers that a corner cuts off a curved boundary, where draws are rare."""
+    z, log_weights = weighted_draws(domain, mixture, Draws(domain.dim + 1, _DRAWS, rng))
+    if (log_mass := special.logsumexp(log_weights)) == -math.inf:
+        return Probes(np.empty(0), np.empty(0))
+    chosen = rng.choice(_DRAWS, _DRAWS, p=special.softmax(log_weights))
+    log_weights = mixture.log_weights(_spread(domain, z[chosen], _PROBE_MOVES, 0.5, rng)[0])
+    return Probes(log_weights, np.exp(log_mass - log_weights) / _DRAWS**2)
 
 
 def make_test_points(domain: Domain, hits: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -95,6 +107,7 @@ def _adapt(domain: Domain, points: np.ndarray, laws: list[Component], rng: np.ra
     centres = np.vstack([points, *(law.mean for law in laws)])
     thin = [*_thin_parts(domain, points[:_SHAPED], rng), *laws]
     corners = [corner for point in points[:_SHAPED] if point.any() and (corner := Corner.at(domain, point))]
+    corners += [corner.loosened() for corner in corners if len(corner.axes) > 1]
     first = Mixture.about(points).plus(corners, 0.3).plus(thin, 0.5)
     if len(centres) > 8:  # So many centres may lie on a sphere, which one wide law serves better.
         sd = math.sqrt(max((centres[0] @ centres[0] + 2) / domain.dim, 1.0))

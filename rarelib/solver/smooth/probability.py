@@ -13,6 +13,7 @@ from rarelib.core.run import Run
 from rarelib.core.sampling import Stratum, sample_strata
 from rarelib.core.tally import Tally
 from rarelib.gaussian.domain import Domain
+from rarelib.solver.probes import Probes
 from rarelib.solver.safeguards import guarded
 from rarelib.solver.smooth import pilot
 from rarelib.solver.smooth.mixture import Mixture, refuse_nan, weighted_draws
@@ -78,13 +79,15 @@ def _neglects_any(mixture: Mixture, unused: np.ndarray, estimate: Estimate) -> b
 def _average(domain: Domain, mixture: Mixture, log_p: float, run: Run, *, sobol: bool) -> Estimate:
     """Average the weights. A NaN from g is an error, unless that draw's weight is negligible beside exp(log_p)."""
     stratum = Stratum(partial(_kernel, domain, mixture, log_p + math.log(_NEGLIGIBLE)), domain.dim + 1)
-    return sample_strata([stratum], run, sobol=sobol, conclude=_conclude, first=_FIRST_ROUND)
+    probes = pilot.probe(domain, mixture, run.generator(2)) if mixture.fitted else None
+    return sample_strata([stratum], run, sobol=sobol, conclude=partial(_conclude, probes), first=_FIRST_ROUND)
 
 
-def _conclude(tallies: list[Tally]) -> Estimate:
-    """Widen the error bar as if two more draws had the largest weight. A good fit makes such draws rare."""
+def _conclude(probes: Probes | None, tallies: list[Tally]) -> Estimate:
+    """Widen the error bar as if two more draws had the largest weight, or by what the probes find out of reach."""
     estimate = check_variance(summarise(tallies))
-    return widen(estimate, UNSEEN_EXTREMES * estimate.diagnostics.get("largest_share", 0.0))
+    unseen = probes.unseen(tallies[0], estimate.n, estimate.log_value) if probes and tallies[0].hits else 0.0
+    return widen(estimate, max(unseen, UNSEEN_EXTREMES * estimate.diagnostics.get("largest_share", 0.0)))
 
 
 def _kernel(domain: Domain, mixture: Mixture, log_negligible: float, draws: Draws) -> np.ndarray:

@@ -69,9 +69,8 @@ def estimator(
     names = ["auto", *METHODS[quantity], "exact"]
     others = [other for other, known in METHODS.items() if isinstance(method, str) and method in known]
     if others and method not in names:
-        raise ValueError(
-            f"method {method!r} estimates the {others[0]}, not the {quantity}; choose from {', '.join(names)}"
-        )
+        advice = f"choose from {', '.join(names)}"
+        raise ValueError(f"method {method!r} estimates the {others[0]}, not the {quantity}; {advice}")
     checks.choice("method", method, names)
     if theta is not None and method not in ("variance_boosted", "isve"):
         raise ValueError(f"theta applies to the methods variance_boosted and isve, not to {method!r}")

@@ -7,7 +7,9 @@ from scipy import integrate, special, stats
 import rarelib as rl
 from audit.families import black_boxes
 from audit.family import run_model
-from rarelib.solver.smooth import pilot, search
+from audit.truths.modes import curved_corner
+from rarelib.gaussian.domain import Domain
+from rarelib.solver.smooth import corner, pilot, search
 
 
 def parabola(kappa):
@@ -104,3 +106,29 @@ def test_an_empty_domain_is_not_a_reliable_zero():
 def test_bad_input_names_its_cause(g, dim, message):
     with pytest.raises(ValueError, match=message):
         rl.smooth_probability(g, dim, rng=0)
+
+
+def test_a_gradient_across_an_edge_gives_no_face():
+    """The search for faces starts within a finite difference of the edge where the first two meet."""
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((8, 3)))[0]
+    domain, start = Domain(lambda z: (z @ basis).min(axis=1) - 1, 8), basis @ [1, 1 + 3e-6, 1.001]
+    normals, offsets = corner._faces(domain, start - corner._ASIDE * np.cos(np.arange(8)))
+    assert np.allclose(np.sort(normals @ basis), [[0, 0, 1]] * 3, atol=1e-6) and np.allclose(offsets, 1)
+
+
+def test_a_slightly_curved_corner_is_answered():
+    """The slivers between its flat faces and its true ones hold 0.7 % of the probability."""
+    mode = curved_corner(6, 0.6, 0.001, as_columns=True)
+    for seed in range(4):
+        estimate = rl.smooth_probability(mode.g, mode.dim, n=2**15, rng=seed, workers=1)
+        assert estimate.reliable and abs(estimate.value / mode.p - 1) < 3 * estimate.rel_error
+
+
+@pytest.mark.filterwarnings("ignore::rarelib.ReliabilityWarning")
+def test_slivers_that_the_draws_miss_join_the_error_bar(monkeypatch):
+    """Without a loosened corner, a run often has no draw in them."""
+    monkeypatch.setattr(corner, "_LOOSE", 0.0)
+    mode = curved_corner(10, 0.8, 0.0005, as_columns=True)
+    for seed in range(4):
+        estimate = rl.smooth_probability(mode.g, mode.dim, n=2**15, rng=seed, workers=1)
+        assert abs(estimate.value / mode.p - 1) < 3 * estimate.rel_error

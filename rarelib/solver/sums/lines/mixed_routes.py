@@ -5,11 +5,9 @@ that enters the event at a design point is parallel to the gradient of ln A − 
 that gradient, as `routes` does, overshoots when terms are short. So each ray turns only as far as brings it nearer.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -44,8 +42,8 @@ class _Rays(NamedTuple):
     lack: np.ndarray  # ln B − ln A, and exactly 0 for a ray that enters
     shares: np.ndarray  # of each term in its own side, with its sign
 
-    def take(self, index: np.ndarray) -> _Rays:
-        return _Rays(*(column[index] for column in self))
+    def take(self, index: np.ndarray) -> Self:
+        return type(self)(*(column[index] for column in self))
 
 
 class _Search:

@@ -8,12 +8,10 @@ One large term makes a route, and so do all terms large together, which we call 
 mass all the way between the two, so the search keeps the routes that it passes as well as those that it ends on.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -59,7 +57,7 @@ class Routes(NamedTuple):
     @classmethod
     def of(
         cls, shares: np.ndarray, velocity: np.ndarray, slope: np.ndarray, distance: np.ndarray, call: bool
-    ) -> Routes:
+    ) -> Self:
         """Describe routes of long terms, along which ln S has the slope √(wᵀΣw)."""
 
         def height(r: np.ndarray) -> np.ndarray:
@@ -73,8 +71,8 @@ class Routes(NamedTuple):
         normal = shares / slope[:, None]
         return cls(normal, velocity, distance, centre, slope * call, shares, centre / slope, *heights)
 
-    def take(self, index: np.ndarray) -> Routes:
-        return Routes(*(column[index] for column in self))
+    def take(self, index: np.ndarray) -> Self:
+        return type(self)(*(column[index] for column in self))
 
 
 class _Ends(NamedTuple):
