@@ -5,8 +5,10 @@ X = LZ with one pivot for each variable, as in a Cholesky factor. Every other co
 interval of the last variable on which it loads. That only shortens the intervals, so the bound of `barrier` holds.
 """
 
+from __future__ import annotations
+
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
@@ -39,7 +41,7 @@ class Folded(NamedTuple):
     log_bound: float  # no log-weight is larger, and so neither is the log-probability
 
     @classmethod
-    def of(cls, box: Box) -> Self:
+    def of(cls, box: Box) -> Folded:
         """Return the sampler with the least bound, out of two orders.
 
         The first order starts with the faces at the design point. The second is chosen at the first's saddle point.
