@@ -98,6 +98,12 @@ def test_extremely_volatile_terms(d, sd, call, x):
     assert_honest(found, estimate(x, method="exact").value)
 
 
+def test_a_light_route_is_not_counted_twice():
+    """The common route holds two millionths. The other routes' draws seldom come to the part that they leave to it."""
+    s = rl.LognormalSum(0, 9.9**2 * np.eye(3))
+    assert_honest(s.pdf([1.9e23] * 20, points="sobol", rng=0), s.pdf(1.9e23, method="exact").value)
+
+
 def test_the_density_of_a_hedge_near_its_peak():
     """Many lines only graze the threshold there, so the weights have a spike. The truth integrates one term out."""
     sd, rho, x = np.array([0.87, 1.785]), 0.998, 0.25

@@ -28,7 +28,6 @@ _MISSING = 3.0  # the rule of three: an event expected this often is still absen
 _SEEN = 30.0  # weights that are expected this often are surely drawn, so the error bar has them already
 _MOST_TERMS = 16  # those nearest the threshold are probed, and the last of them stands for all the others
 _MOST_PROBES = 2048  # for all the strata together, which costs as much as a pilot run
-_LIGHT = 1e-6  # of the estimate; no draw of the other strata comes near a stratum that holds less
 _STEADY_RANK = 8  # the weight of this rank from the top varies little between runs, unlike the largest
 _LOG_HOPELESS = 30.0  # keeps the error finite when the draws have missed nearly everything
 
@@ -105,14 +104,15 @@ def unseen_error(probes: list[Probes], tallies: list[Tally], log_value: float) -
     """Return the relative error that the draws cannot show, as the largest of three cases.
 
     The missing extremes may be spread over all the strata, and those without probes are then taken to be like the
-    others. They may all belong to one stratum, which has few draws. Or a very light stratum may be counted twice,
-    because the others' draws never come to the part that they leave to it.
+    others. They may all belong to one stratum, which has few draws. Or a stratum that holds less than 3/n may be
+    counted twice, because the others' draws may never come to the part that they leave to it.
     """
     probed, n = list(zip(probes, tallies, strict=False)), sum(tally.n for tally in tallies)
     shares = [np.exp(tally.scale - log_value) * tally.mean for tally in tallies]
     probed_share = max(sum(shares[: len(probed)]), len(probed) / len(tallies))
     spread = sum(far.unseen(tally, n, log_value) for far, tally in probed) / probed_share
-    doubled = max((share for share in shares if share < _LIGHT), default=0.0)
+    light = max((share for share in shares if share < _MISSING / n), default=0.0)
+    doubled = min(light, _MISSING / 2 / n)  # Two standard errors of this size cover any light stratum.
     return float(max(spread, doubled, *(far.unseen(tally, tally.n, log_value) for far, tally in probed)))
 
 
