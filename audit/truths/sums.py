@@ -77,8 +77,10 @@ def brownian(log_first: float, drift: float, sd: float, dates: int, fineness: fl
     """
     spread, step = REACH * sd * math.sqrt(dates) + sd**2 * dates, min(0.6 * sd, 0.25) / fineness
     log_masses, centres, middle = np.zeros(1), np.array([drift]), drift
+    # Whole multiples keep the step exact. Rounding it, as `arange` would, changes the total mass at every date.
+    offsets = step * np.arange(-(half := math.ceil(spread / step)), half + 1)
     for _ in range(dates - 1):
-        grid = middle + np.arange(-spread, spread, step)
+        grid = middle + offsets
         kernel = np.exp(-0.5 * ((grid[:, None] - centres) / sd) ** 2) * step / (sd * math.sqrt(2 * math.pi))
         log_masses = np.log(kernel @ np.exp(log_masses) + 1e-300)
         centres, middle = drift + np.logaddexp(0, grid), drift + np.logaddexp(0, middle)
