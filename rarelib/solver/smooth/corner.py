@@ -74,7 +74,7 @@ def _faces(domain: Domain, design_point: np.ndarray) -> tuple[np.ndarray, np.nda
         if len(offsets) == known:
             break
         point = start + _INSIDE * np.linalg.lstsq(normals, np.ones(len(offsets)))[0]
-    # A gradient taken across an edge blends two faces. The domain goes on beyond such a plane, so we drop it.
+    # Among several planes, one may be a blend from a gradient across an edge. The domain goes on beyond a blend.
     moves = offsets - normals @ start + _INSIDE * (1 - 2 * np.eye(len(offsets)))  # to just beyond one face
-    real = ~domain.contains(start + np.linalg.lstsq(normals, moves.T)[0].T)
+    real = ~domain.contains(start + np.linalg.lstsq(normals, moves.T)[0].T) | (len(offsets) == 1)
     return normals[real], offsets[real]
