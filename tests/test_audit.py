@@ -53,7 +53,8 @@ def test_the_truths_do_not_import_the_library(root):
         nodes = list(ast.walk(ast.parse(path.read_bytes())))
         names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
         names += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-        assert not [name for name in names if name.startswith(("rarelib", "audit"))], path
+        outside = [name for name in names if not name.startswith("audit.truths.")]
+        assert not [name for name in outside if name.startswith(("rarelib", "audit"))], path
 
 
 def test_the_truths_match_values_known_by_other_means():

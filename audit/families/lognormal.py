@@ -16,6 +16,7 @@ from scipy import linalg, special
 
 import rarelib as rl
 from audit.family import Problem, family, log_uniform
+from audit.truths.grid import nodes
 from audit.truths.sums import LogSum, brownian, covariance, few_terms, random_correlation, scaled_copies
 
 GROUP = "log-normal sums"
@@ -123,7 +124,7 @@ def two_sectors(rng: Generator, sectors: list[Model]) -> tuple[Model, Truth]:
     def truth(quantity: str, x: float) -> tuple[float, float]:
         """Integrate over the first sector's share of x. Beyond x, it fills the right tail alone."""
         tiniest = sectors[1][0].min() - 7 * math.sqrt(sectors[1][1].max())  # of the second, as a logarithm
-        v = np.arange(-24, max(24, math.log(x) - tiniest), step := 0.05)
+        v = nodes(-24, max(24, math.log(x) - tiniest), step := 0.05)
         a, b = x * special.expit(v), x * special.expit(-v)
         parts = (
             first.pdf(a, method="exact").log_value + getattr(second, quantity)(b, method="exact").log_value
@@ -288,7 +289,7 @@ def weak_sectors(rng: Generator) -> Problem:
     def truth(quantity: str, x: float) -> tuple[float, float]:
         """A sector is a common shift times a sum of independent terms."""
         step = min(shared, own / math.sqrt(size)) / 2
-        t = np.arange(math.log(size) - 8 * own / math.sqrt(size), math.log(x) + 6 * own, step)
+        t = nodes(math.log(size) - 8 * own / math.sqrt(size), math.log(x) + 6 * own, step)
         log_densities = rl.LognormalSum(0, own**2 * np.eye(size)).pdf(np.exp(t), method="exact").log_value
         sector = LogSum(log_densities + t + math.log(step), t, shared)
         coarse, fine = (scaled_copies(sector, levels, quantity, x, cells) for cells in (3000, 4500))

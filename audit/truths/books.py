@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
+from audit.truths.grid import nodes
+
 REACH = 11.0  # standard deviations, which serves probabilities down to 1e-14
 
 
@@ -58,7 +60,7 @@ def shifted_side(
     for loading in loadings.T:
         steepness = np.ptp(np.append(loading, 0))
         step = min(0.6, min(0.7 * sd, 0.25) / steepness) / fineness
-        z = step * np.arange(-(half := math.ceil((REACH + steepness) / step)), half + 1)
+        z = nodes(-REACH - steepness, REACH + steepness, step)
         masses = np.outer(masses, stats.norm.pdf(z) * step).ravel()
         y = (y[:, None] + z[:, None] * loading).reshape(-1, len(mean))
     terms, long, side = weights * np.exp(y), weights > 0, 1 if tail == "sf" else -1

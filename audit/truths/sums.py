@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize, special, stats
 
+from audit.truths.grid import nodes
+
 REACH = 14.0  # standard deviations, which serves probabilities down to 1e-25
 
 
@@ -64,7 +66,7 @@ def few_terms(mean: np.ndarray, cov: np.ndarray, fineness: float) -> LogSum:
     for loading in loadings:
         steepness = np.abs(loading).max()
         step = min(0.6, min(0.7 * math.sqrt(variance), 0.25) / steepness) / fineness
-        z = step * np.arange(-(half := math.ceil((REACH + steepness) / step)), half + 1)
+        z = nodes(-REACH - steepness, REACH + steepness, step)
         log_masses = np.add.outer(log_masses, stats.norm.logpdf(z) + math.log(step)).ravel()
         y = (y[:, None] + z[:, None] * loading).reshape(-1, d)
     return LogSum(log_masses, np.logaddexp.reduce(y, axis=1), math.sqrt(variance))
@@ -77,8 +79,7 @@ def brownian(log_first: float, drift: float, sd: float, dates: int, fineness: fl
     """
     spread, step = REACH * sd * math.sqrt(dates) + sd**2 * dates, min(0.6 * sd, 0.25) / fineness
     log_masses, centres, middle = np.zeros(1), np.array([drift]), drift
-    # Whole multiples keep the step exact. Rounding it, as `arange` would, changes the total mass at every date.
-    offsets = step * np.arange(-(half := math.ceil(spread / step)), half + 1)
+    offsets = nodes(-spread, spread, step)
     for _ in range(dates - 1):
         grid = middle + offsets
         kernel = np.exp(-0.5 * ((grid[:, None] - centres) / sd) ** 2) * step / (sd * math.sqrt(2 * math.pi))

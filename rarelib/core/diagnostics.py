@@ -16,6 +16,7 @@ MAX_TAIL_INDEX = 0.7  # a designed sampler's weights level off further out, so t
 MIN_CHAIN_ESS = 400  # states of a chain over its autocorrelation time: a dozen for each of 32 chains
 # Further extreme values to allow for. With one, a count that comes out 0 misleads 13 % of the time.
 UNSEEN_EXTREMES = 2
+RULE_OF_THREE = 3.0  # an event that is expected this often is still absent from one run in twenty
 MOST_DISTANT = 1e6  # standard deviations; beyond it a float cannot hold a log-probability to two digits
 UNDERFLOW = -750.0  # the logarithm of a number that is 0 as a float
 

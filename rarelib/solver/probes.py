@@ -13,7 +13,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import special
 
-from rarelib.core.diagnostics import tail_size
+from rarelib.core.diagnostics import RULE_OF_THREE, tail_size
 from rarelib.core.draws import Draws
 from rarelib.core.run import stream
 from rarelib.core.sampling import Stratum
@@ -24,7 +24,6 @@ from rarelib.core.tally import Tally
 _EDGES = np.linspace(2.0, 8.0, 25)
 _MIDDLES = np.outer([1, -1], (_EDGES[1:] + _EDGES[:-1]) / 2).ravel()  # of the cells, on both sides
 _CHANCES = np.tile(-np.diff(special.ndtr(-_EDGES)), 2)  # of the cells, in the same order
-_MISSING = 3.0  # the rule of three: an event expected this often is still absent from one run in twenty
 _SEEN = 30.0  # weights that are expected this often are surely drawn, so the error bar has them already
 _MOST_TERMS = 16  # those nearest the threshold are probed, and the last of them stands for all the others
 _MOST_PROBES = 2048  # for all the strata together, which costs as much as a pilot run
@@ -53,7 +52,7 @@ class Probes(NamedTuple):
         deviations, chances = np.append(deviations[order], 0.0), self.chances[order]
         rarities = np.cumsum(chances)
         excess = deviations[:-1] - deviations[np.searchsorted(rarities, _SEEN / n)]
-        return float(excess @ np.clip(_MISSING / n - rarities + chances, 0, chances))
+        return float(excess @ np.clip(RULE_OF_THREE / n - rarities + chances, 0, chances))
 
 
 class _Chosen(NamedTuple):
@@ -111,8 +110,8 @@ def unseen_error(probes: list[Probes], tallies: list[Tally], log_value: float) -
     shares = [np.exp(tally.scale - log_value) * tally.mean for tally in tallies]
     probed_share = max(sum(shares[: len(probed)]), len(probed) / len(tallies))
     spread = sum(far.unseen(tally, n, log_value) for far, tally in probed) / probed_share
-    light = max((share for share in shares if share < _MISSING / n), default=0.0)
-    doubled = min(light, _MISSING / 2 / n)  # Two standard errors of this size cover any light stratum.
+    light = max((share for share in shares if share < RULE_OF_THREE / n), default=0.0)
+    doubled = min(light, RULE_OF_THREE / 2 / n)  # Two standard errors of this size cover any light stratum.
     return float(max(spread, doubled, *(far.unseen(tally, tally.n, log_value) for far, tally in probed)))
 
 

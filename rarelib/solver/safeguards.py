@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from rarelib.core.diagnostics import check_even_weights, rounding_error
+from rarelib.core.diagnostics import RULE_OF_THREE, check_even_weights, rounding_error
 from rarelib.core.estimate import ADVICE, Estimate, annotate, doubt, format_percent, widen
 
 BOUND = "_bound"  # ends the name of a diagnostic that is in the units of its estimate
@@ -19,7 +19,7 @@ DISAGREEMENT = 3.5  # standard errors between two estimates; honest ones differ 
 _OUT_OF_BOUNDS = 4.0  # standard errors; a tight bound then gives one false alarm in 30,000
 _BOUND_ROUNDING = 100  # rounding errors allowed in a bound, which is a difference of rounded terms
 _BOUNDED_HITS = 200  # expected weights at their bound, from which an average is normal whatever their law
-_RULE_OF_THREE = 1.5  # a standard error of this over n makes a 95 % interval allow for three unseen draws
+_CUT_DRAWS = RULE_OF_THREE / 2  # two standard errors of this over n allow for the draws that may be missing
 _TOLERATED_BIAS = 0.5  # standard errors; a 95 % interval with this bias still covers 92 % of the time
 _MOST_UNREACHED = 0.05  # of the event; a larger unreached share is doubted however wide the error bar is
 
@@ -57,8 +57,8 @@ def guarded(
     """
     if log_max_weight is not None:
         estimate = _allow_for_unseen(estimate, log_max_weight, unseen_fall)
-    if truncated and estimate.n - estimate.diagnostics["ess"] < _RULE_OF_THREE**2:
-        estimate = replace(estimate, rel_error=max(estimate.rel_error, _RULE_OF_THREE / estimate.n))
+    if truncated and estimate.n - estimate.diagnostics["ess"] < _CUT_DRAWS**2:
+        estimate = replace(estimate, rel_error=max(estimate.rel_error, _CUT_DRAWS / estimate.n))
     if distrust_even_weights:
         estimate = check_even_weights(estimate)
     if unreached is not None and estimate.reliable:

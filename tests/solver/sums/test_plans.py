@@ -111,6 +111,15 @@ def test_each_term_in_turn_gives_the_density(x):
     assert errors_off(estimate, at_levels(mean, cov, np.zeros(1), "pdf")[0].value) < 4.5
 
 
+@pytest.mark.parametrize("x", [3.0, 30.0, 500.0])
+def test_the_density_of_unlike_volatile_terms(x):
+    loadings = np.array([0.5, -0.4, 0.1, 0.8])
+    s = rl.LognormalSum([-2, 0, -1, 0.5], np.diag([9, 0.3, 4, 2]) + np.outer(loadings, loadings))
+    estimate = s.pdf(x, n=2**17, rng=0)
+    assert estimate.rel_error < 0.01
+    assert errors_off(estimate, s.pdf(x, method="exact").value) < 4.5
+
+
 @pytest.mark.parametrize("x", [15, 30, 100])
 def test_the_density_of_table_6_needs_few_draws(x):
     s = rl.LognormalSum(np.arange(-9.0, 1), np.diag(np.arange(1.0, 11)))
