@@ -75,6 +75,15 @@ def parallel_systems(rng: Generator) -> Problem:
     return smooth(Mode(f"{d} columns", lambda z: (z - bounds) * units, d, special.ndtr(-bounds).prod()))
 
 
+@family(GROUP, models=30)
+def curved_corners(rng: Generator) -> Problem:
+    """Two to eight conditions that must all hold, and that a further variable bends, often very slightly."""
+    count, bend = int(rng.integers(2, 9)), log_uniform(rng, 1e-4, 0.1) * rng.choice([-1, 1, 1, 1])
+    beta, as_columns = stats.norm.isf(log_uniform(rng, 1e-9, 1e-2) ** (1 / count)), rng.random() < 0.5
+    mode = modes.curved_corner(count, beta, bend, as_columns)
+    return smooth(rotated(mode, rng, rng.integers(10)))
+
+
 @family(GROUP)
 def physical_variables(rng: Generator) -> Problem:
     """A load over a strength, each mapped by `law.ppf(norm.cdf(z))`, which is infinite beyond z = 8.3."""
