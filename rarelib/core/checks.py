@@ -42,9 +42,7 @@ def one_or_each(name: str, values: Any, size: int, *, finite: bool = True) -> np
     """Return `size` numbers, from that many or from a single one."""
     array = real_array(name, values, finite=finite)
     if array.shape not in ((), (size,)):
-        raise ValueError(
-            f"shapes differ: {name} must be one number or {size} of them; got shape {array.shape}"
-        )
+        raise ValueError(f"shapes differ: {name} must be one number or {size} of them; got {array.shape}")
     return np.full(size, array)
 
 

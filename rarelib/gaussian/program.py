@@ -42,9 +42,7 @@ def most_likely_point(box: Box) -> Mode:
     k, sign = faces % box.dim, np.where(faces < box.dim, 1.0, -1.0)
     dual = least_distance(sign[:, None] * factor.lower[k], offsets[faces])
     if dual is None:
-        raise ValueError(
-            "the covariance is too nearly singular to find the most likely point of this box; use method='auto'"
-        )
+        raise ValueError("the covariance is too nearly singular to find a design point; use method='auto'")
     multipliers = np.bincount(k, sign * dual, minlength=box.dim).astype(float)
     multipliers[np.abs(multipliers) < 1e-11 * np.abs(multipliers).max()] = 0.0  # touching is not active
     z = multipliers @ factor.lower

@@ -7,11 +7,13 @@ import pytest
 from scipy import linalg, special, stats
 
 import rarelib as rl
+from audit.truths.sums import few_terms
 from rarelib.core.run import Run
 from rarelib.core.sampling import sample_strata
 from rarelib.lognormal.terms import Terms
 from rarelib.solver.sums.choice.each_term import each_term_stratum
 from rarelib.solver.sums.exact import at_levels
+from rarelib.solver.sums.lines.crossing import integrate
 from rarelib.solver.sums.lines.routes import explore, select
 from rarelib.solver.sums.tilting import skewed
 from rarelib.solver.sums.tilting.largest import largest_strata
@@ -204,6 +206,28 @@ def test_a_call_whose_draws_overshoot_the_calm_route_gives_it_a_sampler():
     cov = np.array([[0.073**2, 0.745 * 0.073 * 5.742], [0.745 * 0.073 * 5.742, 5.742**2]])
     routes, _ = select(explore(np.array([-0.14, -18.31]), cov, True, True), "call", 1e-6, 100)
     assert routes.shares[:, 1].min() < 0.5 < routes.shares[:, 1].max()
+
+
+@pytest.mark.parametrize(
+    ("mean", "sd", "rho", "q"), [(-7.2, [0.0515, 2.68], 0.147, 1.103), (-6.54, [0.07, 2], 0.47, 1.18)]
+)
+def test_the_shortfall_is_covered_where_a_calm_term_can_pass_the_quantile_alone(mean, sd, rho, q):
+    """A call's draws along the volatile term are centred far out, but the calm term's payoff lies near 0."""
+    cov = np.outer(sd, sd) * np.array([[1, rho], [rho, 1]])
+    truth = few_terms(np.array([0, mean]), cov, 1)
+    p = math.exp(truth.log_value("sf", q))
+    shortfall = q + math.exp(truth.log_value("call", q)) / p
+    found = rl.LognormalSum([0, mean], cov).expected_shortfall([p] * 20, points="sobol", rng=0)
+    assert sum(errors_off(one, shortfall) > 2.04 for one in found) <= 3
+
+
+def test_a_call_has_bounded_weights_on_a_line_that_is_past_the_threshold_throughout():
+    """On this line S = 1.5 + exp(3r − 8), so the call is 0.5 + exp(−3.5)."""
+    u = (np.arange(4096) + 0.5) / 4096
+    y = np.tile([[math.log(1.5)], [-8.0]], len(u))
+    weights = np.exp(integrate(y, np.array([0, 3.0]), 0.0, "call", u, drift=3.0))
+    assert weights.mean() == pytest.approx(0.5 + math.exp(-3.5), rel=1e-4)
+    assert weights.max() < 10 * weights.mean()
 
 
 def test_tiny_volatile_terms_do_not_hide_the_crowds_common_route():

@@ -142,11 +142,13 @@ def _beyond(
         share = share and share.for_density(y + v[:, None] * r)
     else:
         centre = drift if share is None else share.centre(root, drift)
-        r, part = np.empty_like(root), np.empty_like(root)
-        # Draw r from N(centre, 1) beyond the root, and weigh it by φ(r) / φ(r − centre).
-        draw_below(centre - root, u, r, part)
-        r = centre - r
-        part += centre * (0.5 * centre - r)
+        # Where calm terms pass the threshold early, a call pays far short of the centre, so we draw more widely.
+        sd = np.maximum(np.minimum(centre - root, drift), 1.0)
+        z, part = np.empty_like(root), np.empty_like(root)
+        # Draw r from N(centre, sd²) beyond the root, and weigh it by the ratio of φ(r) to that density.
+        draw_below((centre - root) / sd, u, z, part)
+        r = centre - sd * z
+        part += centre * (0.5 * centre - r) + np.log(sd) + 0.5 * (1 - sd**2) * z**2
         if quantity == "call":
             h = log_sum_exp(y + v[:, None] * r)
             part += h + log_gap(h)
