@@ -32,9 +32,9 @@ def splitting(
     """Estimate P(score(Z) > threshold) for a standard normal vector Z, by fixed-effort splitting.
 
     The estimate is the mean of at least 32 independent runs, and its error is their spread. The score should
-    lead towards the event. A part of it that the high scores avoid is still found if stretching draws away from
-    the origin hits it, at eight times the work; ``diagnostics["defended"]`` then says so. No error bar can show a
-    part that is missed both ways.
+    lead towards the event. A second pilot run looks for parts that the high scores avoid, by stretching draws away
+    from the origin. If it finds one, the work grows eightfold, and ``diagnostics["defended"]`` says so. It can lose
+    a part too, and no error bar can show a part that is missed both ways.
 
     Parameters
     ----------
