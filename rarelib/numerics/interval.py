@@ -52,11 +52,12 @@ def all_moments(lower: np.ndarray, upper: np.ndarray, width: np.ndarray) -> np.n
 def log_probability(lower: np.ndarray, upper: np.ndarray, width: np.ndarray) -> np.ndarray:
     """Return ln P(lower < Z < upper) for arrays that broadcast to the shape of `lower`."""
     flat = (np.broadcast_to(array, lower.shape).flatten() for array in (lower, upper, width))
-    return _log_probabilities(*flat).reshape(lower.shape)
+    return all_log_probabilities(*flat).reshape(lower.shape)
 
 
 @compiled
-def _log_probabilities(lower: np.ndarray, upper: np.ndarray, width: np.ndarray) -> np.ndarray:
+def all_log_probabilities(lower: np.ndarray, upper: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Return ln P(lower < Z < upper) for flat arrays of intervals."""
     out = np.empty(lower.size)
     for i in range(lower.size):
         out[i] = min(log_between(lower[i], upper[i], width[i]), 0.0) if width[i] > 0.0 else -math.inf

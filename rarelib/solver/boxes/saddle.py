@@ -27,7 +27,7 @@ from scipy.linalg import solve_triangular
 from rarelib.core.draws import Draws
 from rarelib.gaussian.box import Box
 from rarelib.numerics.factor import Factor, as_factor, offset
-from rarelib.numerics.interval import all_moments
+from rarelib.numerics.interval import all_log_probabilities, all_moments
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.truncated import between, draw_below, draw_between
 
@@ -186,14 +186,14 @@ def _tightest_first(box: Box) -> tuple[np.ndarray, np.ndarray]:
     bounds, variance = box.bounds[0], np.ones(box.dim)  # of the coordinates that are left
     for j in range(box.dim):
         sd = np.sqrt(variance)
-        scores = bounds / sd
-        peak, log_mass, _, _ = all_moments(*scores)
-        log_p = log_mass - peak**2 / 2
-        i = np.argmax(log_p <= (least := log_p.min()) + _TIE * (1 - least))
+        low, high, width = bounds / sd
+        log_p = all_log_probabilities(low, high, width)
+        least = log_p[log_p.argmin()]
+        i = (log_p <= least + _TIE * (1 - least)).argmax()
         column = (box.corr[left[i]] - lower[:, :j] @ lower[left[i], :j])[left] / sd[i]
         order[j], column[i], rest = left[i], sd[i], left != left[i]
         lower[left, j] = column
-        bounds[:2] -= column * between(*scores[:, i], 0.5)[0]
+        bounds[:2] -= column * between(low[i], high[i], width[i], 0.5)[0]
         variance = np.maximum(variance - column**2, 1e-16)
         left, bounds, variance = left[rest], bounds.compress(rest, axis=1), variance[rest]
     return order, lower[order]
