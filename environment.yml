@@ -10,10 +10,10 @@ dependencies:
   - numpy>=2.0
   - scipy>=1.15
   - numba>=0.61
-  - filelock>=4.6
+  - filelock>=3.30
   - threadpoolctl>=3.5
   - tqdm>=4.66
-  - pandas>=2.2
+  - pandas>=2.2.2
   - matplotlib>=3.9
   - cycler>=0.12
   - pillow>=10.1
@@ -25,6 +25,7 @@ dependencies:
   - jupyter_client>=8.6
   - ipykernel>=6.29
   - ipython>=8.20
+  - psutil>=6.0
   - pyyaml>=6.0
   - jinja2>=3.1
   - pygments>=2.17
@@ -36,8 +37,7 @@ dependencies:
   - nbval>=0.11
   - hypothesis>=6.100
   - mpmath>=1.3
-  - psutil>=6.0
-  - pymbar>=4.0
+  - pymbar-core>=4.0  # pymbar without JAX
   - distributed>=2025.1
   - pip
   - pip:

@@ -253,6 +253,8 @@ lab.save_figure("start_efficiency", fig, caption, data=variances)
 
 # %%
 model = rl.LognormalSum(mean=np.zeros(sum_d), cov=equicorrelated(sum_rho, [sum_sigma] * sum_d))
+
+# %%
 tail = model.sf(sum_gammas[-1], rng=lab.rng("first"), workers=workers)
 print(tail)
 print("95 % interval: {:.3e} to {:.3e}".format(*tail.ci()))

@@ -72,10 +72,16 @@ lab = Lab("01_m_estimator", globals())
 # %%
 index = np.arange(1.0, d + 1)
 mean, sd = index - d, np.sqrt(index)
+MODEL = f"{d} terms with means i − {d} and variances i"
+
+# %%
 cov = equicorrelated(table1_rho, sd)
 model = rl.LognormalSum(mean, cov)
+
+# %%
 truth1 = lab.truth(model.sf, table1_gammas)
 
+# %%
 some = slice(None, None, 4)
 easy = [
     model.sf(table1_gammas[some], method=m, n=100_000, rng=lab.rng("easy"), workers=workers)
@@ -280,6 +286,7 @@ def run(step, chains, sweeps, rng):
     return np.array(states[1:])
 
 
+# %%
 slow = run(sweep, 1, 600, lab.rng("slow"))
 fast = run(lambda y, rng: line_move(sweep(y, rng), rng), 40, 600, lab.rng("fast"))
 
@@ -317,6 +324,7 @@ def m_estimate(gamma, from_f1, from_f2):
     return ratio * stats.norm.sf(np.log(gamma), mean, sd).sum()  # the ratio is ℓ / ℓ₁
 
 
+# %%
 rng = lab.rng("by hand")
 answers = [
     m_estimate(gamma, (draw_f1(gamma, len(chain), rng) > level).sum(axis=1), chain)
@@ -355,7 +363,7 @@ def show(table, index):
     display(wide(table[~ours], index, published=True))
 
 
-MODEL = f"{d} terms with means i − {d} and variances i"
+# %%
 size = lab.size(table1_n, paper=500_000, quick=100_000)
 rows = compare("mest_table1", table1_rho, table1_gammas, truth1, size)
 caption = f"P(S > γ) as γ grows, for {MODEL}, at ρ = {table1_rho:g} and n = {size:,}."
@@ -384,6 +392,7 @@ timings(table1)
 rhos, both = 1 - 0.5 ** np.array(halvings), [table2_gamma, table3_gamma]
 truths = {rho: lab.truth(rl.LognormalSum(mean, equicorrelated(rho, sd)).sf, both) for rho in rhos}
 
+# %%
 size = lab.size(table2_n, paper=5_000_000, quick=100_000)
 rows = [compare("mest_table2", rho, table2_gamma, truths[rho][0], size) for rho in rhos]
 caption = f"P(S > {table2_gamma:g}) as the correlation grows, for {MODEL}, at n = {size:,}."
@@ -528,13 +537,13 @@ def recipe(gamma, directions, shuffled, size, rng):
 
 
 # %% [markdown]
-# Each sampler makes the estimates of table 1 once, and the authors' recipe does so at the paper's sample size. We
-# measure their misses from the truth, and compare them with the error that independent draws would have, by the full
-# formula above.
+# Each sampler makes the estimates of table 1 once. In the paper profile, the authors' recipe does so at the paper's
+# sample size. We measure their misses from the truth, and compare them with the error that independent draws would
+# have, by the full formula above.
 
 # %%
-size, single = lab.size(mixing_n, paper=500_000, quick=500_000), np.diag(np.diag(Q) ** -0.5)
-fewer = size // lab.pick(paper=1, quick=5)  # the quick profile gives the variations fewer draws
+size, single = lab.size(mixing_n, paper=500_000, quick=100_000), np.diag(np.diag(Q) ** -0.5)
+fewer = size // 5  # for the variations, since the comparison allows for the number of draws
 samplers = {"the recipe as described": (single, False, size), "in random order": (single, True, fewer)}
 if table1_rho >= 0:
     samplers["in the coordinates of Z"] = (np.linalg.cholesky(cov).T.copy(), False, fewer)

@@ -69,6 +69,7 @@ levels = np.array(table1_gammas)
 truth = stats.chi2.sf(levels, table1_d)
 size = lab.size(table1_n, paper=35_000, quick=14_000) // len(levels)
 
+# %%
 plain = score(lab.rng("crude").standard_normal((size * len(levels), table1_d)))
 hits = (plain > levels[:, None]).sum(axis=1)
 pd.DataFrame({"γ": levels, "P(S > γ)": [f"{p:.1e}" for p in truth], "hits": hits}).set_index("γ").T
@@ -117,6 +118,7 @@ def climb(levels, size, rng, moves=20):
     return np.array([score(z) for z in stages])
 
 
+# %%
 scores = climb(levels, size, lab.rng("split_table1"))
 
 # %%
@@ -179,6 +181,8 @@ closed_form = formula_7(scores, levels)
 # %%
 log_weights = np.where(scores.ravel() > np.append(-np.inf, levels)[:, None], 0.0, -np.inf)
 counts = np.array([size] * len(levels) + [0])
+
+# %%
 newton = rl.m_estimate(log_weights, counts, method="newton", workers=workers)[1:]
 jacobi = rl.m_estimate(log_weights, counts, method="jacobi", workers=workers)[1:]
 

@@ -77,6 +77,7 @@ lab = Lab("03_heavy_tail_mcmc", globals())
 cauchy, m, b = stats.cauchy(), fig1_m, fig1_a * fig1_m
 p = np.arctan2(1, fig1_a) / np.pi
 
+# %%
 size = lab.size(fig1_n, paper=100_000, quick=100_000)
 walks = cauchy.rvs((8, size, m), random_state=lab.rng("walk_fig1"))
 inside = walks.sum(axis=2) > b
@@ -392,6 +393,7 @@ def compare(law, m, bs, methods, size, name):
     return pd.concat(frames)
 
 
+# %%
 rows = [("Cauchy", *pair) for pair in table1_cauchy] + [("Pareto", *pair) for pair in table1_pareto]
 methods = ["crude", "mcmc_poster", "mcmc", "importance", "asmussen_kroese"]
 size = lab.size(table1_n, paper=200_000, quick=20_000)
@@ -486,6 +488,8 @@ wide(table, ["steps", "m", "b"])
 
 # %%
 claim_laws = {"exponential": stats.expon(), "Pareto": stats.lomax(2)}
+
+# %%
 years = lab.size(paper=1_000_000, quick=100_000)
 
 for name, law in claim_laws.items():

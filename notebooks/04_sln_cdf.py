@@ -76,8 +76,11 @@ lab = Lab("04_sln_cdf", globals())
 # %%
 mean1, cov1 = np.zeros(table1_d), np.diag(np.arange(1.0, table1_d + 1))
 model1 = rl.LognormalSum(mean1, cov1)
+
+# %%
 truth1 = lab.truth(model1.cdf, table1_gammas)
 
+# %%
 crude = model1.cdf(table1_gammas, method="crude", n=50_000, rng=lab.rng("crude"), workers=workers)
 wide(tidy(crude, "cdf", gamma=table1_gammas, truth=truth1))
 
@@ -245,6 +248,7 @@ def compare(id, model, gammas, truth, n, methods=("tilted", "gulisashvili_tankov
     return [tidy(estimate, "cdf", gamma=gammas, truth=truth) for estimate in estimates]
 
 
+# %%
 size = lab.size(table1_n, paper=10**6, quick=100_000)
 caption = f"P(S ≤ γ) for {table1_d} independent terms with mean 0 and variances 1, 2, …, at n = {size:,}."
 table1 = lab.save_table("sln_table1", compare("sln_table1", model1, table1_gammas, truth1, size), caption)
@@ -269,10 +273,10 @@ timings(table1)
 
 # %%
 index = np.arange(1.0, table2_d + 1)
-model2, size = (
-    rl.LognormalSum(index - table2_d, np.diag(index)),
-    lab.size(table2_n, paper=10**6, quick=100_000),
-)
+model2 = rl.LognormalSum(index - table2_d, np.diag(index))
+
+# %%
+size = lab.size(table2_n, paper=10**6, quick=100_000)
 rows = compare("sln_table2", model2, table2_gammas, lab.truth(model2.cdf, table2_gammas), size)
 caption = (
     f"P(S ≤ γ) for {table2_d} independent terms with means i − {table2_d} and variances i, at n = {size:,}."

@@ -68,9 +68,12 @@ lab = Lab("05_sln_pdf", globals())
 # %%
 mean, cov = np.zeros(table5_d), equicorrelated(table5_rho, [table5_sigma] * table5_d)
 model5, L = rl.LognormalSum(mean, cov), np.linalg.cholesky(cov)
+
+# %%
 truth5 = lab.truth(model5.pdf, table5_gammas)
 gamma, truth = table5_gammas[-1], truth5.value[-1]
 
+# %%
 z = lab.rng("histogram").standard_normal((table5_d, 50_000))
 y = mean[:, None] + L @ z
 s = np.exp(y).sum(axis=0)
@@ -188,6 +191,7 @@ def compare(id, model, gammas, truth, n):
     return [rows("pdf", "push_out", truth), rows("pdf", "conditional", truth), cdf]
 
 
+# %%
 size = lab.size(table5_n, paper=10**6, quick=30_000)
 about = f"{table5_d} terms with mean 0, σ = {table5_sigma:g} and ρ = {table5_rho:g}"
 rows = compare("sln_table5", model5, table5_gammas, truth5, size)

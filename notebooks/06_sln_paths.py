@@ -314,7 +314,7 @@ print(f"Of 1,000 tilted proposals, {np.sum(psi[:1000] > probability.log_value - 
 for d in (5, 20, 200):
     independent = rl.LognormalSum(np.zeros(d), np.eye(d))
     try:
-        print(f"d = {d}: {len(independent.sample_below(d / 10, 100, rng=lab.rng(d), workers=workers))} draws")
+        print(f"d = {d}: {len(independent.sample_below(d / 10, 10, rng=lab.rng(d), workers=workers))} draws")
     except ValueError as error:
         print(f"d = {d}: {error}")
 

@@ -95,6 +95,8 @@ lab = Lab("07_sln_right_tail", globals())
 
 # %%
 d, sigma = table7_d, table7_sigma
+
+# %%
 share = np.geomspace(0.5 / (d + 1), 0.7, 400)
 
 
@@ -326,10 +328,9 @@ def make_table(id, d, rho, sigma, gammas, methods, size, assumed=False):
     return lab.save_table(id, rows, caption, assumed=assumed)
 
 
-methods, size = (
-    ["tilted", "asmussen_kroese", "variance_boosted"],
-    lab.size(table7_n, paper=10**7, quick=100_000),
-)
+# %%
+methods = ["tilted", "asmussen_kroese", "variance_boosted"]
+size = lab.size(table7_n, paper=10**7, quick=100_000)
 table7 = make_table("sln_table7", d, 0.0, sigma, table7_gammas, methods, size)
 wide(table7, published=True)
 

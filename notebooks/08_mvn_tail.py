@@ -84,6 +84,7 @@ def multipliers(cov, lower):
     return optimize.nnls(L.T, np.linalg.solve(L, lower), maxiter=100 * len(L))[0]
 
 
+# %%
 cov = equicorrelated(0.6, [1, 1])
 noise = lab.rng("picture").multivariate_normal([0, 0], cov, 400, method="cholesky")
 

@@ -62,10 +62,6 @@ import rarelib as rl
 from rarelib.compendium import Lab, equicorrelated, figure, style
 
 lab = Lab("09_le_mcmc", globals())
-if not 1 <= watched <= dates:
-    raise ValueError(f"watched must be a date from 1 to {dates}; got {watched}")
-if min(fig4_gammas) <= 0:
-    raise ValueError(f"fig4_gammas must be positive, so that their bounds are active; got {fig4_gammas}")
 
 # %% [markdown]
 # As in [notebook 08](08_mvn_tail.ipynb), $Y$ is the Brownian path behind the stock, and the barrier and the strike
@@ -80,6 +76,7 @@ def multipliers(cov, lower):
     return optimize.nnls(L.T, np.linalg.solve(L, lower), maxiter=100 * len(L))[0]
 
 
+# %%
 times = np.arange(1, dates + 1) * months / 12 / dates
 drift = (rate - volatility**2 / 2) * times
 lower = (np.log(np.append(np.full(dates - 1, barrier), strike) / spot) - drift) / volatility
@@ -126,12 +123,16 @@ def independence_chain(cov, lower, chains, rng):
         yield y
 
 
+# %%
 def follow(chain, steps):
     """Return the watched coordinate of one chain at each step, and its last state."""
     trace = [(state := next(chain)[0])[watched - 1] for _ in range(steps)]
     return np.array(trace), state
 
 
+# %%
+if not 1 <= watched <= dates:
+    raise ValueError(f"watched must be a date from 1 to {dates}; got {watched}")
 steps = lab.size(chain_n, paper=100_000, quick=100_000)
 trace, last = follow(independence_chain(cov, lower, 1, lab.rng("independence")), steps)
 print(f"The chain moved in {np.mean(np.diff(trace) != 0):.1%} of its steps.")
@@ -213,10 +214,12 @@ def chance_of_fresh_start(cov, lower):
     return np.exp(log_p + lam @ cov @ lam / 2), log_p
 
 
+# %%
 def steps_needed(chance):
     return np.ceil(np.log(fig4_epsilon / 2) / np.log1p(-chance))
 
 
+# %%
 chance, _ = chance_of_fresh_start(cov, lower)
 print(
     f"For the option, 1/c = {chance:.3f}. After {steps_needed(chance):.0f} steps the bound is below {fig4_epsilon:g}."
@@ -277,6 +280,8 @@ def measured_steps(cov, lower, rng):
             return t
 
 
+if min(fig4_gammas) <= 0:
+    raise ValueError(f"fig4_gammas must be positive, so that their bounds are active; got {fig4_gammas}")
 rows, longest = [], lab.pick(paper=10_000, quick=2000)
 for k in fig4_actives:
     for gamma in fig4_gammas:
@@ -333,10 +338,7 @@ def random_walk_chain(scale, rng):
         yield y[None]
 
 
-traces = {
-    "independence": trace,
-    "random_walk": follow(random_walk_chain(walk_scale, lab.rng("random walk")), steps)[0],
-}
+walked, _ = follow(random_walk_chain(walk_scale, lab.rng("random walk")), steps)
 
 # %% [markdown]
 # The paper compares the chains by their *autocorrelation*, which is the correlation between a coordinate's values $t$
@@ -352,8 +354,8 @@ def autocorrelation(trace):
     return sums / sums[0] if np.ptp(trace) else np.ones(len(trace))
 
 
-def correlogram(ax, method, lags):
-    trace, lags = traces[method], np.arange(min(lags + 1, max(steps // 10, 1)))
+def correlogram(ax, method, trace, lags):
+    lags = np.arange(min(lags + 1, max(steps // 10, 1)))
     value = autocorrelation(trace)[lags]
     error = stats.sem([autocorrelation(part)[lags] for part in np.array_split(trace, min(10, steps))])
     ax.plot(lags, value, **style(method, markevery=0.1))
@@ -364,8 +366,9 @@ def correlogram(ax, method, lags):
     return pd.DataFrame({"method": method, "lag": lags, "autocorrelation": value, "standard_error": error})
 
 
+# %%
 fig, ax = figure()
-data = correlogram(ax, "independence", 200)
+data = correlogram(ax, "independence", trace, 200)
 cap = (1 - chance) ** data["lag"]
 ax.plot(data["lag"], cap, **style("exact", linestyle="--", linewidth=1, label="the cap, (1 − 1/c)ᵗ"))
 ax.legend()
@@ -375,7 +378,8 @@ lab.save_figure(
 
 # %%
 fig, ax = figure()
-data = [correlogram(ax, method, 1000) for method in traces]
+traces = {"independence": trace, "random_walk": walked}
+data = [correlogram(ax, method, states, 1000) for method, states in traces.items()]
 ax.legend()
 caption = f"Algorithm 1 against the random walk with s = {walk_scale:g}, with 95 % bands."
 lab.save_figure("mvn_fig3", fig, caption, data=data)

@@ -41,7 +41,7 @@ steps_rho: float = 0.2  # their correlation
 steps_gamma: float = 20.0
 
 race_n: Optional[int] = None  # the most draws for the papers' estimators
-race_repeats: Optional[int] = None  # runs of each estimator on each row; None takes the profile's
+race_repeats: Optional[int] = None  # repeats of each short run; None takes the profile's
 race_rtol: float = 0.001  # the relative error that every estimator must reach
 race_budget: int = 1048576  # the most draws for auto
 
@@ -324,6 +324,8 @@ lab.check("simple_ladder", "A simple ladder", simple_ladder(30, 0.25, 54, 256, l
 
 # %%
 problems = table_problems()
+
+# %%
 table7 = next(problem for problem in problems if problem.table == "sln_table7")
 gammas = table7.gammas[1:13:2]
 found = table7.model.sf(gammas, rtol=0.01, n=race_budget, rng=lab.rng("routes"), workers=workers)
@@ -382,11 +384,12 @@ wide(lab.save_table("auto_routes", frame, caption), extra={"plan": "plan", "rout
 #   word, even where it is marked as not reliable and is likely to be too small.
 #
 # `auto` has a budget of about a million draws, and is treated in the same way if it reaches that. It always samples,
-# although a default call would integrate most of these models. The quick profile takes only every fifth row.
+# although a default call would integrate most of these models. The quick profile takes only every eighth row.
 
 # %%
-budget, stride = lab.size(race_n, paper=2**19, quick=2**16), lab.pick(paper=1, quick=5)
+budget, stride = lab.size(race_n, paper=2**19, quick=2**16), lab.pick(paper=1, quick=8)
 repeats, targets = race_repeats or lab.pick(paper=3, quick=2), sorted({race_rtol, min(10 * race_rtol, 0.5)})
+loaded = set()  # the estimators that have made a first call on a table
 rows = {}  # for each problem, its model and the paper's estimators
 for problem in problems:
     for gamma in problem.gammas:
@@ -398,13 +401,16 @@ for problem in problems:
 
 
 def enter(problem, gamma, truth, method, points, target):
-    """Run one estimator a few times, until it reaches the target or its budget."""
+    """Run one estimator until it reaches the target or its budget. Short runs are repeated, to time them well."""
     call = getattr(problem.model, problem.quantity)
     options = {"method": method, "points": points, "workers": 1}  # so that no thread waits for another
-    call(gamma, n=4096, rng=0, **options)  # not timed: it loads the compiled code
+    if (problem.table, method, points) not in loaded:
+        loaded.add((problem.table, method, points))
+        call(gamma, n=4096, rng=0, **options)  # not timed: it loads the compiled code
     rng = lab.rng(problem.table, gamma, problem.rho or 0, method, points, target)
-    for most in [race_budget] if method == "auto" else [min(2**13, budget), budget]:
-        runs = call([gamma] * repeats, rtol=target, n=most, rng=rng, **options)
+    stages = [(race_budget, repeats)] if method == "auto" else [(min(2**13, budget), repeats), (budget, 1)]
+    for most, count in stages:
+        runs = call([gamma] * count, rtol=target, n=most, rng=rng, **options)
         if np.median(runs.rel_error) <= target:
             break
     return {
@@ -443,9 +449,7 @@ for (table, gamma, rho), (problem, entrants) in list(rows.items())[::stride]:
                 | {f"auto_{name}": value for name, value in ours.items()}
                 | {"wnrv_gain": theirs["wnrv"] / ours["wnrv"], "plan": plan}
             )
-caption = (
-    f"Auto against each of the papers' estimators at a matched error, over {repeats} repeats of each row."
-)
+caption = f"Auto against each of the papers' estimators at a matched error, with {repeats} repeats of each short run."
 results = lab.save_table("auto_race", pd.DataFrame(results), caption)
 
 # %% [markdown]

@@ -175,6 +175,7 @@ def table(estimates, quantity):
     return tidy(estimates, quantity, p=levels)
 
 
+# %%
 floors = total.ppf(levels, rng=lab.rng("ppf"), **options)
 below = total.expected_shortfall(levels, tail="lower", rng=lab.rng("below"), **options)
 low = [
@@ -215,8 +216,10 @@ wide(risk, "p", by="quantity")
 # the position's expected value, so a bar to the left is a loss.
 
 # %%
-picked = sorted({0, len(levels) // 2})
 sides = {"lower": (floors, below), "upper": (at_risk, shortfall)}
+
+# %%
+picked = sorted({0, len(levels) // 2})
 frames = []
 for side, (quantiles, means) in sides.items() if len(mean) <= chart_limit else ():
     for k in picked:
@@ -367,7 +370,7 @@ for p, loss, with_shorts in zip(levels, losses, expected.sum() - floors.value, s
 # %%
 if not cov_file:
     rng, losses = lab.rng("resample"), []
-    for _ in range(20):
+    for _ in range(lab.pick(paper=20, quick=8)):
         other = horizon * returns.sample(frac=1, replace=True, random_state=rng).cov()
         resampled = rl.LognormalSum(pd.Series(-np.diag(other) / 2, other.index), other, weights)
         losses.append(expected.sum() - resampled.ppf(levels[0], rng=rng, **options).value)

@@ -57,8 +57,6 @@ import rarelib as rl
 from rarelib.compendium import Lab, equicorrelated, figure, style
 
 lab = Lab("13_sln_efficiency", globals())
-if len(formula_sigmas) != len(formula_rhos):
-    raise ValueError("formula_sigmas and formula_rhos must have the same length")
 
 # %% [markdown]
 # ## Moments without simulation
@@ -114,7 +112,11 @@ def two_terms(sigma, rho):
     return rl.LognormalSum([0, 0], equicorrelated(rho, [sigma] * 2))
 
 
-pair, level = (pair_sigma, pair_rho), np.log(2) + 5 * pair_sigma
+# %%
+pair = pair_sigma, pair_rho
+
+# %%
+level = np.log(2) + 5 * pair_sigma
 library = two_terms(*pair).sf(np.exp(level), method="tilted", n=10**6, rng=lab.rng("pair"), workers=workers)
 lab.check("two_terms", "P(S > γ) for two terms", rl.Estimate(log_ell(level, *pair), 1e-5), library)
 
@@ -156,6 +158,7 @@ def tilted_moments(level, sigma, rho):
     return np.exp(np.minimum(logs - m * logs[0], 300))
 
 
+# %%
 rows = {}
 for z in (5, 10, 20, 100, 300, 1000):
     x = np.log(2) + z * pair_sigma
@@ -218,6 +221,7 @@ def isve_variance(level, sigma, rho):
     return 2 * (main**2 * r * (1 - r) / 4 + second - share**2), share
 
 
+# %%
 rows = [
     (x, -log_ell(x, *pair) / np.log(10), tilted_moments(x, *pair)[1] - 1, *isve_variance(x, *pair))
     for x in np.log(2) + pair_sigma * np.geomspace(2.5, 1200, 60)
@@ -355,6 +359,8 @@ def epsilon(level, d, sigma, rho):
     return (d - 1) * np.exp((1 - rho**2) * sigma**2 / 2 + rho * level + log_hazard)
 
 
+if len(formula_sigmas) != len(formula_rhos):
+    raise ValueError("formula_sigmas and formula_rhos must have the same length")
 frames = []
 for sigma, rho in zip(formula_sigmas, formula_rhos, strict=True):
     levels = np.geomspace(np.log(formula_d) + 2 * sigma, 600, 2000)

@@ -27,6 +27,8 @@ def test_the_conda_environment_is_the_project_with_jupyterlab(root, project):
         *extras["test"],
         *extras["cluster"],
     ]
+    assert "pymbar-core>=4.0" in packages
+    packages = [name.replace("pymbar-core", "pymbar") for name in packages]
     assert parsed(packages) == parsed([*wanted, *extras["lab"], "pip"])
     assert by_pip == {"pip": ["--editable ."]}
 

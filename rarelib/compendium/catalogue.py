@@ -2,11 +2,12 @@
 
 import contextlib
 import difflib
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-SUFFIXES = (".py", ".ipynb")
+SUFFIXES = (".py", ".ipynb", ".md", ".Rmd", ".myst")
 
 
 def notebook_folder() -> Path:
@@ -34,11 +35,11 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     return f"the choices are {', '.join(choices)}" if choices else "there are none to choose from"
 
 
-def find_notebook(name: str, folder: Path = Path()) -> Path:
+def find_notebook(name: str, folder: Path = Path(), ids: Iterable[str] = ()) -> Path:
     """The file of the notebook called ``name``.
 
     ``4``, ``04``, ``sln_cdf`` and ``04_sln_cdf`` name the same notebook of the compendium. A path, relative
-    to ``folder``, names any notebook.
+    to ``folder``, names any notebook. An unknown name may have been meant for one of ``ids``.
 
     >>> find_notebook("4").name
     '04_sln_cdf.py'
@@ -56,18 +57,22 @@ def find_notebook(name: str, folder: Path = Path()) -> Path:
         number, _, title = source.stem.partition("_")
         if name in (source.stem, title) or name.zfill(2) == number and name:
             return source
-    raise ValueError(f"unknown notebook {name!r}; {suggestion(name, (source.stem for source in known))}")
+    if path.is_file():
+        raise ValueError(f"{path} is not a notebook that rarelib runs; those end in {', '.join(SUFFIXES)}")
+    stems = [source.stem for source in known]
+    meant = difflib.get_close_matches(name.lower(), ids)
+    raise ValueError(f"unknown notebook {name!r}; {suggestion(name, stems + meant)}")
 
 
 def read_notebook(path: Path) -> Any:
-    """The notebook in a ``.py`` or ``.ipynb`` file, as an nbformat node."""
+    """The notebook in an ``.ipynb`` file or in one of Jupytext's text formats, as an nbformat node."""
     import jupytext
 
     try:
         text = path.read_text(encoding="utf-8-sig")
         # Only a Jupytext header can ask for another format; a plain script stays one cell.
         script = "py" if "jupytext" in text and "# %%" not in text else "py:percent"
-        return jupytext.reads(text, fmt="ipynb" if path.suffix == ".ipynb" else script)
+        return jupytext.reads(text, fmt=script if path.suffix == ".py" else path.suffix[1:])
     except Exception as error:  # Jupytext passes on the errors of its JSON, YAML and schema readers.
         raise ValueError(f"cannot read {path} as a notebook: {error}") from None
 
@@ -77,16 +82,25 @@ def outline(notebook: Any) -> list[tuple[str, str, list[str]]]:
     return [(cell.cell_type, cell.source.strip(), cell.metadata.get("tags", [])) for cell in notebook.cells]
 
 
+def saving_cell(cells: Sequence[Any], id: str) -> int:
+    """The position of the last cell that saves a result, or else of the last that names it; -1 if there is none."""
+    code = [(i, "".join(cell["source"])) for i, cell in enumerate(cells) if cell["cell_type"] == "code"]
+    for pattern in (rf"save_\w+\(\s*[\"']{re.escape(id)}[\"']", rf"[\"'/]{re.escape(id)}(\.\w+)?[\"']"):
+        if found := [position for position, source in code if re.search(pattern, source)]:
+            return found[-1]
+    return -1
+
+
 def script_of(path: Path) -> Path:
     """The ``.py`` file that Jupytext pairs with ``path``, or ``path`` itself if there is none."""
     script = path.with_suffix(".py")
-    return script if _is_paired(script) else path
+    return script if path.suffix == ".ipynb" and _is_paired(script) else path
 
 
 def latest_edit(path: Path) -> Path | None:
     """If ``path`` is one of a pair whose cells differ, the file that was saved last; else None."""
     script, notebook = path.with_suffix(".py"), path.with_suffix(".ipynb")
-    if not (_is_paired(script) and notebook.is_file()):
+    if path not in (script, notebook) or not (_is_paired(script) and notebook.is_file()):
         return None
     with contextlib.suppress(ValueError):
         if _written_cells(script) == _written_cells(notebook):

@@ -44,6 +44,8 @@ class Job:
         Whether it is one run of a sweep.
     library : str
         A digest of the library's code on the machine that made the job.
+    only : tuple of str
+        The ids of the results to keep, if not all. The notebook then holds just the cells that they need.
     threads : int
         How many cores it may use.
     """
@@ -59,21 +61,28 @@ class Job:
     search: list[str]
     swept: bool
     library: str
+    only: tuple[str, ...] = ()
     threads: int = 1
 
     @property
+    def title(self) -> str:
+        """The name of the executed notebook: that of its source, or the id of a result that is made alone."""
+        return self.only[0] if self.only and not self.swept else self.name
+
+    @property
     def label(self) -> str:
-        """The notebook's name, and in a sweep the parameters too."""
+        """The title, and in a sweep the parameters too."""
         shown = self.parameters if self.swept else {}
-        return " ".join([self.name, *(f"{name}={value!r}" for name, value in shown.items())])
+        return " ".join([self.title, *(f"{name}={value!r}" for name, value in shown.items())])
 
     @functools.cached_property
     def fingerprint(self) -> str:
         """A digest of everything that decides the results."""
-        cells = [(cell.cell_type, cell.source, cell.metadata.get("tags")) for cell in self.notebook.cells]
+        cells = [
+            (c.cell_type, c.source, c.metadata.get("tags"), c.get("attachments")) for c in self.notebook.cells
+        ]
         inputs = {name: digest(data) for name, data in self.inputs.items()}
-        everything = [cells, self.parameters, inputs, self.library, versions()]
-        return digest(json.dumps(everything, sort_keys=True).encode())
+        return digest_of([cells, self.parameters, inputs, self.library, versions(), self.only])
 
 
 @dataclass(frozen=True)
@@ -107,6 +116,11 @@ def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:DIGEST_LENGTH]
 
 
+def digest_of(value: Any) -> str:
+    """A short hash of plain data. Keys become text first, so that keys of mixed types can be sorted."""
+    return digest(json.dumps(json.loads(json.dumps(value)), sort_keys=True).encode())
+
+
 @functools.cache
 def library_digest() -> str:
     """A digest of the library's code and data, the same for a checkout and for a wheel built from it."""
@@ -117,7 +131,7 @@ def library_digest() -> str:
         for path in paths
         if notebooks not in path.parents and not path.name.startswith(".")
     }
-    return digest(json.dumps(contents, sort_keys=True).encode())
+    return digest_of(contents)
 
 
 @functools.cache

@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,40 +11,36 @@ from typing import Any, cast
 
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
+from jupyter_client.provisioning import LocalProvisioner
 
 from rarelib.compendium.batch.job import DIGEST_LENGTH, Job
 from rarelib.compendium.batch.luggage import MIRROR
+from rarelib.compendium.batch.template import LAUNCH, Template, shared_environment
 
 LOG = "kernel.log"
 IMPORT_LOG = "imports.log"
-BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 LONGEST_SOCKET_FOLDER = 85  # bytes; the whole path of a socket file must fit in about 100
 
 
 def environment(job: Job, scratch: Path) -> dict[str, str]:
-    """The kernel's environment variables.
-
-    BLAS keeps to one thread however many the job has, since its sums depend on how they are shared out.
-    The user's IPython start-up files and Matplotlib backend are left behind.
-    """
+    """The kernel's environment variables. The user's IPython start-up files are left behind."""
     return {
-        **os.environ,
-        **dict.fromkeys(BLAS_THREADS, "1"),
+        **shared_environment(),
         "RARELIB_WORKERS": str(job.threads),
         "RARELIB_PROGRESS": "0",
         "RARELIB_SEARCH": json.dumps(job.search),
         "RARELIB_MIRROR": str(scratch / MIRROR),
         "RARELIB_IMPORT_LOG": str(scratch / IMPORT_LOG),
         "IPYTHONDIR": str(scratch),
-        "MPLBACKEND": "module://matplotlib_inline.backend_inline",
     }
 
 
 @contextlib.contextmanager
-def kernel_manager(scratch: Path, job: Job, cancelled: Callable[[], bool]) -> Iterator[type]:
+def kernel_manager(
+    scratch: Path, job: Job, cancelled: Callable[[], bool], template: Template | None
+) -> Iterator[type]:
     """A kernel manager class for one run. Its kernel is killed once ``cancelled()``, or on leaving."""
-    launcher = str(Path(__file__).with_name("launcher.py"))
-    spec = KernelSpec(argv=[sys.executable, "-P", launcher, "-f", "{connection_file}"], language="python")
+    spec = KernelSpec(argv=[*LAUNCH, "-f", "{connection_file}"], language="python")
     processes: list[Any] = []
     over = threading.Event()
 
@@ -55,6 +50,13 @@ def kernel_manager(scratch: Path, job: Job, cancelled: Callable[[], bool]) -> It
                 with contextlib.suppress(ProcessLookupError):
                     os.killpg(process.pid, signal.SIGKILL) if os.name == "posix" else process.kill()
                 process.wait()
+
+    class Copier(LocalProvisioner):
+        async def launch_kernel(self, cmd: list[str], **options: Any) -> Any:
+            arguments = cmd[len(LAUNCH) :]
+            self.process = cast(Any, template).copy(arguments, options["env"], job.folder, scratch / LOG)
+            self.pid = self.pgid = cast(Any, self.process).pid
+            return self.connection_info
 
     class Manager(AsyncKernelManager):
         @property
@@ -66,6 +68,8 @@ def kernel_manager(scratch: Path, job: Job, cancelled: Callable[[], bool]) -> It
             # Kernels that start together can be handed the same free TCP port; socket files cannot clash.
             if os.name == "posix" and len(bytes(scratch)) <= LONGEST_SOCKET_FOLDER:
                 self.transport, self.ip, self.cache_ports = "ipc", str(scratch / "ipc"), False
+            if template and not job.own_file:  # The user's notebook may depend on what it imports first.
+                self.provisioner = Copier(kernel_spec=spec, parent=self)
             with (scratch / LOG).open("wb") as log:
                 options |= {"env": environment(job, scratch), "stdout": log, "stderr": log}
                 await super().start_kernel(**options)

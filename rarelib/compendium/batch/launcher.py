@@ -69,11 +69,20 @@ class MirrorFinder:
         return PathFinder.find_spec(name, folders, target)
 
 
-if __name__ == "__main__":
+def end_with(parent: int) -> None:
+    """On Linux, have this process killed when its parent ends."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
-        if os.getppid() != int(os.environ["JPY_PARENT_PID"]):
+        if os.getppid() != parent:
             sys.exit("the parent process has already gone")
+
+
+if __name__ == "__main__":
+    end_with(int(os.environ["JPY_PARENT_PID"]))
+    if sys.argv[1:] == ["--template"]:
+        from rarelib.compendium.batch.template import serve
+
+        end_with(serve())
 
     # This runs last, after IPython has released the notebook's variables. It spares a second of collecting garbage.
     atexit.register(gc.freeze)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from rarelib.compendium.batch.inputs import fixed_part
 from rarelib.compendium.batch.job import Job, texts
 
 MIRROR = "absolute"
@@ -40,11 +41,17 @@ def unpack(job: Job, scratch: Path) -> Job:
         if not (is_shared and name in far):
             place(name).parent.mkdir(parents=True, exist_ok=True)
             place(name).write_bytes(data)
-    moved = {name: str(place(name)) for name in job.inputs if name in far or ".." in Path(name).parts}
     given = job.defaults | job.parameters
+    named = [text for text in texts(given) if text in job.inputs or _holds_inputs(text, job)]
+    moved = {text: str(place(text)) for text in named if not _is_relative(text) or ".." in Path(text).parts}
     changed = {name: follow(value) for name, value in given.items() if moved.keys() & set(texts(value))}
     search = [str(place(root)) for root in job.search]
     return replace(job, folder=str(folder), search=search, parameters=job.parameters | changed)
+
+
+def _holds_inputs(text: str, job: Job) -> bool:
+    start = os.path.expanduser(fixed_part(text))
+    return bool(start.strip("/")) and any(name.startswith(start) for name in job.inputs)
 
 
 def _is_relative(name: str) -> bool:

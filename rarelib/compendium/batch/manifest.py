@@ -76,6 +76,7 @@ class Manifest:
         """
         entry = {
             "notebook": job.name,
+            "only": job.only,
             "source": self._paths_to(job),
             "parameters": job.parameters,
             "seed": (job.defaults | job.parameters).get("seed"),
@@ -99,8 +100,20 @@ class Manifest:
             files = {prefix + name: digest(data) for name, data in outcome.files.items()}
             self.runs[job.key] = entry | {"fingerprint": job.fingerprint, "aside": aside, "files": files}
             self.failures.pop(job.key, None)
+            self._take_over(job, files)
             self._remove(earlier)
         self._save()
+
+    def _take_over(self, job: Job, files: dict[str, str]) -> None:
+        """A whole run replaces the results that were made alone. Such a result leaves a whole run out of date."""
+        for key, entry in list(self.runs.items()):
+            if key == job.key or files.keys().isdisjoint(entry["files"]):
+                continue
+            if entry.get("only"):
+                self._remove(self.runs.pop(key)["files"])
+            elif job.only:
+                kept = {name: known for name, known in entry["files"].items() if name not in files}
+                entry |= {"files": kept, "fingerprint": None}
 
     def _paths_to(self, job: Job) -> list[str] | None:
         """Two paths, so that one still holds after the output folder or the whole project is moved."""

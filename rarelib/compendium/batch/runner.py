@@ -1,17 +1,12 @@
-"""Run one job through papermill, in a scratch folder, and hand back what it made.
+"""Run one job through papermill, in a scratch folder, and hand back what it made."""
 
-The job's overrides go into a cell of their own. Each takes the type of the default that it replaces.
-"""
-
-import ast
-import copy
-import inspect
 import logging
 import os
 import socket
 import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -19,33 +14,33 @@ from typing import Any
 import nbformat
 import papermill
 from nbclient.exceptions import DeadKernelError
-from papermill.parameterize import parameterize_notebook
-from papermill.translators import PythonTranslator
 
 from rarelib.compendium.batch.job import Job, Outcome, library_digest, versions
 from rarelib.compendium.batch.kernel import LOG, imported_files, kernel_manager
 from rarelib.compendium.batch.luggage import unpack
-from rarelib.compendium.lab import syntax
-from rarelib.compendium.lab.parameters import parameters_cell
+from rarelib.compendium.batch.overrides import GUARD, fate, inject, is_injected, overriding_code
+from rarelib.compendium.batch.template import Template
+from rarelib.compendium.lab import records
 
 KERNELSPEC = {"display_name": "Python 3 (ipykernel)", "language": "python", "name": "python3"}
 START_TIMEOUT = 300  # seconds; a kernel starts slowly on a busy machine or a network disk
-# The parts of an expression whose value papermill can write as it is.
-_PLAIN = (ast.Constant, ast.List, ast.Dict, ast.UnaryOp, ast.unaryop, ast.Load)
 
 # Failures are reported through the Outcome, so papermill need not print them too.
 logging.getLogger("papermill").addHandler(logging.NullHandler())
 
 
 def execute(
-    job: Job, cancelled: Callable[[], bool] = lambda: False, on_cell: Callable[[], None] = lambda: None
+    job: Job,
+    cancelled: Callable[[], bool] = lambda: False,
+    on_cell: Callable[[], None] = lambda: None,
+    template: Template | None = None,
 ) -> Outcome:
     """Run ``job``. Whatever goes wrong with the notebook or its kernel is reported, not raised."""
     if job.library != library_digest():
         return Outcome(error=f"rarelib on {socket.gethostname()} is not the same code as yours; reinstall it")
     started, clock = datetime.now(UTC), time.perf_counter()
     with tempfile.TemporaryDirectory(prefix="rarelib-", ignore_cleanup_errors=True) as scratch:
-        files, error = _run(job, Path(scratch), cancelled, on_cell)
+        files, error = _run(job, Path(scratch), cancelled, on_cell, template)
         imported = imported_files(Path(scratch), job.folder)
     provenance = {
         "started": started.isoformat(timespec="milliseconds"),
@@ -59,7 +54,11 @@ def execute(
 
 
 def _run(
-    job: Job, scratch: Path, cancelled: Callable[[], bool], on_cell: Callable[[], None]
+    job: Job,
+    scratch: Path,
+    cancelled: Callable[[], bool],
+    on_cell: Callable[[], None],
+    template: Template | None,
 ) -> tuple[dict[str, bytes], str | None]:
     out = scratch / "out"
     out.mkdir()
@@ -67,9 +66,9 @@ def _run(
     parameters = dict(placed.parameters)
     if "out" in job.defaults:  # A notebook may count on a closing slash, as in out + "table.csv".
         parameters["out"] = str(out) + os.sep * str(job.defaults["out"]).endswith(("/", "\\"))
-    notebook = copy.deepcopy(job.notebook)
+    watched = [name for name in job.parameters if job.own_file and fate(job.notebook, name)[0] == "kept"]
+    notebook = inject(job.notebook, parameters, watched) if parameters else nbformat.from_dict(job.notebook)
     notebook.metadata["kernelspec"] = KERNELSPEC
-    notebook = papermill.iorw.load_notebook_node(nbformat.from_dict(notebook))
     reached: list[Any] = []  # the notebook as papermill fills it in, and then the cell that is running
     error = None
 
@@ -79,9 +78,9 @@ def _run(
             on_cell()
 
     try:
-        with kernel_manager(scratch, placed, cancelled) as manager:
+        with kernel_manager(scratch, placed, cancelled, template) as manager:
             papermill.execute_notebook(
-                inject(notebook, parameters) if parameters else notebook,
+                notebook,
                 None,
                 progress_bar=False,
                 start_timeout=START_TIMEOUT,
@@ -94,6 +93,9 @@ def _run(
             error = "the notebook exited before its end"
     except papermill.PapermillExecutionError as failure:
         error = f"{failure.ename}: {failure.evalue}"
+        if not failure.traceback:  # IPython only prints its own complaints, such as an unknown magic.
+            printed = "".join(output.get("text", "") for output in reached[1].outputs)
+            error = printed.strip().rpartition("\n")[2] or error
     except DeadKernelError:
         error = "the kernel died (killed, crashed or out of memory)"
     except Exception as failure:
@@ -101,11 +103,25 @@ def _run(
         error = " ".join([f"{type(failure).__name__}: {failure}", *log.strip().splitlines()[-1:]])
     if not reached:
         return {}, error
-    if error and len(reached) > 1:
+    if error and len(reached) > 1 and reached[1].source != GUARD:
         error = f"{_describe(reached[1], reached[0])}: {error}"
     made = [] if error else sorted(path for path in out.rglob("*") if path.is_file())
+    if job.only and not error:
+        made = [path for path in made if path.stem in job.only]
+        missing = set(job.only) - {path.stem for path in made}
+        error = f"with these parameters, the notebook does not save {min(missing)}" if missing else None
+        made = [] if error else made + _own_records(job, out)
     files = {path.relative_to(out).as_posix(): path.read_bytes() for path in made}
-    return files | {f"notebooks/{job.name}.ipynb": _serialise(reached[0], job)}, error
+    return files | {f"notebooks/{job.title}.ipynb": _serialise(reached[0], job)}, error
+
+
+def _own_records(job: Job, out: Path) -> list[Path]:
+    """Write the record of a run that made only some results. It takes the name of the run, and has no claims."""
+    paths = []
+    for record in records.load(out):
+        items = {id: item for id, item in record.items.items() if id in job.only}
+        paths.append(replace(record, notebook=job.title, items=items, claims={}).save(out))
+    return paths
 
 
 def _describe(cell: Any, notebook: Any) -> str:
@@ -119,53 +135,10 @@ def _describe(cell: Any, notebook: Any) -> str:
 
 def _serialise(notebook: Any, job: Job) -> bytes:
     """The executed notebook, showing the parameters as they were given and not the scratch paths."""
+    notebook.cells = [cell for cell in notebook.cells if cell.source != GUARD]
     if job.parameters or "out" in job.defaults:
         next(filter(is_injected, notebook.cells)).source = overriding_code(job.notebook, job.parameters)
     notebook.metadata.papermill.update(parameters=job.parameters, input_path=None, output_path=None)
     # Otherwise saving this copy in Jupyter would write a second source file beside it.
     notebook.metadata.pop("jupytext", None)
     return (nbformat.writes(notebook) + "\n").encode()
-
-
-def inject(notebook: Any, overrides: Mapping[str, Any]) -> Any:
-    """Return a copy of the notebook with a cell that sets ``overrides``, after its parameters cell."""
-    notebook = parameterize_notebook(notebook, dict(overrides))
-    next(filter(is_injected, notebook.cells)).source = overriding_code(notebook, overrides)
-    return notebook
-
-
-def is_injected(cell: Any) -> bool:
-    """Whether this cell was added to override parameters."""
-    return "injected-parameters" in cell.metadata.get("tags", ())
-
-
-def overriding_code(notebook: Any, overrides: Mapping[str, Any]) -> str:
-    """The text of that cell. Only the kernel knows the type of a default that is computed."""
-    written = dict(pair for statement in parameters_cell(notebook) for pair in syntax.assignments(statement))
-    computed = [name for name in overrides if not all(isinstance(n, _PLAIN) for n in ast.walk(written[name]))]
-    lines = ["# Parameters", inspect.getsource(_like)] if computed else ["# Parameters"]
-    for name, value in overrides.items():
-        text = PythonTranslator.translate(value)
-        lines.append(f"{name} = _like({name}, {text})" if name in computed else f"{name} = {text}")
-    return "\n".join(lines)
-
-
-# Its source is copied into the notebook, which must run alone: so it uses nothing from this module.
-def _like(default: "Any", value: "Any") -> "Any":
-    """Give a value the type of the default that it replaces."""
-    if hasattr(default, "__fspath__") and value is not None:
-        return type(default)(str(value))
-    if hasattr(default, "fromisoformat") and isinstance(value, str):
-        return default.fromisoformat(value)
-    if isinstance(default, bool) and isinstance(value, str):
-        return {"yes": True, "on": True, "no": False, "off": False}.get(value.lower(), value)
-    if isinstance(default, float) and isinstance(value, int):
-        return float(value)
-    if type(default).__name__ == "ndarray" and value is not None:
-        import numpy
-
-        return numpy.array(value, dtype=float if default.dtype == float else None, ndmin=default.ndim)
-    if type(default) in (list, tuple, set) and isinstance(value, list):
-        is_uniform = len(set(map(type, default))) == 1
-        return type(default)(_like(next(iter(default)), item) if is_uniform else item for item in value)
-    return value

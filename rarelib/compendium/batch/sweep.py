@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import os
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,21 +12,21 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from rarelib.compendium.batch.imports import is_file
-from rarelib.compendium.batch.job import Job, digest
+from rarelib.compendium.batch.inputs import read_named
+from rarelib.compendium.batch.job import Job, digest_of
 from rarelib.compendium.batch.manifest import Manifest
 from rarelib.compendium.batch.source import Source
 from rarelib.compendium.catalogue import find_notebook, suggestion
 from rarelib.compendium.csv_tables import write_csv
 
-SECTIONS = ("notebook", "parameters", "grid", "seeds", "tables")
+SECTIONS = ("notebook", "parameters", "grid", "seeds", "only", "tables")
 MOST_RUNS = 10_000  # hours of work even for a tiny notebook, so a larger grid is most likely a slip
 
 
 def plan(file: Path, overrides: Mapping[str, Any]) -> list[Job]:
     """Check the whole sweep and make its jobs. ``overrides`` pin parameters, those of the grid too."""
     content = read_sweep(file)
-    source = Source(find_notebook(content["notebook"], file.parent), file.parent)
+    source = Source(find_notebook(content["notebook"], file.parent), file.parent, content["only"])
     axes = {name: [value] for name, value in content["parameters"].items()}
     seeds = {"seed": content["seeds"]} if "seeds" in content else {}
     for name, values in [*content["grid"].items(), *seeds.items()]:
@@ -36,19 +37,20 @@ def plan(file: Path, overrides: Mapping[str, Any]) -> list[Job]:
         axes[name] = values
     for name, value in overrides.items():
         # A path typed in the shell starts from the current folder, and one in the file from the file's.
-        is_path = isinstance(value, str) and is_file(Path(), value)
-        axes[name] = [str(Path(value).expanduser().resolve()) if is_path else value]
+        is_elsewhere = isinstance(value, str) and value != "." and source.folder != Path.cwd()
+        is_path = is_elsewhere and read_named(Path(), value)
+        axes[name] = [os.path.join(Path.cwd(), os.path.expanduser(value)) if is_path else value]
     axes = {name: [source.check({name: v})[name] for v in values] for name, values in axes.items()}
     for name, values in axes.items():
         if len(set(map(repr, values))) < len(values):
             raise ValueError(f"{file}: {name!r} has the same value twice in {values}")
     if (count := math.prod(map(len, axes.values()))) > MOST_RUNS:
         raise ValueError(f"{file} asks for {count:,} runs; the limit is {MOST_RUNS:,}")
-    source.warn_of_derived(axes)
+    source.check_reach(axes)
     jobs = []
     for values in itertools.product(*axes.values()):
         parameters = dict(zip(axes, values, strict=True))
-        key = f"{source.name}-{digest(json.dumps(parameters, sort_keys=True).encode())[:10]}"
+        key = f"{source.name}-{digest_of([parameters, source.only] if source.only else parameters)[:10]}"
         jobs.append(source.job(key, parameters, swept=True))
     return jobs
 
@@ -85,10 +87,11 @@ def read_sweep(file: Path) -> dict[str, Any]:
         content[section] = content.get(section) or {}
         if not isinstance(content[section], dict):
             raise ValueError(f"{file}: the section {section!r} must hold lines of the form 'name: value'")
-    tables = content.get("tables") or []
-    content["tables"] = tables if isinstance(tables, list) else [tables]
-    if not all(isinstance(name, str) for name in content["tables"]):
-        raise ValueError(f"{file}: the section 'tables' must be a list of names, such as [sln_table1]")
+    for section in ("only", "tables"):
+        names = content.get(section) or []
+        content[section] = names if isinstance(names, list) else [names]
+        if not all(isinstance(name, str) for name in content[section]):
+            raise ValueError(f"{file}: the section {section!r} must be a list of names, such as [sln_table1]")
     return content
 
 

@@ -17,7 +17,8 @@ a sweep file:
   parameters: {n: 1e4}               # the same in every run
   grid: {table5_rho: [0.2, 0.8]}     # every combination is run
   seeds: [1, 2, 3]
-  tables: [sln_table5]               # those to gather (default: all)
+  only: [sln_table5]                 # the results to make (default: all)
+  tables: [sln_table5]               # those to gather (default: all that are made)
 """
 
 

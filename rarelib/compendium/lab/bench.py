@@ -26,7 +26,6 @@ from rarelib.core.estimate import Estimate, ReliabilityWarning
 T = TypeVar("T")
 Frames: TypeAlias = pd.DataFrame | Iterable[pd.DataFrame]
 
-_SHARED: dict[str, Any] = {"profile": "quick", "seed": 1, "out": "output", "workers": None, "n": None}
 _TRUTH_RTOL = 1e-4  # what a simulation that stands in for the truth aims at
 
 
@@ -58,9 +57,9 @@ class Lab:
     def __init__(self, name: str, namespace: dict[str, Any]) -> None:
         self.name = _checked(name)
         try:
-            defaults = _SHARED | parameters.defaults(name)
+            defaults = parameters.SHARED | parameters.defaults(name)
         except ValueError:  # The reader's own notebook: only the shared parameters are known.
-            defaults = _SHARED
+            defaults = parameters.SHARED
         self._misfits: dict[str, ValueError] = {}
         given = self._convert(namespace, defaults)
         values = defaults | given | {key: str(namespace[key]) for key in self._misfits}

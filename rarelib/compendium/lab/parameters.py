@@ -16,6 +16,7 @@ from rarelib.compendium.catalogue import find_notebook, read_notebook, suggestio
 from rarelib.compendium.lab import syntax
 
 PROFILES = ("quick", "paper")
+SHARED: dict[str, Any] = {"profile": "quick", "seed": 1, "out": "output", "workers": None, "n": None}
 TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 NOTHING = ("none", "null", "~", "")
 
@@ -138,14 +139,28 @@ def _convert(value: Any, default: Any) -> Any:
     if isinstance(default, dict):
         if not isinstance(value, dict):
             raise ValueError("a mapping such as {a: 1}")
-        if default and all(type(key) in (int, float) for key in default):
-            value = {_convert(key, _typical(default)): item for key, item in value.items()}
-        return {key: _convert(item, default.get(key)) for key, item in value.items()}
+        return _mapping(value, default)
     items = value if isinstance(value, list | tuple | range) else [value]
     try:
         return [_convert(item, _typical(default)) for item in items]
     except ValueError as error:
         raise ValueError(f"a list in square brackets, each item {error}") from None
+
+
+def _mapping(value: dict[Any, Any], default: dict[Any, Any]) -> dict[Any, Any]:
+    """Convert the keys and the items. A key that the default lacks is read like the keys that it has."""
+    result, known = {}, {str(key): key for key in default}
+    for text, item in value.items():
+        if (item == "" and ":" in str(text)) or any(isinstance(key, tuple) for key in default):
+            raise ValueError("a mapping such as {a: 1}, with a plain key and a space after each colon")
+        try:
+            key = known[text] if text in known else _convert(text, _typical(default))
+            if key in result:
+                raise ValueError("given only once")
+            result[key] = _convert(item, default.get(key, _typical(default.values())))
+        except ValueError as error:
+            raise ValueError(f"a mapping in which {text!r} is {error}") from None
+    return result
 
 
 def _typical(items: Any) -> Any:
@@ -163,7 +178,7 @@ def _guess(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_guess(item) for item in value]
     if isinstance(value, dict):
-        return {key: _guess(item) for key, item in value.items()}
+        return _mapping(value, {})
     if not isinstance(value, str | float):
         return value
     word = str(value).strip().lower()

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from cycler import cycler
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from PIL import Image
@@ -190,11 +191,9 @@ def plot_estimates(ax: Axes, table: pd.DataFrame, x: str = "gamma", y: str = "es
 
 def to_png(fig: Figure) -> bytes:
     """Render a figure as a small PNG with no metadata, so that the same figure gives the same bytes."""
-    full, small = io.BytesIO(), io.BytesIO()
-    uncompressed = {"compress_level": 0}
-    fig.savefig(full, format="png", dpi=_RC["savefig.dpi"], facecolor="white", pil_kwargs=uncompressed)
-    image = Image.open(full).convert("RGB")
-    image = image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    image.info.clear()
-    image.save(small, format="png", optimize=True)
-    return small.getvalue()
+    canvas, png = FigureCanvasAgg(fig), io.BytesIO()
+    fig.set(dpi=_RC["savefig.dpi"], facecolor="white")
+    canvas.draw()  # `savefig` would go through the figure twice.
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(png, format="png")
+    return png.getvalue()

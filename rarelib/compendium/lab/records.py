@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from rarelib.compendium import catalogue
 from rarelib.compendium.atomic import write_atomic
 
 FORMAT = 1  # of a record; it changes only if an older rarelib would misread the file
@@ -48,15 +49,31 @@ class Record:
         """The changed parameters other than sample sizes: with any, the experiments are not the papers'."""
         return [name for name in self.changed if name != "n" and not name.endswith("_n")]
 
-    def save(self, out: Path) -> None:
-        """Write the record into the output folder `out`."""
+    def save(self, out: Path) -> Path:
+        """Write the record into the output folder `out`, and return its path."""
         text = json.dumps({"format": FORMAT, **asdict(self)}, indent=1, ensure_ascii=False, default=str)
-        write_atomic(out / "records" / f"{self.notebook}.json", text + "\n")
+        path = out / "records" / f"{self.notebook}.json"
+        write_atomic(path, text + "\n")
+        return path
 
 
 def load(folder: Path) -> list[Record]:
-    """Read the records in ``folder/records``, in the order of the notebooks."""
-    return [_read(path) for path in sorted((folder / "records").glob("*.json"))]
+    """Read the records in ``folder/records``, in the order of the notebooks.
+
+    A result that was made alone has a record under its own id, which replaces its entry in its notebook's record.
+    """
+    runs = [_read(path) for path in sorted((folder / "records").glob("*.json"))]
+    alone = {run.notebook for run in runs if run.notebook in run.items}
+    for run in runs:
+        if catalogue.is_our_name(run.notebook):
+            run.items = {id: item for id, item in run.items.items() if id not in alone}
+    return runs
+
+
+def results() -> dict[str, tuple[str, str]]:
+    """Return the notebook and the caption of each table and figure of the compendium, as they are committed."""
+    runs = load(catalogue.notebook_folder().parent / "figures")
+    return {id: (run.notebook, item.caption) for run in runs for id, item in run.items.items()}
 
 
 def _read(path: Path) -> Record:

@@ -1,11 +1,15 @@
-"""Read a notebook's code without running it: its statements, and the paths that it spells out."""
+"""Read a notebook's code without running it: its statements, their names, and the paths that it spells out."""
 
 import ast
+import contextlib
+import dis
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from types import CodeType
+from typing import Any
 
 # Calls that join their arguments, or give the same place back.
 _FUNCTIONS = r"str|(\w+\.)?\w*Path|os\.fspath|(os\.)?path\.(join|abspath|realpath|normpath|expanduser)"
@@ -32,6 +36,36 @@ def parse(source: str | bytes) -> ast.Module:
         case [ast.Expr(ast.Call(ast.Attribute(attr="run_cell_magic"), [_, _, ast.Constant(str(body))]))]:
             return parse(body)
     return tree
+
+
+def statements(cells: Sequence[Any]) -> Iterator[tuple[int, ast.stmt]]:
+    """Yield each statement with the position of its cell. A cell that is not valid is left for the run to report."""
+    for position, cell in enumerate(cells):
+        with contextlib.suppress(SyntaxError, ValueError):
+            if cell.cell_type == "code":
+                yield from ((position, statement) for statement in parse(cell.source).body)
+
+
+def names_in(statement: ast.stmt) -> tuple[set[str], set[str], set[str]]:
+    """Return the names that a statement reads before it sets them, those that it sets, and those read inside it.
+
+    The last are read by its functions and comprehensions. Python's compiler knows the scopes and the order.
+
+    >>> names_in(parse("for x in xs: f = lambda y: x + y + z").body[0])[::2]
+    ({'xs'}, {'z'})
+    """
+    read, written, inside = set[str](), set[str](), set[str]()
+    codes = []
+    with contextlib.suppress(SyntaxError), warnings.catch_warnings(action="ignore"):
+        codes.append(compile(ast.Module([statement], []), "", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT))
+    for code in codes:
+        codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+        for step in dis.get_instructions(code):
+            if step.opname in ("LOAD_NAME", "LOAD_GLOBAL") and step.argval not in written:
+                (read if code is codes[0] else inside).add(step.argval)
+            elif step.opname == "STORE_NAME" and code is codes[0]:
+                written.add(step.argval)
+    return read, written, inside
 
 
 def assignments(statement: ast.AST) -> list[tuple[str, ast.expr]]:

@@ -9,7 +9,8 @@ from typing import Any
 import nbformat
 
 from rarelib.compendium.batch.job import digest
-from rarelib.compendium.batch.runner import KERNELSPEC, is_injected
+from rarelib.compendium.batch.overrides import is_injected
+from rarelib.compendium.batch.runner import KERNELSPEC
 from rarelib.compendium.catalogue import outline, read_notebook
 from rarelib.compendium.report.markup import join_streams
 

@@ -4,7 +4,7 @@ import base64
 import copy
 import re
 from collections.abc import Mapping
-from html import escape
+from html import escape, unescape
 from typing import Any
 
 from latex2mathml.converter import convert_to_element
@@ -16,6 +16,13 @@ PICTURES = ("image/png", "image/svg+xml", "image/jpeg", "image/gif", "image/webp
 _NAMESPACES = {"xmlns": "http://www.w3.org/2000/svg", "xmlns:xlink": "http://www.w3.org/1999/xlink"}
 # A terminal's codes: for colours and the cursor, for titles and links, and the short ones.
 _ESCAPES = re.compile(r"\x1b(\[[0-?]*[ -/]*[@-~]|\][^\x07\x1b]*(\x07|\x1b\\)|[ -/]*[0-~])")
+_TAG = re.compile(r"<!--.*?-->|<(?P<slash>/?)(?P<name>\w+)(\s[^<>]*)?/?>|<", re.DOTALL)
+_ATTRIBUTE = re.compile(r"""(\w+)\s*=\s*("[^"]*"|'[^']*'|[^\s>]+)""")
+_TAGS = re.compile(
+    "a|b|big|blockquote|br|caption|center|code|del|details|div|em|figcaption|figure|font|h[1-6r]|i|img|ins|kbd|li|mark"
+    "|ol|p|pre|s|small|span|strong|su[bp]|summary|table|tbody|t[dhrt]|thead|ul?"
+)
+_ATTRIBUTES = ("align", "alt", "color", "colspan", "height", "href", "id", "name", "rowspan", "src", "width")
 
 
 def mathml(latex: str, display: bool = False) -> str:
@@ -42,7 +49,27 @@ def _markup(element: Any) -> str:
     return f"<{element.tag}{attributes}>{text}{''.join(map(_markup, element))}</{element.tag}>"
 
 
-MARKDOWN = MarkdownIt("commonmark", {"html": False}).enable("table")
+def _harmless(renderer: Any, tokens: list[Any], index: int, options: Any, env: Any) -> str:
+    """Render the HTML in some prose without its comments. Any tag that does more than format is shown as text."""
+
+    def rewrite(found: re.Match[str]) -> str:
+        if not _TAGS.fullmatch((found["name"] or "").lower()):
+            return "" if found[0].startswith("<!--") else escape(found[0])
+        pairs = [(name.lower(), unescape(value.strip("\"'"))) for name, value in _ATTRIBUTE.findall(found[0])]
+        kept = [
+            f' {name}="{escape(env.get(name, str)(value))}"' for name, value in pairs if is_safe(name, value)
+        ]
+        return f"<{found['slash']}{found['name']}{''.join(kept)}>"
+
+    def is_safe(name: str, value: str) -> bool:
+        return name in _ATTRIBUTES and MARKDOWN.validateLink("".join(filter(str.isprintable, value)))
+
+    return _TAG.sub(rewrite, tokens[index].content)
+
+
+MARKDOWN = MarkdownIt("commonmark").enable("table")
+MARKDOWN.add_render_rule("html_inline", _harmless)
+MARKDOWN.add_render_rule("html_block", _harmless)
 MARKDOWN.use(
     dollarmath_plugin, double_inline=True, renderer=lambda latex, how: mathml(latex, how["display_mode"])
 )

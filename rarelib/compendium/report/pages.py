@@ -1,7 +1,6 @@
 """Turn an executed notebook into the body of a page."""
 
 import json
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from html import escape
@@ -14,6 +13,7 @@ from pygments import highlight
 from pygments.formatters import HtmlFormatter
 from pygments.lexers import PythonLexer
 
+from rarelib.compendium.catalogue import saving_cell
 from rarelib.compendium.report.markup import MARKDOWN, data_url, join_streams, render_output
 
 _LEXER = PythonLexer()
@@ -40,7 +40,7 @@ def render(path: Path, ids: Sequence[str], relink: Callable[[str], str]) -> Page
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"cannot read {path} as a notebook: {error}") from None
     page, parts = Page(), []
-    anchors = {id: _saving_cell(cells, id) for id in ids}
+    anchors = {id: max(saving_cell(cells, id), 0) for id in ids}
     for position, cell in enumerate(cells):
         source = "".join(cell["source"])
         parts += [f'<span id="{escape(id)}"></span>' for id, at in anchors.items() if at == position]
@@ -61,16 +61,12 @@ def code_style() -> str:
     return str(_FORMATTER.get_style_defs(".highlight"))
 
 
-def _saving_cell(cells: list[Any], id: str) -> int:
-    code = [(i, "".join(cell["source"])) for i, cell in enumerate(cells) if cell["cell_type"] == "code"]
-    for pattern in (rf"save_\w+\(\s*[\"']{re.escape(id)}[\"']", rf"[\"']{re.escape(id)}[\"']"):
-        for position, source in code:
-            if re.search(pattern, source):
-                return position
-    return 0
-
-
 def _prose(source: str, attachments: dict[str, Any], page: Page, relink: Callable[[str], str]) -> str:
+    def picture(address: str) -> str:
+        for kind, content in attachments.get(unquote(address).removeprefix("attachment:"), {}).items():
+            return data_url(kind, "".join(content))
+        return address
+
     tokens = MARKDOWN.parse(source)
     for previous, token in zip(tokens, tokens[1:], strict=False):
         for child in token.children or ():
@@ -78,15 +74,13 @@ def _prose(source: str, attachments: dict[str, Any], page: Page, relink: Callabl
                 href = relink(str(child.attrs.pop("href")))
                 child.attrs |= {"href": href} if href else {}
             elif child.type == "image":
-                name = unquote(str(child.attrs["src"])).removeprefix("attachment:")
-                for kind, content in attachments.get(name, {}).items():
-                    child.attrs["src"] = data_url(kind, "".join(content))
+                child.attrs["src"] = picture(str(child.attrs["src"]))
         if previous.type == "heading_open":
-            text = "".join(child.content for child in token.children or ())
+            text = "".join(child.content for child in token.children or () if child.type != "html_inline")
             previous.attrs["id"] = anchor = "-".join(text.split())  # As Jupyter names it.
             if previous.tag == "h1" and not page.title:
                 page.title = text
             elif previous.tag == "h2":
                 page.sections.append((anchor, MARKDOWN.renderInline(token.content)))
-    html = MARKDOWN.renderer.render(tokens, MARKDOWN.options, {})
+    html = MARKDOWN.renderer.render(tokens, MARKDOWN.options, {"src": picture, "href": relink})
     return str(html.replace("<table>", '<div class="scroll"><table>').replace("</table>", "</table></div>"))

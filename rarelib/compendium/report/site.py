@@ -1,7 +1,9 @@
 """A static site of a run, and the same summary and gallery in Markdown for browsing the repository."""
 
+import functools
 import math
 import re
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,6 +14,7 @@ import pandas as pd
 
 from rarelib.compendium import catalogue, papers
 from rarelib.compendium.atomic import write_atomic
+from rarelib.compendium.batch.selection import parameters_of
 from rarelib.compendium.lab import records
 from rarelib.compendium.report import pages
 from rarelib.compendium.scorecard import card as scorecard
@@ -41,6 +44,20 @@ class Chapter:
     def items(self) -> dict[str, records.Item]:
         """The tables and figures."""
         return self.record.items if self.record else {}
+
+    @functools.cached_property
+    def commands(self) -> dict[str, str]:
+        """For each of the compendium's results, the command that makes it alone with the same settings."""
+        run, commands = self.record, {}
+        for id, (notebook, _) in records.results().items():
+            if run and id in run.items and run.notebook in (id, notebook) and not self.folder:
+                used = {"n", *parameters_of(id)} if run.changed else set()
+                changed = {name: value for name, value in run.changed.items() if name in used}
+                words = ["rarelib", "reproduce", id] + ["--profile", run.profile] * (run.profile != "quick")
+                for name, value in (changed | ({"seed": run.seed} if run.seed != 1 else {})).items():
+                    words += ["-p", name, str(value)]
+                commands[id] = shlex.join(words)
+        return commands
 
 
 def build(out: Path, aside: Mapping[str, str] | None = None) -> Path:

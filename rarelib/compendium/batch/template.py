@@ -1,0 +1,89 @@
+"""A template is a process that makes the slow imports once, and then forks a kernel for each of our notebooks."""
+
+import gc
+import importlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+LAUNCH = [sys.executable, "-P", str(Path(__file__).with_name("launcher.py"))]
+BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+SLOW_IMPORTS = "ipykernel.kernelapp jupytext scipy.stats rarelib.models rarelib.compendium.lab.bench"
+
+
+def shared_environment() -> dict[str, str]:
+    """What every kernel starts from. BLAS keeps to one thread, since its sums depend on how they are shared out."""
+    backend = "module://matplotlib_inline.backend_inline"
+    return {**os.environ, **dict.fromkeys(BLAS_THREADS, "1"), "MPLBACKEND": backend}
+
+
+class Copy(psutil.Process):
+    """A kernel that was forked from the template, with the parts of `subprocess.Popen` that Jupyter uses."""
+
+    stdin = stdout = stderr = None
+
+    def poll(self) -> int | None:
+        return None if self.is_running() else 0
+
+
+class Template:
+    """Start the template process. Its kernels end when it does."""
+
+    def __init__(self) -> None:
+        environment, pipe = shared_environment() | {"JPY_PARENT_PID": str(os.getpid())}, subprocess.PIPE
+        self._lock = threading.Lock()
+        self._process: Any = subprocess.Popen(
+            [*LAUNCH, "--template"],
+            stdin=pipe,
+            stdout=pipe,
+            env=environment,
+            text=True,
+            start_new_session=True,
+        )
+
+    def copy(self, arguments: list[str], environment: dict[str, str], folder: str, log: Path) -> Copy:
+        """Start a kernel with these arguments and environment variables, in ``folder``."""
+        with self._lock:
+            print(
+                json.dumps([arguments, environment, folder, str(log)]), file=self._process.stdin, flush=True
+            )
+            if not (answer := self._process.stdout.readline()):
+                raise RuntimeError("the process that starts the kernels has ended")
+        return Copy(int(answer))
+
+    def close(self) -> None:
+        """End the template process."""
+        self._process.kill()
+        self._process.wait()
+
+
+def serve() -> int:
+    """Be the template, and fork for each request. Only the copies return, with the template's process id."""
+    gc.disable()  # Imports leave little garbage, and searching for it takes a fifth of their time.
+    for name in SLOW_IMPORTS.split():
+        importlib.import_module(name)
+    importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
+    gc.freeze()
+    gc.enable()
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The system then clears away each kernel that ends.
+    template = os.getpid()
+    for request in sys.stdin:
+        if child := os.fork():
+            print(child, flush=True)
+            continue
+        os.setsid()
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+        sys.argv[1:], environment, folder, log = json.loads(request)
+        os.environ.update(environment)
+        os.chdir(folder)
+        os.dup2(os.open(log, os.O_WRONLY), 1)
+        os.dup2(1, 2)
+        return template
+    sys.exit()
