@@ -347,8 +347,9 @@ print("  the truth      ", truth1[0])
 
 
 # %%
-def compare(id, rho, gammas, truth, size):
-    model, frames = rl.LognormalSum(mean, equicorrelated(rho, sd)), []
+def compare(id, rho, gammas, size):
+    model = rl.LognormalSum(mean, equicorrelated(rho, sd))
+    truth, frames = lab.truth(model.sf, gammas), []
     for method in ("asymptotic", "m_estimator", "m_estimator_line", "isve"):
         estimate = model.sf(gammas, method=method, n=size, rng=lab.rng(id, rho, method), workers=workers)
         slides = estimate.diagnostics.get("slides_rel_error", np.nan) if method == "m_estimator" else np.nan
@@ -365,7 +366,7 @@ def show(table, index):
 
 # %%
 size = lab.size(table1_n, paper=500_000, quick=100_000)
-rows = compare("mest_table1", table1_rho, table1_gammas, truth1, size)
+rows = compare("mest_table1", table1_rho, table1_gammas, size)
 caption = f"P(S > γ) as γ grows, for {MODEL}, at ρ = {table1_rho:g} and n = {size:,}."
 table1 = lab.save_table("mest_table1", rows, caption)
 show(table1, "gamma")
@@ -389,19 +390,18 @@ timings(table1)
 # diversification, so we expect the probability to rise. Table 3 is the last table of the slides.
 
 # %%
-rhos, both = 1 - 0.5 ** np.array(halvings), [table2_gamma, table3_gamma]
-truths = {rho: lab.truth(rl.LognormalSum(mean, equicorrelated(rho, sd)).sf, both) for rho in rhos}
+rhos = 1 - 0.5 ** np.array(halvings)
 
 # %%
 size = lab.size(table2_n, paper=5_000_000, quick=100_000)
-rows = [compare("mest_table2", rho, table2_gamma, truths[rho][0], size) for rho in rhos]
+rows = [compare("mest_table2", rho, table2_gamma, size) for rho in rhos]
 caption = f"P(S > {table2_gamma:g}) as the correlation grows, for {MODEL}, at n = {size:,}."
 table2 = lab.save_table("mest_table2", rows, caption)
 show(table2, "rho")
 
 # %%
 size = lab.size(table3_n, paper=5_000_000, quick=100_000)
-rows = [compare("mest_table3", rho, table3_gamma, truths[rho][1], size) for rho in rhos]
+rows = [compare("mest_table3", rho, table3_gamma, size) for rho in rhos]
 caption = f"P(S > {table3_gamma:g}) as the correlation grows, for {MODEL}, at n = {size:,}."
 table3 = lab.save_table("mest_table3", rows, caption)
 show(table3, "rho")

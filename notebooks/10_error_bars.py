@@ -51,7 +51,7 @@ families_file: str = ""  # a families.csv from your own `make audit`; empty for 
 
 # %%
 import textwrap
-from functools import partial
+from functools import cache, partial
 from importlib import resources
 
 import numpy as np
@@ -190,6 +190,7 @@ truths = {name: partial(call, method="exact") for name, (call, _, _) in families
 
 
 # %%
+@cache
 def quantile(tail, p):
     """Invert an exact cdf or tail."""
     return optimize.brentq(
@@ -370,7 +371,7 @@ def volatile_pair(rng):
     return rl.LognormalSum([0, mean], np.diag([calm, wild]) ** 2), x, tail
 
 
-rng, misled, models = lab.rng("family"), 0, family_models or lab.pick(paper=100, quick=20)
+rng, misled, models = lab.rng("family"), 0, family_models or lab.pick(paper=100, quick=10)
 for _ in range(models):
     model, x, tail = volatile_pair(rng)
     four = model.sf([x] * 4, points="sobol", rng=rng, workers=workers)

@@ -23,8 +23,9 @@
 # rarelib reproduce 12 -p mean_file mean.csv -p cov_file cov.xlsx
 # ```
 #
-# The first way takes a CSV file with ISO dates in its first column, and a column of prices for each asset. Its
-# `positions.csv` has a line such as `oil,20` for each asset that you hold: an amount of money, not a count of shares.
+# The first way takes [a table of prices by date](../docs/model-files.md#price-files), in a CSV or xlsx file as you
+# downloaded it. The notebook prints which prices it chose, and what it left out. The file `positions.csv` has a line
+# such as `oil,20` for each asset that you hold: an amount of money, not a count of shares.
 # The second way takes the mean and the covariance of $Y$, which are on a **logarithmic** scale, in any of
 # [the model files' forms](../docs/model-files.md). You need no theory here, but [notebook 00](00_start_here.ipynb)
 # explains the relative error (RE) and the helpers in the cell after next.
@@ -46,6 +47,7 @@ vol_file: str = ""  # optional; volatilities, if cov_file holds correlations
 weights_file: str = ""  # optional; all 1 without it
 decimal: str = ""  # "point" or "comma", if the files leave it in doubt
 encoding: str = ""  # the code page of files that are not Unicode, if not Windows-1252
+date_order: str = ""  # "dmy" or "mdy", if the dates of the prices leave it in doubt
 
 levels: list[float] = [1e-2, 1e-3, 1e-6, 1e-9, 1e-12]  # tail probabilities
 rtol: float = 0.001  # the relative standard error to stop at
@@ -53,13 +55,15 @@ check_n: Optional[int] = None  # draws for the check by counting
 chart_limit: int = 200  # the most positions for which to work out contributions
 
 # %%
+import warnings
+
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import rarelib as rl
 from rarelib.compendium import Lab, figure, plot_estimates, style, tidy, wide
-from rarelib.compendium.model_files import read_model, read_vector
+from rarelib.compendium.model_files import read_model, read_prices, read_vector
 
 lab = Lab("12_your_own_problem", globals())
 
@@ -80,9 +84,9 @@ reading = {"decimal": decimal or None, "encoding": encoding or None}
 
 # %%
 if prices_file:
-    dialect = {"sep": ";", "decimal": ","} if decimal == "comma" else {}
-    prices = pd.read_csv(prices_file, index_col=0, encoding=encoding or None, **dialect)
-    prices = prices.set_axis(pd.to_datetime(prices.index, format="ISO8601")).sort_index()
+    with warnings.catch_warnings(action="ignore"):  # The warnings are printed here as notes.
+        prices = read_prices(prices_file, date_order=date_order or None, **reading)
+    print(*prices.attrs["notes"], sep="\n")
     weights = pd.Series(1.0, prices.columns)
     if weights_file:
         held = read_vector(weights_file, "weights", **reading)
@@ -137,9 +141,12 @@ if cov_file:
     )
     print(*book.notes, sep="\n")
 else:
-    if not (prices.dtypes.map(pd.api.types.is_numeric_dtype).all() and (prices.fillna(1) > 0).all(axis=None)):
-        raise ValueError("every price must be a positive number, or be left empty")
-    returns = np.log(prices).diff().dropna()
+    returns, counts = np.log(prices).diff().dropna(), prices.count()
+    if len(returns) < max(min(20, counts.max() // 2), 2):
+        raise ValueError(
+            f"only {len(returns)} returns are known for every asset, and {counts.idxmin()} has the fewest prices; "
+            "add prices, or leave that asset out of weights_file"
+        )
     print(f"{len(returns)} of the {len(prices) - 1} returns have no gap. The horizon is {horizon:g} rows.")
     cov = horizon * returns.cov()
     mean = pd.Series(-np.diag(cov) / 2, cov.index)
@@ -298,7 +305,7 @@ tails = {"cdf": (floors.value.min(), "P(S ≤ x)"), "sf": (at_risk.value.max(), 
 fig, axes = figure(1, 2, sharey=True)
 frames = []
 for ax, (name, (end, label)) in zip(axes, tails.items(), strict=True):
-    xs = np.linspace(np.median(totals), end, 13)
+    xs = np.linspace(np.median(totals), end, lab.pick(paper=13, quick=7))
     estimates = getattr(total, name)(xs, rng=lab.rng(name), **options | {"rtol": max(rtol, 0.01)})
     counted = np.mean((totals > xs[:, None]) == (name == "sf"), axis=1)
     frames.append(tidy(estimates, name, gamma=xs, shortcut=getattr(normal, name)(xs), counted=counted))
@@ -370,7 +377,7 @@ for p, loss, with_shorts in zip(levels, losses, expected.sum() - floors.value, s
 # %%
 if not cov_file:
     rng, losses = lab.rng("resample"), []
-    for _ in range(lab.pick(paper=20, quick=8)):
+    for _ in range(lab.pick(paper=20, quick=5)):
         other = horizon * returns.sample(frac=1, replace=True, random_state=rng).cov()
         resampled = rl.LognormalSum(pd.Series(-np.diag(other) / 2, other.index), other, weights)
         losses.append(expected.sum() - resampled.ppf(levels[0], rng=rng, **options).value)

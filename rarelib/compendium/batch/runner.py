@@ -85,6 +85,7 @@ def _run(
                 progress_bar=False,
                 start_timeout=START_TIMEOUT,
                 kernel_manager_class=manager,
+                shutdown_kernel="graceful" if job.own_file else "immediate",  # Ours leave no file open.
                 resources={"metadata": {"path": placed.folder}},
                 on_notebook_start=lambda notebook: reached.append(notebook),
                 on_cell_start=start_cell,

@@ -18,8 +18,7 @@ from rarelib.compendium.lab import parameters, records
 from rarelib.compendium.lab.parameters import PROFILES, SHARED
 
 # The longest notebooks start first, so that no core is left idle at the end while another finishes one.
-# 11 waits, since it would compile the same loops as 10 at the same time.
-LONGEST_FIRST = ("10", "01", "07", "11", "03", "04", "05", "02", "08", "09", "12")
+LONGEST_FIRST = ("07", "01", "10", "11", "03", "12", "09", "05", "04", "13", "02", "08")
 
 
 class Source:

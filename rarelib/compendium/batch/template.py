@@ -1,5 +1,6 @@
 """A template is a process that makes the slow imports once, and then forks a kernel for each of our notebooks."""
 
+import contextlib
 import gc
 import importlib
 import json
@@ -15,7 +16,7 @@ import psutil
 
 LAUNCH = [sys.executable, "-P", str(Path(__file__).with_name("launcher.py"))]
 BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-SLOW_IMPORTS = "ipykernel.kernelapp jupytext scipy.stats rarelib.models rarelib.compendium.lab.bench"
+SLOW_IMPORTS = "ipykernel.kernelapp filelock scipy.stats rarelib.models rarelib.compendium.lab.bench"
 
 
 def shared_environment() -> dict[str, str]:
@@ -64,15 +65,23 @@ class Template:
         self._process.wait()
 
 
+def _clear_away(*_: object) -> None:
+    """Collect the kernels that have ended, so that their CPU time counts as the command's."""
+    with contextlib.suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+
+
 def serve() -> int:
     """Be the template, and fork for each request. Only the copies return, with the template's process id."""
     gc.disable()  # Imports leave little garbage, and searching for it takes a fifth of their time.
     for name in SLOW_IMPORTS.split():
         importlib.import_module(name)
     importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
+    importlib.import_module("rarelib.compendium.lab.parameters").defaults("00")  # This prepares Jupytext.
     gc.freeze()
     gc.enable()
-    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The system then clears away each kernel that ends.
+    signal.signal(signal.SIGCHLD, _clear_away)
     template = os.getpid()
     for request in sys.stdin:
         if child := os.fork():

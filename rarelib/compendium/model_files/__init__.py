@@ -3,10 +3,11 @@
 Read `model` first, which matches the `files` by their `labels`, and picks the weights and the volatilities.
 In each file, `cells` decodes the text and `numerals` its numbers, `table` finds the table, and `vector` or `matrix`
 tells labels from values. `labelled` reads a row or column in the role and the unit that its heading gives.
-`history` explains a table of prices or returns.
+`prices` reads a table of prices in the same way, with its `dates` and its `price_columns`.
 """
 
 from rarelib.compendium.model_files.files import read_matrix, read_vector
 from rarelib.compendium.model_files.model import Model, read_model
+from rarelib.compendium.model_files.prices import read_prices
 
-__all__ = ["Model", "read_matrix", "read_model", "read_vector"]
+__all__ = ["Model", "read_matrix", "read_model", "read_prices", "read_vector"]

@@ -5,7 +5,10 @@ import csv
 import io
 import re
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from rarelib.compendium.model_files.numerals import readings
 
@@ -17,7 +20,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060\u00ad\x1a"))
-_MISSING = {"", "-", "--", "–", "—", ".", "nan", "null", "none", "n/a", "#n/a", "na", "<na>", "\\n"}
+MISSING = {"", "-", "--", "–", "—", ".", "nan", "null", "none", "n/a", "#n/a", "na", "<na>", "\\n"}
+_PLAIN = re.compile(r"-?[0-9]+([.,][0-9]+)?([eE][-+]?[0-9]{1,3})?")  # most numbers, which need no closer look
 _LABEL = re.compile(r"^[\"| ]*[^\W\d][^\t;|,\n]*(?:[\t;|]|,(?=\s))", re.MULTILINE)
 _MAX_CELLS = 2_000_000  # in a sheet; a small workbook can unpack to more cells than memory holds
 
@@ -36,11 +40,11 @@ class Cell(NamedTuple):
 
     @property
     def numeric(self) -> bool:
-        return self.native or bool(readings(self.text))
+        return self.native or bool(_PLAIN.fullmatch(self.text) or readings(self.text))
 
     @property
     def missing(self) -> bool:
-        return self.text.lower() in _MISSING
+        return self.text.lower() in MISSING
 
     @property
     def wordy(self) -> bool:
@@ -90,30 +94,56 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
 def _clean(text: str) -> str:
     """Strip padding, and the quoting with which spreadsheets and scripts protect text."""
     text = text.strip()
-    quoted = re.fullmatch(r"""="(.*)"|'(.*)'|[“„](.*)[”“]|'(.*)""", text)
+    quoted = text[:1] in "='“„" and re.fullmatch(r"""="(.*)"|'(.*)'|[“„](.*)[”“]|'(.*)""", text)
     return quoted[quoted.lastindex or 0].strip() if quoted else text
 
 
-def split(text: str, delimiter: str) -> Rows:
-    """Split text into cells. A space as `delimiter` stands for any run of blanks."""
-    lines = [line + "\n" for line in re.split(r"\r*\n|[\r\x85\u2028]", text)]
+def _fields(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the number and the fields of each line. A space as `delimiter` stands for any run of blanks."""
+    text = re.sub(r"\r+\n?", "\n", text).replace("\x85", "\n").replace("\u2028", "\n")
     if delimiter == " ":
-        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows = []
+        text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
+    reader = csv.reader(io.StringIO(text + "\n"), delimiter=delimiter, skipinitialspace=True)
     try:
-        for fields in reader:
-            rows.append([Cell(_clean(field), reader.line_num - 1, j) for j, field in enumerate(fields)])
+        yield from ((reader.line_num - 1, fields) for fields in reader)
     except csv.Error as error:
         raise ValueError(f"line {reader.line_num} cannot be read ({error}); is a quote left open?") from None
-    return rows
+
+
+def split(text: str, delimiter: str) -> Rows:
+    """Split text into cells."""
+    return [[Cell(_clean(field), i, j) for j, field in enumerate(row)] for i, row in _fields(text, delimiter)]
+
+
+def grid_of(content: str | Rows | np.ndarray, mark: str | None) -> tuple[np.ndarray, str | None]:
+    """Return a file as a rectangle of text, which is far lighter than its cells, and the delimiter.
+
+    A workbook's own numbers get the decimal `mark`, and never just three decimals, which could be thousands.
+    """
+    if isinstance(content, np.ndarray):
+        raise ValueError("an npy file has no dates; save it as xlsx or CSV")
+    if isinstance(content, str):
+        delimiter = find_delimiter(content)
+        rows = [tuple(map(_clean, row)) for _, row in _fields(content, delimiter)]
+    else:
+        delimiter, plain = None, lambda text: text.replace(".", mark or ".") + "0" * (text[-4:-3] == ".")
+        rows = [tuple(plain(cell.text) if cell.native else cell.text for cell in row) for row in content]
+    width = max(map(len, rows), default=0)
+    return np.array([row + ("",) * (width - len(row)) for row in rows], object).reshape(
+        len(rows), width
+    ), delimiter
+
+
+def cell_at(grid: np.ndarray, row: int, column: int) -> Cell:
+    """Return one cell of such a rectangle."""
+    return Cell(grid[row, column], row, column)
 
 
 def find_delimiter(text: str) -> str:
     """Return the delimiter that leaves the most text inside numbers."""
     if declared := re.match(r'"?sep=(.)"?\s', text, re.IGNORECASE):
         return declared[1]
-    sample = "\n".join(line[:2000] for line in text.splitlines() if line.strip())[:100_000]
+    sample = "\n".join(line[:2000] for line in text[: 2**22].splitlines() if line.strip())[:100_000]
 
     def score(delimiter: str) -> int:
         total = 0
@@ -132,8 +162,8 @@ def find_delimiter(text: str) -> str:
     return max(scores, key=scores.__getitem__)
 
 
-def workbook_rows(data: bytes, sheet: str | None) -> tuple[Rows, str, list[str]]:
-    """Return the cells of the named sheet or of the only one with numbers, its name, and the others with numbers."""
+def workbook_rows(data: bytes, sheet: str | None) -> tuple[Rows, list[str]]:
+    """Return the cells of the named sheet or of the only one with numbers, and the other sheets with numbers."""
     import openpyxl
 
     def load(values: bool) -> dict[str, list[list[tuple[Any, str]]]]:
@@ -173,5 +203,5 @@ def workbook_rows(data: bytes, sheet: str | None) -> tuple[Rows, str, list[str]]
     sheet = sheet or (names or list(sheets))[0]
     for name, rows in sheets.items():
         if name.casefold() == sheet.casefold():
-            return rows, name, [other for other in names if other != name]
+            return rows, [other for other in names if other != name]
     raise ValueError(f"there is no sheet {sheet!r}, only {list(sheets)}")

@@ -10,16 +10,18 @@ from pathlib import Path
 
 import numpy as np
 
-from rarelib.compendium.model_files import cells, history, labelled
+from rarelib.compendium.model_files import cells, labelled
 from rarelib.compendium.model_files.cells import Cell, Rows
+from rarelib.compendium.model_files.dates import moments
 from rarelib.compendium.model_files.labelled import LARGEST_VOL, UNUSED, FilePath, Labelled, Line, role_of
 from rarelib.compendium.model_files.labels import counts_up
 from rarelib.compendium.model_files.matrix import OBSERVATIONS, find_matrix, symmetric
+from rarelib.compendium.model_files.price_columns import date_column
 from rarelib.compendium.model_files.table import find_table, numbers_in
 from rarelib.compendium.model_files.vector import find_vector
 
 _MAX_BYTES = 2**26  # enough for the covariance of the largest sum, written as text
-_DECIMALS = {None: None, "point": ".", "comma": ","}
+DECIMALS = {None: None, "point": ".", "comma": ","}
 
 
 def read_vector(
@@ -36,7 +38,7 @@ def read_vector(
     the other arguments.
     """
     size, known = (len(like.values), like.cells) if like else (None, None)
-    with _source(path, decimal, encoding) as (content, _, notes):
+    with source(path, decimal, encoding) as (content, notes):
         if isinstance(content, np.ndarray):
             return _array_vector(path, content, role)
         delimiter = None
@@ -45,7 +47,7 @@ def read_vector(
             content = cells.split(content, delimiter)
         titles, body, remarks = find_table(content)
         line, labels, rest = find_vector(titles, body, role, size, known)
-        parse = partial(numbers_in, delimiter=delimiter, decimal=_DECIMALS[decimal], around=body)
+        parse = partial(numbers_in, delimiter=delimiter, decimal=DECIMALS[decimal], around=body)
         vector = labelled.read_line(path, line, role_of(line[0]) or role, parse)
         # In a table that holds the matrix too, a column headed SD may be an asset's.
         headed = [other for other in rest if other[0] not in (like and like.labels or ())]
@@ -55,20 +57,39 @@ def read_vector(
 
 def read_matrix(path: FilePath, *, decimal: str | None = None, encoding: str | None = None) -> Labelled:
     """Read a covariance or correlation matrix, whole or as one triangle. See `read_model` for the arguments."""
-    with _source(path, decimal, encoding) as (content, sheet, notes):
+    with source(path, decimal, encoding) as (content, notes):
         if isinstance(content, np.ndarray):
             return _array_matrix(path, content)
-        delimiter = None
+        grid, delimiter = cells.grid_of(content, None)
+        advice = _advice_on_prices(grid, path, {"decimal": decimal, "encoding": encoding})
+        if advice and (grid != "").any(axis=1).sum() > 2 * grid.shape[1] + 20:  # It is too tall to be square.
+            raise ValueError(advice)
         if isinstance(content, str):
-            delimiter = cells.find_delimiter(content)
             if delimiter == " " and len(_comma_pairs(content)) > (decimal == "comma"):
                 delimiter = ","
-            content = cells.split(content, delimiter)
+            content = cells.split(content, str(delimiter))
         try:
-            matrix = _table_matrix(path, content, delimiter, _DECIMALS[decimal])
+            matrix = _table_matrix(path, content, delimiter, DECIMALS[decimal])
         except ValueError as error:
-            raise ValueError(history.explain(content, _locate(path)[0], sheet, delimiter) or error) from None
+            raise ValueError(advice or error) from None
         return replace(matrix, notes=notes + matrix.notes)
+
+
+def _advice_on_prices(grid: np.ndarray, path: FilePath, options: dict[str, str | None]) -> str:
+    """Say how to get a covariance from a table by date. A covariance of maturities has its dates on both sides."""
+    side = date_column(grid)
+    if side is None or any(
+        sum(bool(moments(text)) for text in set(row) & set(grid[:, side])) > 1 for row in grid[:5]
+    ):
+        return ""
+    arguments = repr(str(path)) + "".join(f", {name}={value!r}" for name, value in options.items() if value)
+    saved = f"{_locate(path)[0].stem}_cov.csv"
+    return (
+        "it looks like a table by date, not a covariance. If it holds prices, import read_prices from "
+        f"rarelib.compendium.model_files, and run `np.log(read_prices({arguments})).diff().dropna().cov()"
+        f".to_csv({saved!r})`. If it holds returns, save the covariance of np.log1p(returns). That is for one step "
+        "between dates; multiply it by the number of steps to your horizon"
+    )
 
 
 def _table_matrix(path: FilePath, rows: Rows, delimiter: str | None, decimal: str | None) -> Labelled:
@@ -154,11 +175,11 @@ def _locate(path: FilePath) -> tuple[Path, str | None]:
 
 
 @contextmanager
-def _source(
+def source(
     path: FilePath, decimal: str | None, encoding: str | None
-) -> Iterator[tuple[np.ndarray | Rows | str, str | None, list[str]]]:
-    """Yield a file's array, cells or text, the name of the sheet, and a list of notes. Errors get the file's name."""
-    if decimal not in _DECIMALS:
+) -> Iterator[tuple[np.ndarray | Rows | str, list[str]]]:
+    """Yield a file's array, cells or text, and a list of notes. Errors get the file's name."""
+    if decimal not in DECIMALS:
         raise ValueError(f"decimal must be 'point' or 'comma'; got {decimal!r}")
     file, sheet = _locate(path)
     try:
@@ -170,15 +191,15 @@ def _source(
         if len(data) > _MAX_BYTES:
             raise ValueError(f"it is larger than the limit of {_MAX_BYTES // 2**20} MiB")
         if data.startswith(b"\x93NUMPY"):
-            yield _array(data), None, []
+            yield _array(data), []
         elif data.startswith(b"PK\x03\x04"):
-            rows, sheet, others = cells.workbook_rows(data, sheet)
-            yield rows, sheet, [UNUSED.format(f"the sheet {file}:{other}") for other in others]
+            rows, others = cells.workbook_rows(data, sheet)
+            yield rows, [UNUSED.format(f"the sheet {file}:{other}") for other in others]
         elif data.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError("it is an old xls or a password-protected workbook; save it as xlsx or CSV")
         else:
             text, guessed = cells.decode(data, encoding)
-            yield text, None, [f"{path}: not UTF-8, so its labels were read as Windows-1252"] * guessed
+            yield text, [f"{path}: not UTF-8, so its labels were read as Windows-1252"] * guessed
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

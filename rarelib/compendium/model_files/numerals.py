@@ -11,7 +11,7 @@ _PLAIN = (
     | {ord("’"): "'"}
     | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 )
-_CURRENCY = re.compile(r"(?:US|R|C|A)?[$€£¥₹]|\b(?:USD|EUR|GBP|CHF|JPY)\b")
+CURRENCY = re.compile(r"(?:US|R|C|A)?[$€£¥₹]|\b(?:USD|EUR|GBP|CHF|JPY)\b")
 _PARTS = re.compile(r"([-+]?) ?([\d.,' ]*\d[.,]?)(?:[eEdD]([-+]?\d{1,3}))? ?(%?)", re.ASCII)
 _DIGITS = {
     mark: re.compile(
@@ -30,7 +30,7 @@ def readings(text: str) -> dict[str, Decimal]:
     >>> readings("1,250"), readings("(2,5 %)"), readings("Bonds")
     ({'.': Decimal('1250'), ',': Decimal('1.250')}, {',': Decimal('-0.025')}, {})
     """
-    text, currency = _CURRENCY.subn("", text.translate(_PLAIN))
+    text, currency = CURRENCY.subn("", text.translate(_PLAIN))
     text = "0" if currency and text.strip() == "-" else text.strip()  # Accountants write $ - for nothing.
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1].strip()

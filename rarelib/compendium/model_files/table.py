@@ -1,16 +1,20 @@
 """Find the table among a file's titles and notes, and read the numbers in it."""
 
+import contextlib
 import itertools
 import math
 import re
 from collections.abc import Sequence
 from decimal import Decimal
 
-from rarelib.compendium.model_files.cells import Cell, Rows
-from rarelib.compendium.model_files.numerals import readings
+import numpy as np
+
+from rarelib.compendium.model_files.cells import MISSING, Cell, Rows, cell_at
+from rarelib.compendium.model_files.numerals import CURRENCY, readings
 
 # What programs write in place of a number that they could not compute.
 _FAILED = r"(?i)#[A-Z/0]+[!?]?|n/?a|nan|null|none|-?inf"
+_ONES = str.maketrans("23456789", "1" * 8)
 
 
 def find_table(rows: Rows) -> tuple[Rows, Rows, Rows]:
@@ -153,3 +157,35 @@ def numbers_in(
         if math.isinf(numbers[-1]):
             raise ValueError(f"{cell} is too large")
     return numbers
+
+
+def floats_in(
+    grid: np.ndarray, rows: np.ndarray, columns: list[int], delimiter: str | None, decimal: str | None
+) -> np.ndarray:
+    """Read part of a grid of text as `numbers_in` would, with NaN for what is missing.
+
+    Cells that differ only in their digits are read alike, so one of each pattern settles how to read millions.
+    """
+
+    def parse(places: Sequence[int]) -> list[Decimal]:
+        cells = [cell_at(grid, rows[k // len(columns)], columns[k % len(columns)]) for k in places]
+        return numbers_in(cells, delimiter, decimal, [])
+
+    texts = grid[rows][:, columns].ravel()
+    given = np.flatnonzero([text.lower() not in MISSING for text in texts])
+    joined, values = "\0".join(texts[given]), np.full(len(texts), np.nan)
+    # A zero before a mark is kept apart, since 0,250 can only be a quarter.
+    patterns = joined.replace("0,", "z,").replace("0.", "z.").replace("0", "1").translate(_ONES).split("\0")
+    samples = list(dict(zip(patterns, given.tolist(), strict=False)).values())
+    pairs = list(zip(texts[samples], parse(samples), strict=True))
+    for mark, other in (".,", ",."):
+        if all(readings(text).get(mark) == number for text, number in pairs):
+            plain = CURRENCY.sub("", joined) if any(CURRENCY.search(text) for text, _ in pairs) else joined
+            for grouping in (other, " ", "'", "\u00a0", "\u202f"):
+                plain = plain.replace(grouping, "")
+            with contextlib.suppress(ValueError):  # Rarer spellings are read one by one.
+                values[given] = list(map(float, plain.replace(mark, ".").split("\0")))
+                break
+    else:
+        values[given] = parse(given.tolist())
+    return values.reshape(len(rows), len(columns))
