@@ -16,4 +16,4 @@ grid:  # every combination is run
 
 seeds: [1, 2]
 
-tables: [sln_table5]  # leave this out to gather every table that the notebook saves
+only: [sln_table5]  # leave this out to run the whole notebook, and gather every table that it saves

@@ -1,4 +1,4 @@
-"""Each notebook runs on other valid parameters, negative correlations among them.
+"""Each notebook runs on other valid parameters, and each of its results is the same when it is made alone.
 
 The cells run in this process, so that all notebooks share the imports and the compiled code.
 """
@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from rarelib.compendium.batch.selection import parameters_of
 from rarelib.compendium.batch.source import plan
-from rarelib.compendium.lab import plots
+from rarelib.compendium.lab import plots, records
+from rarelib.compendium.refresh.rewrite import TIMING_COLUMN
 from rarelib.compendium.report.site import build
 
 # A notebook, its parameters, and a table whose model then has no exact method.
@@ -50,13 +52,16 @@ SHORTER = {
     "09": {"quick=2000)": "quick=200)"},
     "10": {"[25] * 400": "[25] * 10"},
     "11": {
-        "quick=5)": "quick=20)",
+        "quick=12)": "quick=40)",
         "[1] * 20": "[1] * 3",
         "run() for _ in range(20)": "run() for _ in range(3)",
     },
-    "12": {"for _ in range(20)": "for _ in range(3)"},
     "13": {"1200, 60)": "1200, 12)", "(1, 8, 29)": "(1, 8, 8)", "] * 200": "] * 20", "n=10**6": "n=2000"},
 }
+
+
+def untimed(path):
+    return pd.read_csv(path, usecols=lambda name: not TIMING_COLUMN.search(name))
 
 
 def run_cell(source, namespace):
@@ -72,25 +77,25 @@ def run_cell(source, namespace):
 
 @pytest.fixture
 def run_notebook(tmp_path, monkeypatch):
-    """Run a notebook with overrides as `rarelib reproduce` reads them, and build the report of its results."""
+    """Run a notebook with overrides as `rarelib reproduce` reads them."""
 
     def draw(figure):
         figure.set_layout_engine("none")  # The layout draws everything twice more, and nbval tests it.
         figure.draw_without_rendering()
         return b"The figure was drawn, but its pixels were not needed."
 
-    def run(number, overrides):
-        [job] = plan([number], None, overrides)
+    def run(name, overrides, out="output"):
+        [job] = plan([name], None, overrides)
         namespace = {"__name__": "__main__"}
         for cell in job.notebook.cells:
             if cell.cell_type == "code":
                 source = cell.source
-                for long, short in SHORTER.get(number, {}).items():
+                for long, short in SHORTER.get(job.name[:2], {}).items():
                     source = source.replace(long, short)
                 run_cell(source, namespace)
             if "parameters" in cell.metadata.get("tags", ()):
-                namespace |= job.parameters
-        build(tmp_path / "output")
+                namespace |= job.parameters | {"out": out}
+        return job
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(plots, "to_png", draw)
@@ -102,11 +107,22 @@ def run_notebook(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("number, parameters, table", CASES, ids=[case[0] for case in CASES])
-def test_a_notebook_runs_on_another_model(number, parameters, table, run_notebook, tmp_path):
-    run_notebook(number, dict(pair.split("=") for pair in f"{parameters} n=2000".split()))
+def test_a_notebook_runs_on_another_model_and_so_does_each_result_alone(
+    number, parameters, table, run_notebook, tmp_path
+):
+    overrides = dict(pair.split("=") for pair in f"{parameters} n=2000".split())
+    job = run_notebook(number, overrides)
+    build(tmp_path / "output")
+    [whole] = records.load(tmp_path / "output")
+    assert list(whole.items) == [id for id, (name, _) in records.results().items() if name == job.name]
+    for id, item in whole.items.items():
+        used = {"n", *parameters_of(id)}
+        run_notebook(id, {name: value for name, value in overrides.items() if name in used}, out=id)
+        assert records.load(tmp_path / id)[0].items[id] == item
+        alone, within = (untimed(tmp_path / folder / f"figures/{id}.csv") for folder in (id, "output"))
+        pd.testing.assert_frame_equal(alone, within, check_exact=True, obj=id)
     if table:
-        [path] = tmp_path.rglob(f"{table}.csv")
-        rows = pd.read_csv(path)
+        rows = pd.read_csv(tmp_path / f"output/figures/{table}.csv")
         assert rows["truth_source"].str.startswith("estimated by auto").all()
         trusted = rows.query("reliable and truth_source == 'estimated by auto'")
         errors = (trusted["rel_error"] ** 2 + trusted["truth_rel_error"] ** 2) ** 0.5
@@ -128,3 +144,8 @@ def test_notebook_12_takes_prices_with_more_assets_than_dates(run_notebook, tmp_
     y = np.random.default_rng(1).multivariate_normal(-np.diag(cov) / 2, cov, 10**6)
     [path] = tmp_path.rglob("own_floor.csv")
     assert np.mean(np.exp(y) @ held < pd.read_csv(path)["estimate"].item()) == pytest.approx(0.01, abs=4e-4)
+
+
+def test_notebook_12_names_an_asset_that_leaves_too_few_returns(run_notebook, root):
+    with pytest.raises(ValueError, match="only 2 returns .* CCC has the fewest prices"):
+        run_notebook("12", {"prices_file": root / "tests/compendium/model_files/prices/late_start.csv"})

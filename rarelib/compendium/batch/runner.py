@@ -1,5 +1,6 @@
 """Run one job through papermill, in a scratch folder, and hand back what it made."""
 
+import json
 import logging
 import os
 import socket
@@ -139,7 +140,8 @@ def _serialise(notebook: Any, job: Job) -> bytes:
     notebook.cells = [cell for cell in notebook.cells if cell.source != GUARD]
     if job.parameters or "out" in job.defaults:
         next(filter(is_injected, notebook.cells)).source = overriding_code(job.notebook, job.parameters)
-    notebook.metadata.papermill.update(parameters=job.parameters, input_path=None, output_path=None)
+    shown = json.loads(json.dumps(job.parameters))  # The metadata's keys must all be text.
+    notebook.metadata.papermill.update(parameters=shown, input_path=None, output_path=None)
     # Otherwise saving this copy in Jupyter would write a second source file beside it.
     notebook.metadata.pop("jupytext", None)
     return (nbformat.writes(notebook) + "\n").encode()

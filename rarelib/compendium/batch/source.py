@@ -31,6 +31,7 @@ class Source:
         self.own_file = None if script in map(Path.resolve, catalogue.all_notebooks()) else str(script)
         self.notebook = catalogue.read_notebook(path)
         self.defaults = parameters.defaults_in(self.notebook, self.name)
+        self.unused: set[str] = set()  # the parameters that the results in `only` do not depend on
         if only:
             self._keep_needed_cells()
         attach_pictures(self.notebook, path.parent)
@@ -54,13 +55,18 @@ class Source:
         positions, read = select(self.notebook, self.only)
         heading = f"# {', '.join(self.only)}\n\nThese cells are part of [notebook {self.name[:2]}]({self.name}.ipynb)."
         cells[:] = [nbformat.v4.new_markdown_cell(heading), *(cells[position] for position in positions)]
-        self.defaults = {name: value for name, value in self.defaults.items() if name in {*read, *SHARED}}
+        self.unused = self.defaults.keys() - read - SHARED.keys()
+        self.defaults = {name: value for name, value in self.defaults.items() if name not in self.unused}
 
     def check(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
         """Read overrides as the kinds of thing that their defaults are."""
         if "out" in overrides:
             raise ValueError("set the output folder with --out, not as a parameter")
         title = ", ".join(self.only) or self.name
+        for name in self.unused.intersection(overrides):
+            raise ValueError(
+                f"{title} does not depend on {name}; `rarelib reproduce --list` shows what it does"
+            )
         if sum("parameters" in cell.metadata.get("tags", ()) for cell in self.notebook.cells) > 1:
             title += " (only its first cell tagged 'parameters' counts)"
         return parameters.check(overrides, self.defaults, title, ours=self.own_file is None)
@@ -128,7 +134,7 @@ def plan(names: Sequence[str], profile: str | None, overrides: Mapping[str, Any]
     }
     anywhere = {name: None for source in sources.values() for name in source.defaults}
     strays = {name: value for name, value in overrides.items() if name not in anywhere}
-    if len(sources) > 1:
+    if len(sources) > 1 and not any(source.unused.intersection(strays) for source in sources.values()):
         parameters.check(strays, anywhere, "these notebooks")
     jobs = []
     for key, source in sources.items():

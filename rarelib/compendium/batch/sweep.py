@@ -18,6 +18,7 @@ from rarelib.compendium.batch.manifest import Manifest
 from rarelib.compendium.batch.source import Source
 from rarelib.compendium.catalogue import find_notebook, suggestion
 from rarelib.compendium.csv_tables import write_csv
+from rarelib.compendium.lab import records
 
 SECTIONS = ("notebook", "parameters", "grid", "seeds", "only", "tables")
 MOST_RUNS = 10_000  # hours of work even for a tiny notebook, so a larger grid is most likely a slip
@@ -81,8 +82,6 @@ def read_sweep(file: Path) -> dict[str, Any]:
     for section in content:
         if section not in SECTIONS:
             raise ValueError(f"{file}: unknown section {section!r}; {suggestion(section, SECTIONS)}")
-    if not content.get("notebook") or not isinstance(content["notebook"], str):
-        raise ValueError(f"{file} must name one notebook, as in 'notebook: 04_sln_cdf'")
     for section in ("parameters", "grid"):
         content[section] = content.get(section) or {}
         if not isinstance(content[section], dict):
@@ -92,6 +91,11 @@ def read_sweep(file: Path) -> dict[str, Any]:
         content[section] = names if isinstance(names, list) else [names]
         if not all(isinstance(name, str) for name in content[section]):
             raise ValueError(f"{file}: the section {section!r} must be a list of names, such as [sln_table1]")
+    for id, (notebook, _) in records.results().items():
+        if id in content["only"]:
+            content.setdefault("notebook", notebook)
+    if not content.get("notebook") or not isinstance(content["notebook"], str):
+        raise ValueError(f"{file} must name one notebook, as in 'notebook: 04_sln_cdf'")
     return content
 
 

@@ -40,9 +40,12 @@ def find_columns(
     """Return the columns of prices with their assets, the column that names the asset of each row if any, and notes."""
     filled = [j for j in range(grid.shape[1]) if j != dated and grid[rows, j].any()]
     columns = {j: [cell_at(grid, i, j) for i in rows[:_SAMPLE]] for j in filled}
-    headings = {j: key(titles[0][j].text) if titles else "" for j in filled}
+    headings = {j: [key(row[j].text) for row in titles if row[j].text] for j in filled}
     words = [j for j in filled if holds_words(columns[j])]
-    ids = [j for j in filled if _ASSET.fullmatch(headings[j]) and "." not in "".join(grid[rows[:_SAMPLE], j])]
+    whole = [
+        j for j in filled if j in words or not any(re.search(r"[.,]0*[1-9]", c.text) for c in columns[j])
+    ]
+    ids = [j for j in whole if any(map(_ASSET.fullmatch, headings[j][:2]))]
     numbers = [j for j in filled if j not in words + ids and (headings[j] or not counts_up(columns[j]))]
     if not numbers:
         raise ValueError("it has dates, but no prices beside them")

@@ -23,7 +23,7 @@ def _usable(out: Path, sources: Sequence[Path], profile: str) -> Manifest:
     run = Manifest(out)
     for source in sources:
         entry = run.runs.get(source.stem, {})
-        if entry.get("parameters") != {"profile": profile} or entry.get("aside"):
+        if entry.get("parameters") != {"profile": profile} or entry.get("aside") or not entry["fingerprint"]:
             raise ValueError(f"{out} has no run of {source.stem} at the {profile} profile with its defaults")
     return run
 

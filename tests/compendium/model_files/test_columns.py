@@ -1,7 +1,6 @@
 """Files that hold more than one vector or a plain covariance."""
 
 import io
-import re
 from pathlib import Path
 
 import numpy as np
@@ -336,46 +335,12 @@ def prices(days):
     return pd.DataFrame(100 * np.exp(logs), pd.date_range("2024-01-30", periods=days), NAMES)
 
 
-SAVED = {
-    "iso": lambda table, path: table.to_csv(path),
-    "us": lambda table, path: table.to_csv(path, date_format="%m/%d/%Y", index_label="Date"),
-    "german": lambda table, path: table.to_csv(path, sep=";", decimal=",", date_format="%d.%m.%Y"),
-    "digits": lambda table, path: table.to_csv(path, date_format="%Y%m%d"),
-    "words": lambda table, path: table.to_csv(path, date_format="%d-%b-%y", sep="\t"),
-    "serial": lambda table, path: table.set_axis(45000 + np.arange(len(table))).to_csv(
-        path, index_label="date"
-    ),
-    "numbered": lambda table, path: table.reset_index(names="Date").to_csv(path),
-    "dates last": lambda table, path: table.assign(Date=table.index).to_csv(path, index=False),
-    "title": lambda table, path: Path(path).write_text("Closing\n\n" + table.to_csv()),
-    "no header": lambda table, path: table.to_csv(path, header=False),
-    "across": lambda table, path: table.T.to_csv(path),
-    "xlsx": lambda table, path: table.to_excel(path, engine="openpyxl", sheet_name="Daily"),
-}
-
-
-@pytest.mark.parametrize("how", SAVED)
 @pytest.mark.parametrize("rows", [3, 40])
 @pytest.mark.parametrize("kind", ["prices", "returns"])
-def test_a_table_by_date_is_refused_with_a_line_that_gives_its_covariance(how, rows, kind):
-    history = prices(rows + (kind == "returns"))
-    path = "t.xlsx" if how == "xlsx" else "t.csv"
-    SAVED[how](history if kind == "prices" else history.pct_change()[1:], path)
-    with pytest.raises(ValueError, match=f"looks like a table of {kind} by date") as refusal:
-        read_matrix(path)
-    eval(re.search("`(.*)`", str(refusal.value))[1], {"np": np, "pd": pd})
-    expected = np.cov(np.diff(np.log(history.to_numpy()), axis=0), rowvar=False)
-    np.testing.assert_allclose(read_matrix("t_cov.csv").values, expected)
-
-
-@pytest.mark.parametrize("sign", ["%", ""])
-def test_the_line_allows_for_returns_in_per_cent(sign):
-    history = prices(40)
-    Path("t").write_text((100 * history.pct_change()).to_csv(float_format=lambda x: f"{x}{sign}"))
-    with pytest.raises(ValueError, match="table of returns") as refusal:
+def test_a_table_by_date_is_refused_even_if_it_is_square(rows, kind):
+    (prices(rows) if kind == "prices" else prices(rows + 1).pct_change()[1:]).to_csv("t")
+    with pytest.raises(ValueError, match=r"read_prices\('t'\).* If it holds returns"):
         read_matrix("t")
-    eval(re.search("`(.*)`", str(refusal.value))[1], {"np": np, "pd": pd})
-    np.testing.assert_allclose(read_matrix("t_cov.csv").values, np.log(history).diff().cov())
 
 
 @pytest.mark.parametrize("rows", [3, 40])

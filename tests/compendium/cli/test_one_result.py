@@ -1,0 +1,111 @@
+"""A result's id makes that result alone. test_notebook_parameters.py compares the numbers of every id."""
+
+import json
+import shlex
+
+import pandas as pd
+import psutil
+import pytest
+
+from rarelib.compendium import catalogue
+from rarelib.compendium.batch.selection import parameters_of, select
+from rarelib.compendium.lab import records
+from rarelib.compendium.refresh.__main__ import main as refresh
+
+SMALL = ("-p", "n", "2000")
+
+
+def untimed(path):
+    return pd.read_csv(path).drop(columns="seconds")
+
+
+def test_a_result_replaces_only_itself_and_never_counts_as_its_notebook(command, tmp_path):
+    out = tmp_path / "output"
+    assert command("reproduce", "04", *SMALL).code == 0
+    whole = {path.name: path.read_bytes() for path in (out / "figures").glob("sln_*")}
+    before = untimed(out / "figures/sln_table3.csv")
+
+    result = command("reproduce", "sln_table3", "-p", "table3_rho", "0.8", *SMALL)
+
+    assert result.code == 0 and "Result: output/figures/sln_table3.csv" in result.out
+    assert [name for name in whole if (out / "figures" / name).read_bytes() != whole[name]] == [
+        "sln_table3.csv"
+    ]
+    rest, alone = records.load(out)
+    assert "sln_table1" in rest.items and "sln_table3" not in rest.items and rest.changed_settings == []
+    assert list(alone.items) == ["sln_table3"] and alone.changed_settings == ["table3_rho"]
+    card = pd.read_csv(out / "figures/scorecard.csv").query("check == 'result'").set_index("table")
+    assert list(card["verdict"][["sln_table1", "sln_table3"]]) == ["confirmed", "missing"]
+    gallery = (out / "figures/README.md").read_text(encoding="utf-8")
+    shown = "rarelib reproduce sln_table3 -p n 2000 -p table3_rho 0.8"
+    assert shown in gallery and shown in (out / "index.html").read_text(encoding="utf-8")
+    assert "0 to run" in command(*shlex.split(shown)[1:]).out
+
+    assert command("reproduce", "sln_table3", *SMALL).code == 0
+    assert untimed(out / "figures/sln_table3.csv").equals(before)
+    assert "1 to run" in command("reproduce", "04", *SMALL).out
+    assert list(json.loads((out / "manifest.json").read_bytes())["runs"]) == ["04_sln_cdf"]
+    assert [path.stem for path in out.glob("[nr]*/*")] == ["04_sln_cdf"] * 2
+
+
+def test_a_refresh_takes_no_results_from_a_folder_with_a_partial_run(command, tmp_path, capsys):
+    assert command("reproduce", "00").code == command("reproduce", "start_shift", "-p", "seed", "2").code == 0
+    assert refresh(["00", "--only", "notebooks", "--from", str(tmp_path / "output")]) == 2
+    assert "has no run of 00_start_here" in capsys.readouterr().err
+
+
+def test_a_sweep_makes_only_the_named_results(command, tmp_path):
+    (tmp_path / "grid.yaml").write_text(
+        "only: [sln_table9]\nparameters: {n: 2000, table9_gammas: [40]}\ngrid: {table9_rho: [0.2, 0.8]}"
+    )
+    assert command("sweep", "grid.yaml", "--out", "out").code == 0
+    rows = pd.read_csv(tmp_path / "out/results.csv")
+    assert set(rows["table"]) == {"sln_table9"} and list(rows["rho"]) == [0.2, 0.2, 0.8, 0.8]
+    assert not any("launcher.py" in " ".join(child.cmdline()) for child in psutil.Process().children(True))
+
+
+def test_a_notebook_of_the_users_runs_up_to_the_cell_that_names_the_result(command, write_notebook, tmp_path):
+    save = 'open(f"{out}/NAME.csv", "w").write(f"x\\n{random.random()}\\n")'
+    cells = [
+        "import random\nrandom.seed(seed)",
+        save.replace("NAME", "a"),
+        save.replace("NAME", "b"),
+        "1 / 0",
+    ]
+    write_notebook("nb", "seed = 1\nout = ''", *cells)
+    (tmp_path / "grid.yaml").write_text("notebook: nb.py\nonly: b")
+    assert command("sweep", "grid.yaml", "--out", "out").code == 0
+    rows = pd.read_csv(tmp_path / "out/results.csv")
+    assert list(rows["table"]) == ["b"] and rows["x"].item() == pytest.approx(0.8474337369)  # the second draw
+
+
+@pytest.mark.parametrize(
+    "words, code, cause",
+    [
+        ("sln_tabel9", 2, "did you mean 'sln_table9'?"),
+        ("sln_table9 -p table7_d 5", 2, "sln_table9 does not depend on table7_d"),
+        ("sln_table9 sln_table8 -p table7_d 5", 2, "table7_d"),
+        ("sln_table9 -p table9_rho 2", 1, "rho must lie between"),
+        ("own_causes -p chart_limit 1 -p levels 0.3 -p rtol 0.1", 1, "does not save own_causes"),
+    ],
+)
+def test_a_request_that_cannot_be_met_says_why(command, words, code, cause):
+    result = command("reproduce", *words.split())
+    assert result.code == code and cause in result.err
+
+
+def test_the_list_has_every_id_with_its_caption_and_parameters(command):
+    listed = command("reproduce", "--list").out
+    assert len(records.results()) > 60 and all(f"\n{id} (" in listed for id in records.results())
+    one = command("reproduce", "--list", "sln_table9").out
+    assert "P(S > γ) for 30 terms" in one and "table9_rho=0.9" in one and "table8" not in one
+    assert command("reproduce", "--list", "07").out.count("(notebook 07_") == 8
+
+
+def test_a_table_of_the_papers_needs_no_other_result():
+    for id, (name, _) in records.results().items():
+        if id.startswith(("sln_table", "mest_table", "mvn_table")) and id[-1].isdigit():
+            notebook = catalogue.read_notebook(catalogue.find_notebook(name))
+            code = "\n".join(notebook.cells[position].source for position in select(notebook, [id])[0])
+            assert code.count("lab.save_") == 1 and "lab.check" not in code, id
+            assert [name for name in parameters_of(id) if name.endswith("_n")] == [f"{id.split('_')[1]}_n"]
