@@ -1,6 +1,7 @@
 """Checking a mean and a covariance, which may be singular."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -43,12 +44,10 @@ def semi_definite(name: str, cov: np.ndarray) -> np.ndarray:
         entries = f"{name}[{i}, {j}] = {cov[i, j]} but {name}[{j}, {i}] = {cov[j, i]}"
         raise ValueError(f"{name} is not symmetric: {entries}")
     cov = (cov + cov.T) / 2
-    try:
+    with suppress(np.linalg.LinAlgError):
         np.linalg.cholesky(corr + _HARMLESS * len(cov) * np.eye(len(cov)))
-    except np.linalg.LinAlgError:
-        smallest = np.linalg.eigvalsh(corr)[0]
-    else:
         return cov
+    smallest = np.linalg.eigvalsh(corr)[0]
     if smallest < -_PRINTED * math.sqrt(len(cov)):
         raise ValueError(
             f"{name} is not positive definite, or even semi-definite: the smallest eigenvalue of its correlation "

@@ -80,11 +80,6 @@ def summarise(tallies: Sequence[Tally], smooth: bool = False) -> Estimate:
     estimate = Estimate(log_value, rel_error, n, dof=float(dof), diagnostics=found)
     if smooth and variance_ess < _FEW_EXTREMES and rel_error < _NEARLY_CONSTANT:
         return replace(estimate, rel_error=rel_error * (1 + _PER_EXTREME / variance_ess))
-    return _judge(estimate)
-
-
-def _judge(estimate: Estimate) -> Estimate:
-    ess, variance_ess, index = (estimate.diagnostics[name] for name in ("ess", "variance_ess", "tail_index"))
     if ess < MIN_ESS:
         return doubt(estimate, f"Its effective sample size is only {ess:.3g}. {ADVICE}")
     if variance_ess < MIN_VARIANCE_ESS:

@@ -99,11 +99,6 @@ def _entries(vector: Any) -> np.ndarray:
     return np.ravel(list(vector.values()) if isinstance(vector, Mapping) else vector)
 
 
-def _counts_up(labels: Labels) -> bool:
-    """Return whether these are the 0, 1, 2, … that pandas gives to what has no name."""
-    return labels == tuple(range(len(labels)))
-
-
 def _places(labels: Labels, name: str, order: Labels, lead: str) -> list[int] | None:
     """Return where in `labels` each label of `order` is, or None if they are mere numbering."""
     if labels == order:
@@ -113,7 +108,7 @@ def _places(labels: Labels, name: str, order: Labels, lead: str) -> list[int] | 
         labels, order = tuple(map(str, labels)), tuple(map(str, order))
     places, wanted = {label: i for i, label in enumerate(labels)}, set(order)
     if places.keys() != wanted:
-        if _counts_up(labels):
+        if labels == tuple(range(len(labels))):  # pandas gives 0, 1, 2, … to what has no name.
             return None
         extra = [label for label in places if label not in wanted]
         absent = [label for label in order if label not in places]

@@ -174,17 +174,13 @@ def estimate_each(
         start = run.cpu_seconds()
         with one_blas_thread():
             estimate = function(value, run.child(index))
-        doubts = _advised(estimate.doubts, method)
+        doubts = estimate.doubts
+        # The advice points to the default method, unless that is the one in doubt.
+        if method not in ("auto", "splitting") and "method='auto'" not in doubts:
+            doubts = doubts.replace(ADVICE, "Raise n, or use method='auto'.")
         estimates.append(replace(estimate, method=method, seconds=run.cpu_seconds() - start, doubts=doubts))
     _warn(estimates, values, run.rtol, stacklevel + 1, place)
     return estimates[0] if np.ndim(inputs) == 0 else stack(estimates, inputs.shape)
-
-
-def _advised(doubts: str, method: str) -> str:
-    """Point to the default method, unless that is the one in doubt."""
-    if method in ("auto", "splitting") or "method='auto'" in doubts:
-        return doubts
-    return doubts.replace(ADVICE, "Raise n, or use method='auto'.")
 
 
 def _warn(
