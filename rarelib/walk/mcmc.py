@@ -6,7 +6,6 @@ sampler gives the last. The poster takes the middle one as 1, which needs steps 
 """
 
 import math
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -15,7 +14,7 @@ from scipy import special
 from rarelib.core.diagnostics import MIN_ESS, UNSEEN_EXTREMES, check_mixing
 from rarelib.core.draws import Draws
 from rarelib.core.estimate import Estimate, annotate, doubt
-from rarelib.core.run import Run, stream
+from rarelib.core.run import Run
 from rarelib.core.sampling import sample, until_precise
 from rarelib.numerics.jit import compiled, inlined
 from rarelib.numerics.lookup import Knots, to_logits, to_steps
@@ -42,22 +41,21 @@ def steps_given_a_jump(table: Table, b: float, u: np.ndarray) -> np.ndarray:
     return table.quantile(np.vstack([largest, logit_of(log_cdf + np.log(u[1:]))]))
 
 
-def chains(
-    table: Table, m: int, b: float, count: int, sweeps: int, rng: np.random.Generator
-) -> Iterator[np.ndarray]:
-    """Run `count` Gibbs samplers given S > b. Yield (chains, sweeps) blocks that say which states have M > b."""
+def chains(table: Table, m: int, b: float, count: int, sweeps: int, rng: np.random.Generator) -> np.ndarray:
+    """Run `count` Gibbs samplers given S > b. Return the share of each one's states that have M > b."""
 
     def uniform(*shape: int) -> np.ndarray:
         return np.maximum(rng.random(shape), 2.0**-54)
 
     # No negative step is left to cancel the jump, so the chains start inside the event.
     steps = np.maximum(steps_given_a_jump(table, b, uniform(m, count)), 0.0)
-    block = max(2**16 // (m * count), 1)
+    block, jumps = max(2**16 // (m * count), 1), np.zeros(count)
     for length, kept in ((BURN_IN, False), (sweeps, True)):
         for start in range(0, length, block):
             big = sweep(table.knots, b, steps, uniform(min(block, length - start), m, count))
             if kept:
-                yield big
+                jumps += big.sum(axis=1)
+    return jumps / sweeps
 
 
 def jump_suffices(table: Table, b: float, draws: Draws) -> np.ndarray:
@@ -76,15 +74,11 @@ def mcmc(table: Table, m: int, b: float, run: Run, corrected: bool = True) -> Es
     return until_precise(attempt, run, first=2**14, budget=2**26 // m)
 
 
-def _count_jumps(table: Table, m: int, b: float, sweeps: int, key: tuple[int, ...]) -> np.ndarray:
-    return np.sum([big.sum(axis=1) for big in chains(table, m, b, _PER_TASK, sweeps, stream(key))], axis=0)
-
-
 def _attempt(table: Table, m: int, b: float, with_middle: bool, n: int, run: Run) -> Estimate:
     """Make one estimate from n draws. `share` estimates the last factor of the identity, and `middle` the second."""
     sweeps = max(n // (CHAINS * (1 + with_middle)), 1)
-    states, keys = sweeps * CHAINS, [(*run.key, i) for i in range(CHAINS // _PER_TASK)]
-    shares = np.concatenate(run.map(partial(_count_jumps, table, m, b, sweeps), keys)) / sweeps
+    states, streams = sweeps * CHAINS, [run.generator(i) for i in range(CHAINS // _PER_TASK)]
+    shares = np.concatenate(run.map(partial(chains, table, m, b, _PER_TASK, sweeps), streams))
     share, variance = float(shares.mean()), float(shares.var(ddof=1)) / CHAINS
     middle, draws = 1.0, max(n - states, 2) * with_middle
     if with_middle:
