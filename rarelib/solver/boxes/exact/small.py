@@ -38,8 +38,8 @@ class Small(NamedTuple):
 
     @property
     def thinnest(self) -> float:
-        """About the least standard deviation of a coordinate given the others, by which rounding is divided."""
-        return float(self.sd[0] if len(self.sd) == 1 else self.sd[:2].min() * self.sd[2])
+        """About the least standard deviation of one of three coordinates given the others. It divides the rounding."""
+        return float(self.sd[:2].min() * self.sd[2])
 
     def integrate(self, bounds: np.ndarray) -> np.ndarray:
         """Integrate each box or, if it is nearly certain, its outside, so that the complement keeps its digits."""

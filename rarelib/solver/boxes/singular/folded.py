@@ -53,13 +53,9 @@ class Folded(NamedTuple):
                 "depend on each other are contradictory, or leave no room between them. Relax a bound"
             )
         inner, active = found
-
-        def ordered(pivots: list[int], axes: np.ndarray) -> Folded:
-            return _in_order(box, polytope._replace(root=polytope.root @ axes), pivots, inner @ axes)
-
         pivots, axes = _tightest_first(polytope, inner, active)
-        first = ordered(pivots, axes)
-        second = ordered(*_tightest_first(polytope, axes @ first.centre, active[:0]))
+        first = _in_order(box, polytope, inner, pivots, axes)
+        second = _in_order(box, polytope, inner, *_tightest_first(polytope, axes @ first.centre, active[:0]))
         return second if second.log_bound < first.log_bound - _NO_BETTER else first
 
     @property
@@ -129,8 +125,9 @@ def _tightest_first(polytope: Polytope, z: np.ndarray, active: np.ndarray) -> tu
     return pivots, axes.T
 
 
-def _in_order(box: Box, polytope: Polytope, pivots: list[int], z: np.ndarray) -> Folded:
-    """Return the sampler with these pivots. The polytope and its inner point z are in the pivots' axes."""
+def _in_order(box: Box, polytope: Polytope, inner: np.ndarray, pivots: list[int], axes: np.ndarray) -> Folded:
+    """Return the sampler with these pivots. The polytope and its inner point are rotated to the pivots' axes."""
+    polytope = polytope._replace(root=polytope.root @ axes)
     root, rank = polytope.root, len(pivots)
     last = rank - 1 - np.argmax(np.abs(root[:, ::-1]) > NOISE, axis=1)
     last[pivots] = np.arange(rank)
@@ -145,7 +142,7 @@ def _in_order(box: Box, polytope: Polytope, pivots: list[int], z: np.ndarray) ->
     own, (faces, normals, offsets) = starts[:-1], polytope.faces()
     lower, upper = np.array([polytope.lower, polytope.upper])[:, pivots] / scale[own]
     program = Program(np.tril(rows[own]), lower, upper, normals[other[faces]], offsets[other[faces]])
-    centre, shift, log_bound = saddle_point(program, z, bounds[:, own])
+    centre, shift, log_bound = saddle_point(program, inner @ axes, bounds[:, own])
     # This integrates the last variable out, which averages the weights and so keeps their bound.
     shift[-1] = 0.0
     return Folded(root, order, rows, bounds, starts, centre, shift, log_bound)
