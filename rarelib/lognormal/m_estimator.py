@@ -31,25 +31,16 @@ _TASK_STATES = 2**19
 _BLOCK = 2**16  # random numbers held at a time
 
 
-def m_estimator(terms: Terms, gamma: float, run: Run) -> Estimate:
+def m_estimator(terms: Terms, gamma: float, run: Run, *, line: bool = False) -> Estimate:
     """Estimate P(S > γ) with the paper's coordinate Gibbs sampler.
+
+    Strongly correlated terms can hardly move one at a time. With `line`, each sweep is followed by a draw along Σe_k,
+    where X_k is the largest term. That draw moves them all together.
 
     `rel_error` is the real error. Two diagnostics give what it would be for independent draws:
     ``plug_in_rel_error`` by the full covariance formula, and ``slides_rel_error`` by that of the authors'
     slides, which lacks the term −1/λ₁.
     """
-    return _estimate(terms, gamma, run, line=False)
-
-
-def m_estimator_line(terms: Terms, gamma: float, run: Run) -> Estimate:
-    """Estimate P(S > γ) as `m_estimator` does, with a draw along Σe_k after each sweep, X_k the largest term.
-
-    Strongly correlated terms can hardly move one at a time. That draw moves them all together.
-    """
-    return _estimate(terms, gamma, run, line=True)
-
-
-def _estimate(terms: Terms, gamma: float, run: Run, *, line: bool) -> Estimate:
     if run.sobol:
         raise ValueError("the M-estimator runs Markov chains, which cannot use points='sobol'")
     level = math.log(gamma)

@@ -42,16 +42,12 @@ def nearest_points(terms: Terms, level: float) -> tuple[np.ndarray, np.ndarray]:
 
 def tilts(terms: Terms, level: float) -> tuple[np.ndarray, np.ndarray]:
     """Solve program (13) for each term k from two starts. Return the better and the other shifts, as rows."""
-    if exchangeable(terms):
+    if exchangeable(terms):  # The shifts for the first term then give a row for each.
         best, other = _Program(terms, level, 0).solve()
-        return _for_each_term(best), _for_each_term(other)
+        own = np.eye(terms.dim, dtype=bool)
+        return np.where(own, best[0], best[-1]), np.where(own, other[0], other[-1])
     solutions = np.array([_Program(terms, level, k).solve() for k in range(terms.dim)])
     return solutions[:, 0], solutions[:, 1]
-
-
-def _for_each_term(shift: np.ndarray) -> np.ndarray:
-    """Turn the shift for the first of exchangeable terms into a row for each."""
-    return np.where(np.eye(len(shift), dtype=bool), shift[0], shift[-1])
 
 
 class _Program:

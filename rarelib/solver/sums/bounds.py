@@ -81,20 +81,18 @@ class Bounds:
         """E[S] less the threshold."""
         return math.exp(self._log_short) * math.expm1(self._log_long - self._log_short)
 
-    def widened(self, estimate: Estimate, quantity: str) -> Estimate:
-        """Add to the error what rounding the inputs can do. That matters when the variances are tiny."""
-        if not math.isfinite(estimate.log_value):
-            return estimate
-        # The logarithm of a normal tail of exp(−L) has a slope below 2√L, per standard deviation.
-        slope = 2 * (math.sqrt(abs(estimate.log_value)) + abs(POWERS[quantity])) * self._highest_density
-        if POWERS[quantity] == 1:  # A payoff moves by no more than its strike does.
-            slope = math.exp(min(math.log(slope), max(-estimate.log_value, 0.0)))
-        return widen(estimate, self._rounding * slope)
-
     def checked(self, estimate: Estimate, quantity: str) -> Estimate:
-        """Widen an estimate for rounding, and doubt it if it breaks a bound."""
-        log_bounds = self.lower[quantity], self.upper[quantity]
-        return guarded(self.widened(estimate, quantity), log_bounds=log_bounds)
+        """Add to the error what rounding the inputs can do, and doubt an estimate that breaks a bound.
+
+        The rounding matters when the variances are tiny.
+        """
+        if math.isfinite(estimate.log_value):
+            # The logarithm of a normal tail of exp(−L) has a slope below 2√L, per standard deviation.
+            slope = 2 * (math.sqrt(abs(estimate.log_value)) + abs(POWERS[quantity])) * self._highest_density
+            if POWERS[quantity] == 1:  # A payoff moves by no more than its strike does.
+                slope = math.exp(min(math.log(slope), max(-estimate.log_value, 0.0)))
+            estimate = widen(estimate, self._rounding * slope)
+        return guarded(estimate, log_bounds=(self.lower[quantity], self.upper[quantity]))
 
 
 def rescaled(estimate: Estimate, quantity: str, log_unit: float) -> Estimate:

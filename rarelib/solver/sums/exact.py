@@ -55,8 +55,6 @@ def at_levels(mean: np.ndarray, cov: np.ndarray, levels: np.ndarray, quantity: s
     E[S; S ≤ 1].
     """
     loadings, sd = one_factor(cov)
-    if not len(levels):
-        return []
     if parts := {"call": ("beyond", "sf"), "put": ("cdf", "below")}.get(quantity):
         return list(map(_difference, *(at_levels(mean, cov, levels, part) for part in parts)))
     centre = float(special.logsumexp(mean))  # Working near ln S = 0 keeps the most digits.

@@ -54,7 +54,7 @@ METHODS = {
         "asmussen_kroese": Method(asmussen_kroese, weighable=True),
         "modified_asmussen_kroese": Method(modified_asmussen_kroese, weighable=True, can_miss=True),
         "m_estimator": Method(m_estimator.m_estimator, can_miss=True),
-        "m_estimator_line": Method(m_estimator.m_estimator_line, can_miss=True),
+        "m_estimator_line": Method(partial(m_estimator.m_estimator, line=True), can_miss=True),
         "asymptotic": Method(asymptotics.asymptotic),
         "second_order": Method(asymptotics.second_order),
     },

@@ -12,10 +12,8 @@ import numpy as np
 from rarelib.core.draws import Draws, to_normal
 from rarelib.core.sampling import Stratum
 from rarelib.lognormal.terms import Terms
-from rarelib.numerics.special import LOG_SQRT_2PI
+from rarelib.numerics.special import LOG_SQRT_2PI, LOG_TINY
 from rarelib.solver.probes import Layout
-
-_VANISHED = -100.0  # smaller logarithms are cut off, since subnormal numbers are slow
 
 
 def each_term_stratum(terms: Terms) -> tuple[Stratum, Layout]:
@@ -33,10 +31,10 @@ def _log_weights(
     mean: np.ndarray, lower: np.ndarray, predictor: np.ndarray, sd: np.ndarray, draws: Draws
 ) -> np.ndarray:
     z = to_normal(draws.uniform())
-    x = np.exp(np.clip(mean + lower @ z, _VANISHED, 1.0))  # Any term above 1 leaves the others no gap.
+    x = np.exp(np.clip(mean + lower @ z, LOG_TINY, 1.0))  # Any term above 1 leaves the others no gap.
     gaps, squares = np.maximum(1 - (x.sum(axis=0) - x), 0.0), (sd * x) ** 2
     scores = (np.log(np.maximum(gaps, 1e-100)) - mean - predictor @ z) / sd
     slopes, others = sd * gaps, np.maximum(squares.sum(axis=0) - squares, 1e-100)
-    densities = np.exp(np.maximum(-(scores**2) / 2, _VANISHED)) * slopes / (slopes**2 + others)
+    densities = np.exp(np.maximum(-(scores**2) / 2, LOG_TINY)) * slopes / (slopes**2 + others)
     with np.errstate(divide="ignore"):
         return np.log(densities.sum(axis=0)) - LOG_SQRT_2PI

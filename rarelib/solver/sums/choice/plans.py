@@ -126,8 +126,7 @@ def _right(terms: Terms, quantity: str, run: Run) -> Iterator[Plan]:
 def _largest(terms: Terms, quantity: str, neglect: float, most: int) -> Iterator[Plan]:
     strata, layouts, neglected = largest_strata(terms, quantity, neglect)
     if 0 < len(strata) <= most:
-        probes = probe(strata, layouts)
-        yield Plan("largest term", quantity, strata, probes, neglected)
+        yield Plan("largest term", quantity, strata, probe(strata, layouts), neglected)
 
 
 def _lines(name: str, terms: Terms, routes: Routes, quantity: str, fitting: float = 1.0) -> Plan:

@@ -41,7 +41,6 @@ class Rung(NamedTuple):
     caps: np.ndarray
     slopes: np.ndarray
     bends: np.ndarray
-    sizes: np.ndarray  # the terms' means
     spread: float  # the standard deviation of S
     log_mass: float  # about how much of the event it holds
     jumps: Jumps | None
@@ -117,7 +116,7 @@ def _solve(
     log_mass = log_factors.sum() - cavities / 2 - tilt - prior.shared * tilt**2 / 2
     log_mass += 0 if jumps is None else special.logsumexp(jumps.log_masses)
     log_mass -= math.log1p(math.sqrt(2 * math.pi) * tilt * spread)
-    return Rung(tilt, caps, slopes, 1 / yy - 1 / variances, sizes, spread, float(log_mass), jumps)
+    return Rung(tilt, caps, slopes, 1 / yy - 1 / variances, spread, float(log_mass), jumps)
 
 
 def _jumps(
