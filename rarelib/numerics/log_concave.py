@@ -105,12 +105,11 @@ def over_factor(bounds: np.ndarray, loadings: np.ndarray, sd: np.ndarray) -> np.
     out, values = np.empty((2, len(bounds))), np.empty(_POINTS)
     for row in range(len(bounds)):
         box = bounds[row]
-        origin = min(max(0.0, box[0, 0]), box[1, 0])
-        _fill(values[:1], box, loadings, sd, origin, 0.0, 0.0)
+        _fill(values[:1], box, loadings, sd, 0.0, 0.0)
         panels, sums = begin(box[0, 0], box[1, 0], box[2, 0], values[0])
         count = np.int64(1)
         while count:
-            _fill(values, box, loadings, sd, origin, panels[count - 1, 0], panels[count - 1, 1])
+            _fill(values, box, loadings, sd, panels[count - 1, 0], panels[count - 1, 1])
             count = advance(panels, count, values, sums, ROUNDING)
         out[0, row], out[1, row] = sums[0], sums[1]
     return out
@@ -118,15 +117,10 @@ def over_factor(bounds: np.ndarray, loadings: np.ndarray, sd: np.ndarray) -> np.
 
 @compiled
 def _fill(
-    values: np.ndarray,
-    box: np.ndarray,
-    loadings: np.ndarray,
-    sd: np.ndarray,
-    origin: float,
-    start: float,
-    stop: float,
+    values: np.ndarray, box: np.ndarray, loadings: np.ndarray, sd: np.ndarray, start: float, stop: float
 ) -> None:
     """Fill in the logarithms of the integrand of `over_factor` on a panel."""
+    origin = min(max(0.0, box[0, 0]), box[1, 0])
     for i in range(values.size):
         values[i] = -0.5 * (origin + start + (stop - start) * NODES[i]) ** 2
     for k in range(loadings.size):

@@ -26,8 +26,7 @@ def assert_agree(estimate, log_truth, truth_error=0.0):
 def test_crossings_match_a_bracketing_root_finder():
     rng = np.random.default_rng(0)
     y, v = rng.normal(-2, 1.5, (4, 150)), np.array([1.3, 0.2, 0.0, -0.7])
-    root, slope = np.empty(150), np.empty(150)
-    crossing(y, v, -3.0, 60.0, root, slope)
+    root, slope = crossing(y, v, -3.0, 60.0)
     for column, found, rise in zip(y.T, root, slope, strict=True):
 
         def h(r, column=column):

@@ -23,16 +23,15 @@ _LENGTH_MARGIN = 40.0  # standard deviations, beyond which no mass is left
 
 
 @compiled
-def crossing(
-    y: np.ndarray, v: np.ndarray, start: float, limit: float, root: np.ndarray, slope: np.ndarray
-) -> None:
-    """Fill `root` with the r at which ln S rises through 0, and `slope` with its derivative there.
+def crossing(y: np.ndarray, v: np.ndarray, start: float, limit: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each line the r at which ln S rises through 0, and the slope of ln S there.
 
     The search begins at `start`. A line with no such r above −limit gets −∞, and one that is still below
     the threshold at `limit` gets `limit`. Both get an infinite slope. By convexity, Newton's steps approach
     the root from the right without passing it. A line that grazes the event too closely to settle also keeps an
     infinite slope, and so adds nothing to a density.
     """
+    root, slope = np.empty(y.shape[1]), np.empty(y.shape[1])
     slowest = fastest = v[0]
     for j in range(v.size):
         slowest, fastest = min(slowest, v[j]), max(fastest, v[j])
@@ -84,6 +83,7 @@ def crossing(
                     unsettled += 1
             if unsettled == 0:
                 break
+    return root, slope
 
 
 def integrate(
@@ -158,12 +158,10 @@ def _beyond(
 def _ends(y: np.ndarray, v: np.ndarray, start: float) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return the root and slope of the crossing along v, and along −v if S can rise that way too."""
     limit = _LENGTH_FACTOR * abs(start) + _LENGTH_MARGIN
-    root, slope = np.empty(y.shape[1]), np.empty(y.shape[1])
-    crossing(y, v, start, limit, root, slope)
+    root, slope = crossing(y, v, start, limit)
     if v.min() >= 0:
         return [(root, slope)]
-    back, back_slope = np.empty_like(root), np.empty_like(root)
-    crossing(y, -v, limit, limit, back, back_slope)
+    back, back_slope = crossing(y, -v, limit, limit)
     back = np.maximum(back, -root)  # If S > 1 on the whole line, this counts the line only once.
     return [(root, slope)] + ([(back, back_slope)] if back.min() < limit else [])
 

@@ -9,8 +9,6 @@ mass all the way between the two, so the search keeps the routes that it passes 
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -91,10 +89,10 @@ def explore(mean: np.ndarray, cov: np.ndarray, call: bool, typical: bool) -> Rou
     with all. The scatter across a route raises the sum too, so each term counts at its mean over that scatter. Unless
     `typical` is true, a volatile term counts nearer to its median, since its mean comes from rare draws.
     """
-    d, follow = len(mean), partial(_follow, mean, cov, typical)
-    found = _iterate(follow, cov, np.full(d, 1 / d))
+    d = len(mean)
+    found = _iterate(mean, cov, typical, np.full(d, 1 / d))
     # From equal shares, a few tiny but volatile terms can take over, and hide the route that the rest have in common.
-    by_size = _iterate(follow, cov, special.softmax(mean)) if np.ptp(mean) else found
+    by_size = _iterate(mean, cov, typical, special.softmax(mean)) if np.ptp(mean) else found
     common, centres = found[0], [found[0]]
     if _apart(common, by_size[0].shares, by_size[0].shares @ cov)[0] > _MERGED:
         found, centres = found + by_size, [common, by_size[0]]
@@ -102,7 +100,7 @@ def explore(mean: np.ndarray, cov: np.ndarray, call: bool, typical: bool) -> Rou
     groups = _groups(mean, cov)
     start, velocity = np.vstack([np.eye(d), groups]), np.vstack([cov, groups @ cov])
     for iteration in range(_KEPT_STEPS[-1] + 1):
-        ends, start = follow(start, velocity)
+        ends, start = _follow(mean, cov, typical, start, velocity)
         velocity = start @ cov
         # A step costs d² for each route, so those that have stopped or joined the common one go no further.
         joined = _apart(common, start, velocity) < _MERGED
@@ -120,19 +118,17 @@ def explore(mean: np.ndarray, cov: np.ndarray, call: bool, typical: bool) -> Rou
     blends = [share * alone + (1 - share) * centre.shares for centre in centres for share in _BLENDS]
     start = np.vstack(blends)
     for _ in range(2):
-        ends, start = follow(start, start @ cov)
+        ends, start = _follow(mean, cov, typical, start, start @ cov)
         found.append(ends)
     shares, velocity, slope, distance = (np.concatenate(column) for column in zip(*found, strict=True))
     return Routes.of(shares, velocity, slope, distance, call)
 
 
-def _iterate(
-    follow: Callable[..., tuple[_Ends, np.ndarray]], cov: np.ndarray, shares: np.ndarray
-) -> list[_Ends]:
+def _iterate(mean: np.ndarray, cov: np.ndarray, typical: bool, shares: np.ndarray) -> list[_Ends]:
     """Return the routes to which the search leads from one start, with the latest first."""
     start, found = shares[None], []
     for iteration in range(_KEPT_STEPS[-1] + 1):
-        ends, start = follow(start, start @ cov)
+        ends, start = _follow(mean, cov, typical, start, start @ cov)
         if iteration in _KEPT_STEPS:
             found.append(ends)
     return found[::-1]
@@ -183,23 +179,17 @@ def _follow(
         velocity[k] = shares[k] @ cov
     slope = np.sqrt(np.einsum("ij,ij->i", shares, velocity))
     velocity /= slope[:, None]
-    distance, arrived = np.empty(len(shares)), np.empty_like(shares)
-    _arrive(mean, np.diag(cov), math.inf if typical else CALM_VARIANCE, velocity, distance, arrived)
+    distance, arrived = _arrive(mean, np.diag(cov), math.inf if typical else CALM_VARIANCE, velocity)
     return _Ends(shares, velocity, slope, distance), arrived
 
 
 @compiled
 def _arrive(
-    mean: np.ndarray,
-    variance: np.ndarray,
-    most_spread: float,
-    velocity: np.ndarray,
-    distance: np.ndarray,
-    shares: np.ndarray,
-) -> None:
-    """Fill in the distance at which each route reaches the threshold, and the terms' shares there."""
+    mean: np.ndarray, variance: np.ndarray, most_spread: float, velocity: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distance at which each route reaches the threshold, and the terms' shares there."""
     d = mean.size
-    rate = np.empty(d)
+    distance, shares, rate = np.empty(len(velocity)), np.empty(velocity.shape), np.empty(d)
     for k in range(velocity.shape[0]):
         v, size = velocity[k], shares[k]
         low, high = 0.0, math.inf
@@ -229,6 +219,7 @@ def _arrive(
         distance[k] = r
         for j in range(d):
             size[j] /= total
+    return distance, shares
 
 
 def select(routes: Routes, quantity: str, neglect: float, most: int) -> tuple[Routes, float]:

@@ -177,23 +177,17 @@ def draw(
     `z` is overwritten. In each draw, the term with the index `given` may have its value already. The ratio then leaves
     out the proposal's density for that value.
     """
-    moves, log_ratio = np.empty_like(z), np.full(z.shape[1], proposal.log_constant)
     if given is None or values is None:
         given, values = np.empty(0, np.int64), np.empty(0)
-    _draw(proposal, z, given, values, moves, log_ratio)
-    return moves, log_ratio
+    return _draw(proposal, z, given, values)
 
 
 @compiled
 def _draw(
-    proposal: Skewed,
-    z: np.ndarray,
-    given: np.ndarray,
-    values: np.ndarray,
-    moves: np.ndarray,
-    log_ratio: np.ndarray,
-) -> None:
-    m, rows, lower = log_ratio.size, proposal.tables.shape[1], proposal.factor.lower
+    proposal: Skewed, z: np.ndarray, given: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    m, rows, lower = z.shape[1], proposal.tables.shape[1], proposal.factor.lower
+    moves, log_ratio = np.empty(z.shape), np.full(m, proposal.log_constant)
     running, mean, aim, stretch, link = np.empty(m), np.empty(m), np.empty(m), np.empty(m), np.empty(m)
     stretched = np.ones(m)
     # What the terms so far leave unexplained of the given term's value, and of its variance.
@@ -240,3 +234,4 @@ def _draw(
                 log_ratio[i], stretched[i] = log_ratio[i] + log(stretched[i]), 1.0
         for i in range(given.size):
             gap[i], spread[i] = gap[i] - link[i] * scores[i], spread[i] - link[i] * link[i]
+    return moves, log_ratio
