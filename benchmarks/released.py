@@ -24,11 +24,11 @@ def timed(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def _unpacked() -> Path:
-    """The folder is kept, so that the release is compiled only once."""
+def unpacked() -> Path:
+    """Return a folder with the release and its notebooks. It is kept, so that the release is compiled only once."""
     folder = ROOT / "build" / RELEASE
-    if not folder.exists():
-        command = ["git", "-C", str(ROOT), "archive", "--format=zip", RELEASE, "rarelib"]
+    if not (folder / "notebooks").exists():
+        command = ["git", "-C", str(ROOT), "archive", "--format=zip", RELEASE, "rarelib", "notebooks"]
         if (archive := subprocess.run(command, capture_output=True, check=False)).returncode:
             raise SystemExit(f"This part needs a git clone that holds the commit {RELEASE}.")
         zipfile.ZipFile(BytesIO(archive.stdout)).extractall(folder)
@@ -38,7 +38,7 @@ def _unpacked() -> Path:
 @contextmanager
 def released() -> Iterator[Callable[..., tuple[float, Any]]]:
     """Give a twin of `timed` that uses the release. The function's module may import only what that has."""
-    settings = os.environ | {"PYTHONPATH": str(_unpacked()), "OPENBLAS_NUM_THREADS": "1"}
+    settings = os.environ | {"PYTHONPATH": str(unpacked()), "OPENBLAS_NUM_THREADS": "1"}
     with subprocess.Popen(
         [sys.executable, __file__], stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=settings
     ) as child:

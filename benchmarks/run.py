@@ -13,6 +13,7 @@ from pathlib import Path
 
 import boxes
 import commands
+import files
 import peers
 import samplers
 import sums
@@ -35,6 +36,8 @@ PARTS = {
     "pymbar": peers.pymbar,
     "openturns": peers.openturns,
     "start": commands.start_up,
+    "files": files.large_files,
+    "result": commands.one_result,
     "reproduce": commands.reproduce,
 }
 

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from rarelib.compendium.batch.cluster import SchedulerLost, run_on_cluster
 from rarelib.compendium.batch.job import Job, Outcome
 from rarelib.compendium.batch.manifest import Manifest, claim
-from rarelib.compendium.batch.template import Template
+from rarelib.compendium.batch.template import shared_template
 from rarelib.core.run import WAKE_SECONDS, count_cores
 
 Outcomes = Generator[tuple[Job, Outcome], None, None]
@@ -96,7 +96,7 @@ def share_cores(jobs: Sequence[Job], cores: int, limit: int | None) -> tuple[int
 
 def run_locally(jobs: Sequence[Job], limit: int | None, on_cell: Callable[[Job], None]) -> Outcomes:
     """Yield outcomes as they come. Each job has a kernel process, and a thread here that minds it."""
-    template = Template() if sys.platform == "linux" and not all(job.own_file for job in jobs) else None
+    template = None if all(job.own_file for job in jobs) else shared_template()
     from rarelib.compendium.batch.runner import execute  # The template makes its own imports meanwhile.
 
     slots, jobs = share_cores(jobs, count_cores(), limit)
@@ -111,8 +111,6 @@ def run_locally(jobs: Sequence[Job], limit: int | None, on_cell: Callable[[Job],
                 yield pending.pop(future), future.result()
     finally:
         stop.set()
-        if template:
-            template.close()
         pool.shutdown(cancel_futures=True)
 
 

@@ -1,6 +1,8 @@
 """A template is a process that makes the slow imports once, and then forks a kernel for each of our notebooks."""
 
+import atexit
 import contextlib
+import functools
 import gc
 import importlib
 import json
@@ -35,7 +37,7 @@ class Copy(psutil.Process):
 
 
 class Template:
-    """Start the template process. Its kernels end when it does."""
+    """A template process, which ends with this one. Its kernels end when it does."""
 
     def __init__(self) -> None:
         environment, pipe = shared_environment() | {"JPY_PARENT_PID": str(os.getpid())}, subprocess.PIPE
@@ -48,6 +50,8 @@ class Template:
             text=True,
             start_new_session=True,
         )
+        atexit.register(self._process.wait)
+        atexit.register(self._process.kill)
 
     def copy(self, arguments: list[str], environment: dict[str, str], folder: str, log: Path) -> Copy:
         """Start a kernel with these arguments and environment variables, in ``folder``."""
@@ -59,10 +63,11 @@ class Template:
                 raise RuntimeError("the process that starts the kernels has ended")
         return Copy(int(answer))
 
-    def close(self) -> None:
-        """End the template process."""
-        self._process.kill()
-        self._process.wait()
+
+@functools.cache
+def shared_template() -> Template | None:
+    """Start this process's template, or return it. Only Linux can safely fork a process with these libraries."""
+    return Template() if sys.platform == "linux" else None
 
 
 def _clear_away(*_: object) -> None:

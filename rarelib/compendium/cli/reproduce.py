@@ -4,6 +4,7 @@ import argparse
 import textwrap
 from pathlib import Path
 
+from rarelib.compendium.batch.template import shared_template
 from rarelib.compendium.cli.shared import add_batch_arguments, batch_options
 
 SUMMARY = "run the notebooks, and make every table, figure and page"
@@ -37,10 +38,13 @@ def run(args: argparse.Namespace) -> int:
     """Run the named notebooks and results, or all if none is named, and return the exit code."""
     if args.list:
         return list_results(args.notebooks)
+    if not (args.scheduler or args.notebooks and all(Path(name).suffix for name in args.notebooks)):
+        shared_template()  # It makes the kernels' imports while this process makes its own.
     from rarelib.compendium.batch.job import Job
     from rarelib.compendium.batch.manifest import Manifest, folder_of
     from rarelib.compendium.batch.schedule import run_batch
     from rarelib.compendium.batch.source import plan
+    from rarelib.compendium.report.site import build
 
     def report(finished: list[Job], manifest: Manifest) -> None:
         for name in (name for job in finished if job.only for name in manifest.runs[job.key]["files"]):
@@ -50,8 +54,6 @@ def run(args: argparse.Namespace) -> int:
         for key, folder in aside.items():
             print(f"The results of {key} are in {out / folder}, since some of its file names are taken.")
         if manifest.runs:
-            from rarelib.compendium.report.site import build
-
             print(f"Report: {build(out, aside)}", flush=True)
 
     options, out = batch_options(args), args.out or Path("output")

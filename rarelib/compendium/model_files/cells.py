@@ -22,6 +22,7 @@ _MARKS = {
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060\u00ad\x1a"))
 MISSING = {"", "-", "--", "–", "—", ".", "nan", "null", "none", "n/a", "#n/a", "na", "<na>", "\\n"}
 _PLAIN = re.compile(r"-?[0-9]+([.,][0-9]+)?([eE][-+]?[0-9]{1,3})?")  # most numbers, which need no closer look
+_QUOTES = "='“„"
 _LABEL = re.compile(r"^[\"| ]*[^\W\d][^\t;|,\n]*(?:[\t;|]|,(?=\s))", re.MULTILINE)
 _MAX_CELLS = 2_000_000  # in a sheet; a small workbook can unpack to more cells than memory holds
 
@@ -94,7 +95,7 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
 def _clean(text: str) -> str:
     """Strip padding, and the quoting with which spreadsheets and scripts protect text."""
     text = text.strip()
-    quoted = text[:1] in "='“„" and re.fullmatch(r"""="(.*)"|'(.*)'|[“„](.*)[”“]|'(.*)""", text)
+    quoted = text[:1] in _QUOTES and re.fullmatch(r"""="(.*)"|'(.*)'|[“„](.*)[”“]|'(.*)""", text)
     return quoted[quoted.lastindex or 0].strip() if quoted else text
 
 
@@ -124,7 +125,10 @@ def grid_of(content: str | Rows | np.ndarray, mark: str | None) -> tuple[np.ndar
         raise ValueError("an npy file has no dates; save it as xlsx or CSV")
     if isinstance(content, str):
         delimiter = find_delimiter(content)
-        rows = [tuple(map(_clean, row)) for _, row in _fields(content, delimiter)]
+        clean: Any = (
+            _clean if any(quote in content for quote in _QUOTES) else str.strip
+        )  # The latter is quicker.
+        rows = [tuple(map(clean, row)) for _, row in _fields(content, delimiter)]
     else:
         delimiter, plain = None, lambda text: text.replace(".", mark or ".") + "0" * (text[-4:-3] == ".")
         rows = [tuple(plain(cell.text) if cell.native else cell.text for cell in row) for row in content]

@@ -47,7 +47,7 @@ def moments(text: str) -> dict[str, datetime]:
     time += timedelta(minutes=int(minute), seconds=float(second or 0))
     day = re.sub(r"^(\d{4})(\d\d)(\d\d)?$", r"\1 \2 \3", _FILLERS.sub(" ", day))
     day = re.sub(r"q([1-4])", lambda quarter: f" {3 * int(quarter[1])} ", day)
-    for number, month in enumerate(_MONTHS, 1):
+    for number, month in enumerate(_MONTHS if day.islower() else (), 1):
         day = re.sub(f"{month}[a-z]*", f" M{number} ", day)
     day, found = re.sub(r"[-/., ]+", " ", day).strip(), dict[str, datetime]()
     for formats, orders in _FORMATS.items():

@@ -12,6 +12,7 @@ _PLAIN = (
     | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 )
 CURRENCY = re.compile(r"(?:US|R|C|A)?[$€£¥₹]|\b(?:USD|EUR|GBP|CHF|JPY)\b")
+_USUAL = re.compile(r"-?\d+\.(\d\d?|\d{4,})(e[-+]\d\d)?", re.ASCII)  # three decimals could be thousands
 _PARTS = re.compile(r"([-+]?) ?([\d.,' ]*\d[.,]?)(?:[eEdD]([-+]?\d{1,3}))? ?(%?)", re.ASCII)
 _DIGITS = {
     mark: re.compile(
@@ -30,6 +31,8 @@ def readings(text: str) -> dict[str, Decimal]:
     >>> readings("1,250"), readings("(2,5 %)"), readings("Bonds")
     ({'.': Decimal('1250'), ',': Decimal('1.250')}, {',': Decimal('-0.025')}, {})
     """
+    if _USUAL.fullmatch(text):
+        return {".": Decimal(text)}
     text, currency = CURRENCY.subn("", text.translate(_PLAIN))
     text = "0" if currency and text.strip() == "-" else text.strip()  # Accountants write $ - for nothing.
     if text.startswith("(") and text.endswith(")"):

@@ -63,9 +63,12 @@ def find_columns(
 def _choose(titles: Rows, columns: Rows) -> tuple[dict[int, str], list[str]]:
     """Return the name of the asset in each column that holds its best kind of price, and a note on the choice."""
     places = [column[0].column for column in columns]
-    header = header_over(titles, columns) or [Cell(str(k + 1), 0, j) for k, j in enumerate(places)]
+    above = [[row[j] for j in places] for row in titles if any(row[j].text for j in places)]
+    header = header_over(titles, columns) or (above or [[Cell(str(j), 0, j) for j in places]])[0]
+    if dates.HEADING.fullmatch(header[0].text):  # The headings do not lack a corner: a row is too long.
+        header = above[0]
     # Where fields such as Close repeat, another row names the assets. A merged cell has its text at the left.
-    rows = [_filled([row[j].text for j in places]) for row in titles if any(row[j].text for j in places)]
+    rows = [_filled([cell.text for cell in row]) for row in above]
     fields = next((row for row in rows if any(text and not _kind(text)[1] for text in row)), [])
     if len(set(fields)) < len(fields) and len(rows) > 1:
         names = next(row for row in rows if row is not fields)

@@ -89,7 +89,8 @@ def columns_of(body: Rows) -> Rows:
 
 def holds_words(line: Sequence[Cell]) -> bool:
     """Whether a row or column is text rather than numbers with a slip in them."""
-    return sum(cell.wordy for cell in line) > sum(cell.numeric for cell in line)
+    others = [cell for cell in line if not cell.numeric]
+    return sum(cell.wordy for cell in others) > len(line) - len(others)
 
 
 def could_be_labels(line: Sequence[Cell]) -> bool:

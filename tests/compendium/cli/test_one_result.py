@@ -61,7 +61,23 @@ def test_a_sweep_makes_only_the_named_results(command, tmp_path):
     assert command("sweep", "grid.yaml", "--out", "out").code == 0
     rows = pd.read_csv(tmp_path / "out/results.csv")
     assert set(rows["table"]) == {"sln_table9"} and list(rows["rho"]) == [0.2, 0.2, 0.8, 0.8]
-    assert not any("launcher.py" in " ".join(child.cmdline()) for child in psutil.Process().children(True))
+
+
+@pytest.mark.parametrize("victim", ["command", "kernel"])
+def test_no_forked_kernel_outlives_a_killed_command_and_its_own_death_is_reported(
+    victim, spawn, exit_code, wait_until, is_running
+):
+    def kernels():
+        family = psutil.Process(process.pid).children(recursive=True)
+        return [child for child in family if child.ppid() != process.pid and child.cpu_times().user > 1.5]
+
+    process = spawn("rarelib", "reproduce", "sln_table7", "--profile", "paper")
+    [kernel] = wait_until(kernels)
+    template = kernel.ppid()
+    (process if victim == "command" else kernel).kill()
+    assert exit_code(process) == (-9 if victim == "command" else 1)
+    assert wait_until(lambda: not is_running(kernel.pid) and not is_running(template))
+    assert victim == "command" or "the kernel died" in process.log.read_text()
 
 
 def test_a_notebook_of_the_users_runs_up_to_the_cell_that_names_the_result(command, write_notebook, tmp_path):
