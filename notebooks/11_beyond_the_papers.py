@@ -378,7 +378,7 @@ wide(lab.save_table("auto_routes", frame, caption), extra={"plan": "plan", "rout
 #   cannot use Sobol points. It runs with and without the line move of [notebook 01](01_m_estimator.ipynb), since the
 #   authors' printed estimates are about as precise as the line move makes ours.
 # - **A budget.** On many rows, the paper's estimator would need seconds or minutes. We stop it at a budget, which is
-#   about half a million draws at the paper profile, and work out the rest of its time from its error so far. With
+#   2¹⁸ draws at the paper profile, and work out the rest of its time from its error so far. With
 #   random points, the time grows like $1/\text{RE}^2$. With Sobol points the error falls faster, so we measure the
 #   rate at which it has fallen up to the budget, and carry that on. We take the estimator's own error bar at its
 #   word, even where it is marked as not reliable and is likely to be too small.
@@ -387,7 +387,7 @@ wide(lab.save_table("auto_routes", frame, caption), extra={"plan": "plan", "rout
 # although a default call would integrate most of these models. The quick profile takes only every twelfth row.
 
 # %%
-budget, stride = lab.size(race_n, paper=2**19, quick=2**16), lab.pick(paper=1, quick=12)
+budget, stride = lab.size(race_n, paper=2**18, quick=2**16), lab.pick(paper=1, quick=12)
 repeats, targets = race_repeats or lab.pick(paper=3, quick=2), sorted({race_rtol, min(10 * race_rtol, 0.5)})
 loaded = set()  # the estimators that have made a first call on a table
 rows = {}  # for each problem, its model and the paper's estimators
