@@ -347,9 +347,10 @@ print("  the truth      ", truth1[0])
 
 
 # %%
-def compare(id, rho, gammas, size):
-    model = rl.LognormalSum(mean, equicorrelated(rho, sd))
-    truth, frames = lab.truth(model.sf, gammas), []
+def compare(id, rho, gammas, size, integrate=True):
+    model, frames = rl.LognormalSum(mean, equicorrelated(rho, sd)), []
+    precise = {"rtol": 1e-5, "n": 2**16, "rng": lab.rng(id, rho, "truth"), "workers": workers}
+    truth = lab.truth(model.sf, gammas) if integrate else model.sf(gammas, **precise)
     for method in ("asymptotic", "m_estimator", "m_estimator_line", "isve"):
         estimate = model.sf(gammas, method=method, n=size, rng=lab.rng(id, rho, method), workers=workers)
         slides = estimate.diagnostics.get("slides_rel_error", np.nan) if method == "m_estimator" else np.nan
@@ -388,20 +389,23 @@ timings(table1)
 #
 # Now we fix $\gamma$, and let $\rho = 1 - 0.5^c$ approach 1 as $c$ goes from 1 to 10. More correlation means less
 # diversification, so we expect the probability to rise. Table 3 is the last table of the slides.
+#
+# Integrating twenty models takes several seconds. So the quick profile takes the truth from the library's default
+# method, `auto`, and shows its small error too.
 
 # %%
-rhos = 1 - 0.5 ** np.array(halvings)
+rhos, integrate = 1 - 0.5 ** np.array(halvings), lab.pick(paper=True, quick=False)
 
 # %%
 size = lab.size(table2_n, paper=5_000_000, quick=100_000)
-rows = [compare("mest_table2", rho, table2_gamma, size) for rho in rhos]
+rows = [compare("mest_table2", rho, table2_gamma, size, integrate) for rho in rhos]
 caption = f"P(S > {table2_gamma:g}) as the correlation grows, for {MODEL}, at n = {size:,}."
 table2 = lab.save_table("mest_table2", rows, caption)
 show(table2, "rho")
 
 # %%
 size = lab.size(table3_n, paper=5_000_000, quick=100_000)
-rows = [compare("mest_table3", rho, table3_gamma, size) for rho in rhos]
+rows = [compare("mest_table3", rho, table3_gamma, size, integrate) for rho in rhos]
 caption = f"P(S > {table3_gamma:g}) as the correlation grows, for {MODEL}, at n = {size:,}."
 table3 = lab.save_table("mest_table3", rows, caption)
 show(table3, "rho")
@@ -452,7 +456,9 @@ lab.save_figure("mest_fig1", fig, caption, data=table3)
 # %%
 pooled, repeats, rng, rows = 1000, 200, lab.rng("variance"), {}
 for delta in (0.0, 0.5, 1.0, 2.0):
-    samples = rng.normal(np.repeat([0, delta], pooled // 2), size=(repeats, pooled))
+    samples = rng.normal(
+        np.repeat([0, delta], pooled // 2), size=(repeats if delta else 20, pooled)
+    )  # δ = 0 is exact
     ratios = [rl.m_estimate([-(x**2) / 2, -((x - delta) ** 2) / 2], [pooled // 2] * 2)[1] for x in samples]
     rows[delta] = {
         "seen over repeats": np.std([r.log_value for r in ratios], ddof=1),
@@ -542,7 +548,7 @@ def recipe(gamma, directions, shuffled, size, rng):
 # have, by the full formula above.
 
 # %%
-size, single = lab.size(mixing_n, paper=500_000, quick=100_000), np.diag(np.diag(Q) ** -0.5)
+size, single = lab.size(mixing_n, paper=500_000, quick=50_000), np.diag(np.diag(Q) ** -0.5)
 fewer = size // 5  # for the variations, since the comparison allows for the number of draws
 samplers = {"the recipe as described": (single, False, size), "in random order": (single, True, fewer)}
 if table1_rho >= 0:

@@ -496,7 +496,7 @@ for rule, trusted in {"RE below 10 %": runs[reported < 0.1], "reliable": runs[ru
 # all its runs.
 
 # %%
-edge = pareto.sf([25] * 400, method="importance", n=2000, rng=lab.rng("edge"), workers=workers)
+edge = pareto.sf([25] * 200, method="importance", n=2000, rng=lab.rng("edge"), workers=workers)
 ratios = pd.Series(edge.value / pareto.sf(25, method="exact").value, name="estimate / truth")
 ratios.groupby(np.where(edge.reliable, "reliable", "flagged")).agg(["size", "mean", "sem"]).round(3)
 

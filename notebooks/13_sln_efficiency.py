@@ -224,7 +224,7 @@ def isve_variance(level, sigma, rho):
 # %%
 rows = [
     (x, -log_ell(x, *pair) / np.log(10), tilted_moments(x, *pair)[1] - 1, *isve_variance(x, *pair))
-    for x in np.log(2) + pair_sigma * np.geomspace(2.5, 1200, 60)
+    for x in np.log(2) + pair_sigma * np.geomspace(2.5, 1200, lab.pick(paper=60, quick=30))
 ]
 race = pd.DataFrame(rows, columns=["log_gamma", "digits", "tilted", "isve", "residual_share"])
 
@@ -365,7 +365,7 @@ frames = []
 for sigma, rho in zip(formula_sigmas, formula_rhos, strict=True):
     levels = np.geomspace(np.log(formula_d) + 2 * sigma, 600, 2000)
     levels = levels[: np.sum(epsilon(levels, formula_d, sigma, rho) > 0.003) + 2]
-    levels = np.geomspace(levels[0], levels[-1], 30)
+    levels = np.geomspace(levels[0], levels[-1], lab.pick(paper=30, quick=15))
     model = rl.LognormalSum(np.zeros(formula_d), equicorrelated(rho, [sigma] * formula_d))
     truth = model.sf(
         np.exp(levels), rtol=0.001, n=2**17, rng=lab.rng("formulas", sigma, rho), workers=workers

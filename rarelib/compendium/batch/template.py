@@ -18,7 +18,9 @@ import psutil
 
 LAUNCH = [sys.executable, "-P", str(Path(__file__).with_name("launcher.py"))]
 BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-SLOW_IMPORTS = "ipykernel.kernelapp filelock scipy.stats rarelib.models rarelib.compendium.lab.bench"
+SLOW_IMPORTS = (
+    "ipykernel.kernelapp ipykernel.debugger filelock scipy.stats rarelib.models rarelib.compendium.lab.bench"
+)
 
 
 def shared_environment() -> dict[str, str]:
@@ -40,7 +42,11 @@ class Template:
     """A template process, which ends with this one. Its kernels end when it does."""
 
     def __init__(self) -> None:
-        environment, pipe = shared_environment() | {"JPY_PARENT_PID": str(os.getpid())}, subprocess.PIPE
+        settings = {
+            "JPY_PARENT_PID": str(os.getpid()),
+            "PYDEVD_DISABLE_FILE_VALIDATION": "1",
+        }  # quiets debugpy
+        environment, pipe = shared_environment() | settings, subprocess.PIPE
         self._lock = threading.Lock()
         self._process: Any = subprocess.Popen(
             [*LAUNCH, "--template"],
@@ -82,8 +88,10 @@ def serve() -> int:
     gc.disable()  # Imports leave little garbage, and searching for it takes a fifth of their time.
     for name in SLOW_IMPORTS.split():
         importlib.import_module(name)
+    # Three libraries set themselves up on first use.
     importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
-    importlib.import_module("rarelib.compendium.lab.parameters").defaults("00")  # This prepares Jupytext.
+    importlib.import_module("rarelib.compendium.lab.parameters").defaults("00")
+    importlib.import_module("matplotlib.mathtext").MathTextParser("path").parse("$x$")
     gc.freeze()
     gc.enable()
     signal.signal(signal.SIGCHLD, _clear_away)
