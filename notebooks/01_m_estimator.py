@@ -454,7 +454,7 @@ lab.save_figure("mest_fig1", fig, caption, data=table3)
 # densities whose means are a distance $\delta$ apart.
 
 # %%
-pooled, repeats, rng, rows = 1000, 200, lab.rng("variance"), {}
+pooled, repeats, rng, rows = 1000, lab.pick(paper=200, quick=120), lab.rng("variance"), {}
 for delta in (0.0, 0.5, 1.0, 2.0):
     samples = rng.normal(
         np.repeat([0, delta], pooled // 2), size=(repeats if delta else 20, pooled)

@@ -387,7 +387,7 @@ wide(lab.save_table("auto_routes", frame, caption), extra={"plan": "plan", "rout
 # although a default call would integrate most of these models. The quick profile takes only nine of the rows.
 
 # %%
-budget, stride = lab.size(race_n, paper=2**18, quick=2**16), lab.pick(paper=1, quick=18)
+budget, stride = lab.size(race_n, paper=2**18, quick=2**15), lab.pick(paper=1, quick=18)
 repeats, targets = race_repeats or lab.pick(paper=3, quick=2), sorted({race_rtol, min(10 * race_rtol, 0.5)})
 loaded = set()  # the estimators that have made a first call on a table
 rows = {}  # for each problem, its model and the paper's estimators

@@ -44,7 +44,7 @@ CASES = [
 ]
 # Some slow loops have a length that no parameter sets. They are shortened here, and nbval runs them in full.
 SHORTER = {
-    "01": {"rows = 1000, 200,": "rows = 1000, 3,", "n=50_000": "n=2000", "n=100_000": "n=2000"},
+    "01": {"quick=120)": "quick=3)", "n=50_000": "n=2000", "n=100_000": "n=2000"},
     "03": {"[1e-2, 1e-4, 1e-8]": "[1e-2]", "n=50_000": "n=2000", "quick=100_000": "quick=1000"},
     "05": {"(fig2_range), 24)": "(fig2_range), 6)", "n=50_000": "n=2000", "n=100_000": "n=2000"},
     "06": {"for d in (5, 20, 200)": "for d in (5,)"},

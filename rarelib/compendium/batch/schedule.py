@@ -86,14 +86,10 @@ def _complaints(failed: Sequence[Job], manifest: Manifest) -> Iterator[str]:
 
 
 def share_cores(jobs: Sequence[Job], cores: int, limit: int | None) -> tuple[int, list[Job]]:
-    """How many jobs to run at a time, and the jobs with their threads set, so that each core has one.
-
-    Our own notebooks get one place more, which fills the pauses in which a kernel starts or waits for its next cell.
-    """
+    """How many jobs to run at a time, and the jobs with their threads set, so that no core has two."""
     asked = [(job.defaults | job.parameters).get("workers") for job in jobs]
     widest = max([1, *(count for count in asked if isinstance(count, int))])  # A user's may be "auto".
-    extra = cores > 1 == widest and not any(job.own_file for job in jobs)
-    slots = min(len(jobs), limit or max(1, cores // widest) + extra)
+    slots = min(len(jobs), limit or max(1, cores // widest))
     each, spare = divmod(max(cores, slots), slots)
     return slots, [replace(job, threads=each + (place < spare)) for place, job in enumerate(jobs)]
 

@@ -85,7 +85,7 @@ def _clear_away(*_: object) -> None:
 
 def serve() -> int:
     """Be the template, and fork for each request. Only the copies return, with the template's process id."""
-    gc.disable()  # Imports leave little garbage, and searching for it takes a fifth of their time.
+    gc.set_threshold(50_000)  # Imports and figures make many objects, and searching them for garbage is slow.
     for name in SLOW_IMPORTS.split():
         importlib.import_module(name)
     # Three libraries set themselves up on first use.
@@ -93,7 +93,6 @@ def serve() -> int:
     importlib.import_module("rarelib.compendium.lab.parameters").defaults("00")
     importlib.import_module("matplotlib.mathtext").MathTextParser("path").parse("$x$")
     gc.freeze()
-    gc.enable()
     signal.signal(signal.SIGCHLD, _clear_away)
     template = os.getpid()
     for request in sys.stdin:

@@ -26,7 +26,7 @@ def add_batch_arguments(parser: argparse.ArgumentParser, default_out: str) -> No
     add("--out", type=Path, metavar="DIR", help=f"where results go (default: {default_out})")
     pairs: dict[str, Any] = {"nargs": 2, "action": "append", "default": [], "metavar": ("NAME", "VALUE")}
     add("-p", "--parameter", help="set a notebook parameter; may be repeated", **pairs)
-    add("-j", "--jobs", type=int, metavar="N", help="notebooks to run at a time (default: about one a core)")
+    add("-j", "--jobs", type=int, metavar="N", help="notebooks to run at a time (default: one a core)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     add("--force", action="store_true", help="redo runs that are up to date too")
 
