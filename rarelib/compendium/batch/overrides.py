@@ -52,31 +52,34 @@ def _later_cells(cells: list[Any]) -> list[Any]:
 def fate(notebook: Any, name: str) -> tuple[str, str]:
     """Say what the code after the parameters cell does to a parameter, and quote the line that does it.
 
-    The parameter is "replaced" before any use, "reused" for something else after a use, or "adapted" as in
-    ``n = int(n)``. Otherwise it is "kept", as far as one can tell without running the notebook.
+    It is "replaced" before any use, or after it was only "shown". It is "reused" if it is set again after a use, or
+    in part. It is "adapted" as in ``n = int(n)``. Otherwise it is "kept", as far as one can tell without running.
     """
-    is_used = False
+    so_far, if_set = "kept", "replaced"
+    carriers = {name}  # the parameter, and the functions that read it
     for _, statement in syntax.statements(_later_cells(notebook.cells)):
         read, written, inside = syntax.names_in(statement)
         line = ast.unparse(statement).partition("\n")[0]
         if name in written and name in read:
-            return "adapted", line
-        if name in written and (is_used or not isinstance(statement, _BRANCHES)):
-            return "reused" if is_used else "replaced", line
-        only_looks = line.startswith(("print(", "display(", "assert ", "def ")) or line == name
-        is_used |= name in read | inside and not only_looks
-    return "kept", ""
+            so_far = "adapted"
+        elif name in written and (if_set == "reused" or not isinstance(statement, _BRANCHES)):
+            return if_set, line
+        elif isinstance(statement, ast.Assign) and line.startswith(f"{name}["):
+            return "reused", line
+        elif isinstance(statement, ast.FunctionDef) and carriers & inside:
+            carriers |= written
+        elif carriers & (read | inside) and if_set != "reused":
+            only_shows = line.startswith(("print(", "display(", "assert ")) or line == name
+            if_set = "shown" if only_shows else "reused"
+    return so_far, ""
 
 
 def derived(notebook: Any, names: Collection[str]) -> Iterator[tuple[str, str]]:
-    """Yield each value that the parameters cell computes from one of ``names``, along with that name."""
+    """Yield each thing that the parameters cell computes from one of ``names``, along with that name."""
     for statement in parameters_cell(notebook):
-        for name, expression in syntax.assignments(statement):
-            used = [
-                node.id for node in ast.walk(expression) if isinstance(node, ast.Name) and node.id in names
-            ]
-            if used and name not in names:
-                yield name, min(used)
+        read, written, _ = syntax.names_in(statement)
+        if (used := read.intersection(names)) and not written.intersection(names):
+            yield ", ".join(sorted(written)) or f"`{ast.unparse(statement)}`", min(used)
 
 
 def overriding_code(notebook: Any, overrides: Mapping[str, Any]) -> str:

@@ -49,8 +49,12 @@ class Source:
             if catalogue.saving_cell(cells, id) < 0 or not (self.own_file or id in ours):
                 advice = "no cell names it" if self.own_file else catalogue.suggestion(id, ours)
                 raise ValueError(f"{self.name} has no result {id!r}; {advice}")
-        if self.own_file:  # No test vouches for a shorter choice of the user's cells.
-            del cells[max(catalogue.saving_cell(cells, id) for id in self.only) + 1 :]
+        if (
+            self.own_file
+        ):  # No test vouches for a selection from the user's cells, so only the last are left out.
+            ends = [catalogue.saving_cell(cells, id) for id in self.only]
+            if all(".save_" in cells[end].source for end in ends):  # Later cells could add to a plain file.
+                del cells[max(ends) + 1 :]
             return
         positions, read = select(self.notebook, self.only)
         heading = f"# {', '.join(self.only)}\n\nThese cells are part of [notebook {self.name[:2]}]({self.name}.ipynb)."
@@ -65,7 +69,7 @@ class Source:
         title = ", ".join(self.only) or self.name
         for name in self.unused.intersection(overrides):
             raise ValueError(
-                f"{title} does not depend on {name}; `rarelib reproduce --list` shows what it does"
+                f"{title} does not depend on {name}; `rarelib reproduce --list` lists its parameters"
             )
         if sum("parameters" in cell.metadata.get("tags", ()) for cell in self.notebook.cells) > 1:
             title += " (only its first cell tagged 'parameters' counts)"
@@ -91,14 +95,16 @@ class Source:
             only=self.only,
         )
 
-    def check_reach(self, overridden: Collection[str]) -> None:
+    def check_reach(self, overridden: Collection[str], *, swept: bool = False) -> None:
         """Refuse an override that the notebook would undo, and warn of one that would reach only part of it."""
         for name in overridden:
             what, line = fate(self.notebook, name)
             cause = f"{self.name} sets {name} again after its first parameters cell, in `{line}`"
-            if what == "replaced":
-                raise ValueError(f"{cause}, so your value would never be used; remove or rename that")
-            if what == "reused":
+            if what == "replaced" or (swept and what == "shown"):
+                raise ValueError(
+                    f"{cause}, so your value would never be used; remove that line, or rename its variable"
+                )
+            if what in ("reused", "shown"):
                 warn(f"{cause}, so only the code before that line gets your value")
         for name, origin in derived(self.notebook, {"out", *overridden}):
             warn(f"{self.name} computes {name} from the default of {origin}; move it to a later cell")

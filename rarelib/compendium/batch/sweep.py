@@ -47,7 +47,7 @@ def plan(file: Path, overrides: Mapping[str, Any]) -> list[Job]:
             raise ValueError(f"{file}: {name!r} has the same value twice in {values}")
     if (count := math.prod(map(len, axes.values()))) > MOST_RUNS:
         raise ValueError(f"{file} asks for {count:,} runs; the limit is {MOST_RUNS:,}")
-    source.check_reach(axes)
+    source.check_reach(axes, swept=True)
     jobs = []
     for values in itertools.product(*axes.values()):
         parameters = dict(zip(axes, values, strict=True))

@@ -49,6 +49,13 @@ class Record:
         """The changed parameters other than sample sizes: with any, the experiments are not the papers'."""
         return [name for name in self.changed if name != "n" and not name.endswith("_n")]
 
+    @property
+    def is_ours(self) -> bool:
+        """Whether it is the run of a notebook of the compendium, or of one of its results alone."""
+        return catalogue.is_our_name(self.notebook) or (
+            self.notebook in self.items and self.notebook in results()
+        )
+
     def save(self, out: Path) -> Path:
         """Write the record into the output folder `out`, and return its path."""
         text = json.dumps({"format": FORMAT, **asdict(self)}, indent=1, ensure_ascii=False, default=str)

@@ -20,7 +20,23 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060\u00ad\x1a"))
-MISSING = {"", "-", "--", "–", "—", ".", "nan", "null", "none", "n/a", "#n/a", "na", "<na>", "\\n"}
+MISSING = {
+    "",
+    "-",
+    "--",
+    "–",
+    "—",
+    ".",
+    "nan",
+    "null",
+    "none",
+    "n/a",
+    "#n/a",
+    "#n/a n/a",
+    "na",
+    "<na>",
+    "\\n",
+}
 _PLAIN = re.compile(r"-?[0-9]+([.,][0-9]+)?([eE][-+]?[0-9]{1,3})?")  # most numbers, which need no closer look
 _QUOTES = "='“„"
 _LABEL = re.compile(r"^[\"| ]*[^\W\d][^\t;|,\n]*(?:[\t;|]|,(?=\s))", re.MULTILINE)

@@ -12,7 +12,7 @@ from rarelib.compendium.model_files.cells import Cell
 
 ORDERS = ("dmy", "mdy", "ymd")
 HEADING = re.compile(
-    r"(.*[ _])?(dates?|datum|datetime|time(stamp)?|day|week|month|quarter|year|period)", re.I
+    r"(.*[ _<]|data)?(dat(es?|a|um|etime)|time(stamp)?|day|week|month|quarter|year|period)>?", re.I
 )
 _MONTHS = ("jan", "feb", "m[aä]?r", "apr", "ma[iy]", "jun", "jul", "aug", "sep", "o[ck]t", "nov", "de[cz]")
 _CLOCK = re.compile(r"[ t,]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?.*")
@@ -45,7 +45,7 @@ def moments(text: str) -> dict[str, datetime]:
     hour, minute, second, half = clock[:4] or [0, 0, 0, None]
     time = timedelta(0, 3600 * (int(hour) % 12 + 12 * (half == "pm") if half else int(hour)))
     time += timedelta(minutes=int(minute), seconds=float(second or 0))
-    day = re.sub(r"^(\d{4})(\d\d)(\d\d)?$", r"\1 \2 \3", _FILLERS.sub(" ", day))
+    day = re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)?$", r"\1 \2 \3", _FILLERS.sub(" ", day))
     day = re.sub(r"q([1-4])", lambda quarter: f" {3 * int(quarter[1])} ", day)
     for number, month in enumerate(_MONTHS if day.islower() else (), 1):
         day = re.sub(f"{month}[a-z]*", f" M{number} ", day)
@@ -53,7 +53,9 @@ def moments(text: str) -> dict[str, datetime]:
     for formats, orders in _FORMATS.items():
         for format in formats.split("|"):
             with contextlib.suppress(ValueError):
-                found |= dict.fromkeys(orders, datetime.strptime(day, format) + time)
+                moment = datetime.strptime(day, format) + time
+                past = 100 * ("%y" in format and moment.year > datetime.now().year + 1)  # 65 is 1965.
+                found |= dict.fromkeys(orders, moment.replace(moment.year - past))
                 break
     return found
 
@@ -67,6 +69,8 @@ def read_dates(cells: Sequence[Cell], order: str | None) -> pd.DatetimeIndex:
         if not moments(cell.text).keys() & fitting:
             raise ValueError(f"{cell} is not a date in the order {' or '.join(fitting)}, as the others are")
         fitting = [name for name in fitting if name in moments(cell.text)]
+    if len(fitting) > 1 and "-" not in cells[0].text:  # A short year comes first only between hyphens.
+        fitting = [name for name in fitting if name != "ymd"]
     for cell in cells:
         if len({moments(cell.text)[name] for name in fitting}) > 1:
             dates = " or ".join(f"{moments(cell.text)[name]:%d %B %Y}" for name in fitting)

@@ -31,6 +31,7 @@ def read_prices(
         grid, delimiter = cells.grid_of(content, DECIMALS[decimal])
         if (dated := date_column(grid)) is None:
             raise ValueError("it has no column of dates; let them run downwards, under the heading 'date'")
+        _join_times(grid, dated)
         rows, titles, row_notes = _dated_rows(grid, dated)
         names, asset, column_notes = find_columns(grid, rows, titles, dated)
         values = floats_in(grid, rows, list(names), delimiter, DECIMALS[decimal])
@@ -44,11 +45,36 @@ def read_prices(
         prices = pd.DataFrame(values, days[codes], list(names.values()))
         prices, repeat_notes = _by_date(prices, None if asset is None else grid[rows, asset], rows)
     prices, hole_notes = _with_holes_marked(prices)
-    notes += [f"{path}: {note}" for note in column_notes + row_notes + repeat_notes + hole_notes]
+    notes += [
+        f"{path}: {note}"
+        for note in column_notes + _doubt_fields(values) + row_notes + repeat_notes + hole_notes
+    ]
     for note in notes:
         warnings.warn(note, stacklevel=2)
     prices.attrs["notes"] = notes
     return prices
+
+
+def _join_times(grid: np.ndarray, dated: int) -> None:
+    """Move the times of day to the dates, if they have the next column to themselves."""
+    for times in grid[:, dated + 1 : dated + 2].T:
+        if all(re.fullmatch(r"\d\d?:\d\d.*", text) for text in times[len(times) // 2 :][:2]):
+            grid[:, dated] = [
+                f"{day} {time}".strip() for day, time in zip(grid[:, dated], times, strict=True)
+            ]
+            times[:] = ""
+
+
+def _doubt_fields(values: np.ndarray) -> list[str]:
+    """Notice a day's high and low among a few columns, whatever the language of their headings."""
+    for k in range(values.shape[1] - 3 if values.shape[1] < 8 else 0):
+        four = values[:, k : k + 4]
+        high, low = four.max(axis=1), four.min(axis=1)
+        if all((edge == four.T).all(axis=1).any() for edge in (high, low)) and np.median(high / low) < 1.1:
+            return [
+                "four columns look like the open, high, low and close of one asset; head its close 'close'"
+            ]
+    return []
 
 
 def _dated_rows(grid: np.ndarray, dated: int) -> tuple[np.ndarray, Rows, list[str]]:
@@ -83,7 +109,7 @@ def _by_date(
         first = rows[prices.index.isin([prices.index[i]]).argmax()]
         raise ValueError(
             f"rows {first + 1} and {rows[i] + 1} have the same date but different prices; remove one, or name "
-            "their assets in a column headed 'ticker'"
+            "their assets and prices in columns headed 'ticker' and 'close'"
         )
     prices = prices[~repeated]
     if assets is not None:

@@ -89,7 +89,7 @@ def score(folder: Path) -> pd.DataFrame:
     as_printed = {id: found[id].to_dict("records") for id in unchanged}
     distinct = without_repeats(found)
     # A reader's own estimates may share their random numbers, which calibration does not allow for.
-    ours = {id: table for id, table in distinct.items() if catalogue.is_our_name(owners[id])}
+    ours = {id: table for id, table in distinct.items() if by_name[owners[id]].is_ours}
 
     rule = Rule(len(papers.published()) + len(papers.reference()) + sum(map(len, distinct.values())))
     rows = [

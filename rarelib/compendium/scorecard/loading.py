@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from rarelib.compendium import catalogue, csv_tables, papers
+from rarelib.compendium import csv_tables, papers
 from rarelib.compendium.lab import records
 from rarelib.compendium.scorecard.verdicts import CONFIRMED, MISSING, UNEXPLAINED, Finding
 
@@ -37,7 +37,7 @@ def load(figures: Path, id: str, run: records.Record | None) -> tuple[Finding, p
         changed = ", ".join(run.changed_settings)
         finding = Finding(MISSING, f"The run changed {changed}, so it is not the paper's experiment.")
     # The data behind a reader's own figure may have any shape.
-    name = item.files[-1 if catalogue.is_our_name(run.notebook) else 0]
+    name = item.files[-1 if run.is_ours else 0]
     if not name.endswith(".csv"):
         return finding, None
     try:

@@ -18,6 +18,8 @@ SAVE = 'open(f"{out}/t.csv", "w").write(f"a\\n{a}\\n")'
     [
         ['# %% tags=["parameters"]\na = 1'],
         ["a = 1"],
+        ["a = int(a)", "a = 1"],
+        ["def f():\n    return a", "a = 1"],
         ["print(a)", "assert a > 0\nb, a = 2, 1"],
         ["for a in range(3):\n    pass"],
         ["from math import pi as a"],
@@ -50,9 +52,19 @@ def test_what_only_a_run_can_tell_fails_that_run(cell, error, write_notebook, tm
     assert b"_given" not in outcome.files["notebooks/nb.ipynb"] or error
 
 
-def test_a_name_that_is_reused_after_its_use_gets_a_warning(write_notebook, capsys):
-    plan([str(write_notebook("nb", "a = 1\nout = ''", SAVE, "a = 3"))], None, {"a": "5"})
-    assert "`a = 3`, so only the code before that line gets your value" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    "cells",
+    [[SAVE, "a = 3"], ["def f():\n    return a\nb = f()", "a = 3"], ["print(2 * a)", "a = 3"], ["a[0] = 3"]],
+)
+def test_a_name_that_is_reused_after_its_use_gets_a_warning(cells, write_notebook, capsys):
+    plan([str(write_notebook("nb", "a = [1]\nout = ''", *cells))], None, {"a": "5"})
+    assert " = 3`, so only the code before that line gets your value" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("line", ["b = {}\nb['a'] = a", "def f(x=a):\n    pass"])
+def test_any_use_within_the_parameters_cell_gets_a_warning(line, write_notebook, capsys):
+    plan([str(write_notebook("nb", f"a = 1\n{line}"))], None, {"a": "5"})
+    assert "from the default of a" in capsys.readouterr().err
 
 
 def test_the_keys_and_items_of_a_mapping_keep_their_types(write_notebook):

@@ -43,6 +43,9 @@ def test_a_result_replaces_only_itself_and_never_counts_as_its_notebook(command,
 
     assert command("reproduce", "sln_table3", *SMALL).code == 0
     assert untimed(out / "figures/sln_table3.csv").equals(before)
+    assert "sln_table3" in set(
+        pd.read_csv(out / "figures/scorecard.csv").query("check == 'calibration'")["table"]
+    )
     assert "1 to run" in command("reproduce", "04", *SMALL).out
     assert list(json.loads((out / "manifest.json").read_bytes())["runs"]) == ["04_sln_cdf"]
     assert [path.stem for path in out.glob("[nr]*/*")] == ["04_sln_cdf"] * 2
@@ -80,19 +83,21 @@ def test_no_forked_kernel_outlives_a_killed_command_and_its_own_death_is_reporte
     assert victim == "command" or "the kernel died" in process.log.read_text()
 
 
-def test_a_notebook_of_the_users_runs_up_to_the_cell_that_names_the_result(command, write_notebook, tmp_path):
+def test_a_notebook_of_the_users_gives_the_result_of_its_whole_run(command, write_notebook, tmp_path):
     save = 'open(f"{out}/NAME.csv", "w").write(f"x\\n{random.random()}\\n")'
     cells = [
         "import random\nrandom.seed(seed)",
         save.replace("NAME", "a"),
         save.replace("NAME", "b"),
-        "1 / 0",
+        'open(f"{out}/{chr(98)}.csv", "a").write("7")',
     ]
     write_notebook("nb", "seed = 1\nout = ''", *cells)
     (tmp_path / "grid.yaml").write_text("notebook: nb.py\nonly: b")
     assert command("sweep", "grid.yaml", "--out", "out").code == 0
     rows = pd.read_csv(tmp_path / "out/results.csv")
-    assert list(rows["table"]) == ["b"] and rows["x"].item() == pytest.approx(0.8474337369)  # the second draw
+    assert set(rows["table"]) == {"b"} and list(rows["x"]) == pytest.approx(
+        [0.8474337369, 7]
+    )  # the second draw
 
 
 @pytest.mark.parametrize(

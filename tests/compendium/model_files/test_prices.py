@@ -123,6 +123,37 @@ def test_assets_that_are_named_like_fields_are_assets():
         assert_same(read(table.to_csv()), table)
 
 
+@pytest.mark.parametrize(
+    "headings, chosen",
+    [
+        ("4. close,2. high,3. low,1. open,5. volume", "4. close"),
+        ("<CLOSE>,<HIGH>,<LOW>,<OPEN>,<VOL>", "<CLOSE>"),
+        ("Zuletzt,Hoch,Tief,Eröffn.,Vol.", "Zuletzt"),
+        ("Adj. Close,High,Low,Close,Volume", "Adj. Close"),
+        (
+            "Adj Close Adjusted for dividends,High,Low,Close Close price adjusted,Volume",
+            "Adj Close Adjusted for dividends",
+        ),
+        ("Slot,Hoog,Laag,Opening,Volume", None),
+    ],
+)
+def test_the_fields_of_one_asset_never_become_assets_in_silence(headings, chosen):
+    prices = read((FILES / "one_ticker.csv").read_text().replace("Close,High,Low,Open,Volume", headings))
+    if chosen:
+        assert_same(prices, CLEAN[["AAA"]].set_axis([chosen], axis=1))
+    else:
+        assert "Volume" not in prices and "open, high, low and close of one" in prices.attrs["notes"][-1]
+
+
+def test_times_short_years_and_whole_prices_are_read_as_meant():
+    intraday = read("Date,Time,Close\n" + "".join(f"2024-01-10,1{k}:00,{k + 1}.5\n" for k in range(4)))
+    assert list(intraday.index.hour) == [10, 11, 12, 13] and list(intraday) == ["Close"]
+    assert list(read("Date,A\n31.12.68,1.5\n02.01.69,2.5").index.year) == [1968, 1969]
+    assert list(read("Date,A Stock,B\n2024-01-10,2000,1.5\n2024-01-11,2100,2.5")) == ["A Stock", "B"]
+    with pytest.raises(ValueError, match="C2 .* starts a second column of dates"):
+        read("Date,A,Date,B\n2024-01-10,1.5,2024-01-12,2.5\n2024-01-11,1.6,2024-01-15,2.6")
+
+
 def test_an_ambiguous_date_asks_for_the_option_by_name():
     text = "Date,A\n01/02/2024,1.5\n01/03/2024,2.5\n"
     with pytest.raises(ValueError, match="A2 .* 01 February 2024 or 02 January 2024; .*date_order='dmy'"):
