@@ -70,7 +70,10 @@ def _doubt_fields(values: np.ndarray) -> list[str]:
     for k in range(values.shape[1] - 3 if values.shape[1] < 8 else 0):
         four = values[:, k : k + 4]
         high, low = four.max(axis=1), four.min(axis=1)
-        if all((edge == four.T).all(axis=1).any() for edge in (high, low)) and np.median(high / low) < 1.1:
+        if (
+            all(np.mean(edge == four.T, axis=1).max() > 0.5 for edge in (high, low))
+            and np.median(high / low) < 1.06
+        ):
             return [
                 "four columns look like the open, high, low and close of one asset; head its close 'close'"
             ]

@@ -131,7 +131,7 @@ def test_assets_that_are_named_like_fields_are_assets():
         ("Zuletzt,Hoch,Tief,Eröffn.,Vol.", "Zuletzt"),
         ("Adj. Close,High,Low,Close,Volume", "Adj. Close"),
         (
-            "Adj Close Adjusted for dividends,High,Low,Close Close price adjusted,Volume",
+            "Adj Close Adjusted for dividends,High,Low,Close Close price adjusted for splits,Volume",
             "Adj Close Adjusted for dividends",
         ),
         ("Slot,Hoog,Laag,Opening,Volume", None),
