@@ -442,7 +442,7 @@ print(
 # algorithm 1 is still about ten times better.
 
 # %%
-bolder = follow(random_walk_chain(0.1, lab.rng("bolder")), steps // 4)[0]
+bolder = follow(random_walk_chain(0.1, lab.rng("bolder")), steps)[0]
 print(f"accepts {np.mean(np.diff(bolder) != 0):.0%}, memory {memory(bolder):.0f} steps")
 
 # %% [markdown]

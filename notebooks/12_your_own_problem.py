@@ -372,7 +372,7 @@ for p, loss, with_shorts in zip(levels, losses, expected.sum() - floors.value, s
 # **2.** How uncertain is the value at risk, given that the covariance was estimated? Resample the returns.
 #
 # *Solution.* Each resample of the rows gives another covariance, and so another answer. For the simulated book their
-# spread is about a hundred times the error of the computation. A model from files has no returns to resample.
+# spread is over a hundred times the error of the computation. A model from files has no returns to resample.
 
 # %%
 if not cov_file:
