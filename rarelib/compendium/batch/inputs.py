@@ -63,9 +63,8 @@ def attach_pictures(notebook: Any, folder: Path) -> None:
     for cell in notebook.cells:
         for name in map(unquote, _PICTURE.findall(cell.source) if cell.cell_type == "markdown" else ()):
             if is_file(folder, name):
-                kind = "image/" + Path(name).suffix[1:].lower().replace("jpg", "jpeg").replace(
-                    "svg", "svg+xml"
-                )
+                suffix = Path(name).suffix[1:].lower()
+                kind = "image/" + {"jpg": "jpeg", "svg": "svg+xml"}.get(suffix, suffix)
                 content = base64.b64encode((folder / name).read_bytes()).decode()
                 cell.setdefault("attachments", {})[name] = {kind: content}
 

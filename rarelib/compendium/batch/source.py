@@ -49,9 +49,8 @@ class Source:
             if catalogue.saving_cell(cells, id) < 0 or not (self.own_file or id in ours):
                 advice = "no cell names it" if self.own_file else catalogue.suggestion(id, ours)
                 raise ValueError(f"{self.name} has no result {id!r}; {advice}")
-        if (
-            self.own_file
-        ):  # No test vouches for a selection from the user's cells, so only the last are left out.
+        # No test vouches for a selection from the user's cells, so only the last ones are left out.
+        if self.own_file:
             ends = [catalogue.saving_cell(cells, id) for id in self.only]
             if all(".save_" in cells[end].source for end in ends):  # Later cells could add to a plain file.
                 del cells[max(ends) + 1 :]

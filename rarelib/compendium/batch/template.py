@@ -42,10 +42,8 @@ class Template:
     """A template process, which ends with this one. Its kernels end when it does."""
 
     def __init__(self) -> None:
-        settings = {
-            "JPY_PARENT_PID": str(os.getpid()),
-            "PYDEVD_DISABLE_FILE_VALIDATION": "1",
-        }  # quiets debugpy
+        # Without the second setting, importing the debugger prints a warning.
+        settings = {"JPY_PARENT_PID": str(os.getpid()), "PYDEVD_DISABLE_FILE_VALIDATION": "1"}
         environment, pipe = shared_environment() | settings, subprocess.PIPE
         self._lock = threading.Lock()
         self._process: Any = subprocess.Popen(
@@ -61,10 +59,9 @@ class Template:
 
     def copy(self, arguments: list[str], environment: dict[str, str], folder: str, log: Path) -> Copy:
         """Start a kernel with these arguments and environment variables, in ``folder``."""
+        request = json.dumps([arguments, environment, folder, str(log)])
         with self._lock:
-            print(
-                json.dumps([arguments, environment, folder, str(log)]), file=self._process.stdin, flush=True
-            )
+            print(request, file=self._process.stdin, flush=True)
             if not (answer := self._process.stdout.readline()):
                 raise RuntimeError("the process that starts the kernels has ended")
         return Copy(int(answer))
