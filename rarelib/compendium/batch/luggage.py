@@ -43,7 +43,8 @@ def unpack(job: Job, scratch: Path) -> Job:
             place(name).write_bytes(data)
     given = job.defaults | job.parameters
     named = [text for text in texts(given) if text in job.inputs or _holds_inputs(text, job)]
-    moved = {text: str(place(text)) for text in named if not _is_relative(text) or ".." in Path(text).parts}
+    outside = [text for text in named if not _is_relative(text) or ".." in Path(text).parts]
+    moved = {text: str(place(text)) + "/" * text.endswith("/") for text in outside}
     changed = {name: follow(value) for name, value in given.items() if moved.keys() & set(texts(value))}
     search = [str(place(root)) for root in job.search]
     return replace(job, folder=str(folder), search=search, parameters=job.parameters | changed)

@@ -117,7 +117,7 @@ def _clean(text: str) -> str:
 
 def _fields(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """Yield the number and the fields of each line. A space as `delimiter` stands for any run of blanks."""
-    text = re.sub(r"\r+\n?", "\n", text).replace("\x85", "\n").replace("\u2028", "\n")
+    text = re.sub(r"\r+\n|[\r\x85\u2028]", "\n", text)
     if delimiter == " ":
         text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
     reader = csv.reader(io.StringIO(text + "\n"), delimiter=delimiter, skipinitialspace=True)

@@ -130,6 +130,14 @@ def test_a_folder_travels_to_a_cluster(named, write_notebook, tmp_path):
     assert execute(replace(job, folder=None)).files["t.csv"] == b"a\n7\n"
 
 
+def test_a_folder_keeps_its_closing_slash_on_a_cluster(write_notebook, tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/a.txt").write_text("7")
+    path = write_notebook("nb", "data = ''\nout = ''", "a = open(data + 'a.txt').read()", SAVE)
+    job = Source(path, tmp_path).job("nb", {"data": f"{tmp_path}/data/"})
+    assert execute(replace(job, folder=None)).files["t.csv"] == b"a\n7\n"
+
+
 @pytest.mark.parametrize("cell", ["%nonsense 1", "%%nonsense\n1"])
 def test_an_unknown_magic_is_named(cell, write_notebook):
     [job] = plan([str(write_notebook("nb", "a = 1", cell))], None, {})

@@ -188,3 +188,10 @@ def test_thousands_follow_the_other_numbers_or_the_option():
 def test_a_fault_is_refused_with_its_place(old, new, cause):
     with pytest.raises(ValueError, match=cause):
         read((FILES / "clean.csv").read_text().replace(old, new))
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\r\r\n"])
+def test_an_empty_line_counts_as_a_row_with_any_line_end(end):
+    Path("m.csv").write_bytes(end.join(["Title", "", "1,0.5", "0.5,-1"]).encode())
+    with pytest.raises(ValueError, match="cell B4"):
+        read_matrix("m.csv", decimal="point")
