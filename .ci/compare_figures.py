@@ -54,7 +54,7 @@ def compare(committed: Path, made: Path) -> str:
     )
     wrong = differs.any(axis=1)
     by_auto = committed.stem in BY_AUTO or old.get("method", pd.Series("", old.index)) == "auto"
-    redrawn = wrong & by_auto & differs.filter(like="rel_error").any(axis=1)
+    redrawn = differs.filter(like="rel_error").any(axis=1) & by_auto
     if "log_estimate" in old:
         noise = np.hypot(old["rel_error"], new["rel_error"])
         redrawn &= differs["log_estimate"] & ((old["log_estimate"] - new["log_estimate"]).abs() < 4 * noise)

@@ -25,6 +25,11 @@ def fixed_part(text: str) -> str:
     return re.sub(r"(?i)(?<=\.xls[xm]):.+|\*.*", "", text)
 
 
+def names_files(folder: Path, text: str) -> bool:
+    """Whether `read_named` would find anything. No file is read."""
+    return is_file(folder, text) or is_file(folder, fixed_part(text)) or any(_files_in(folder, text))
+
+
 def read_named(folder: Path, text: str) -> dict[str, bytes]:
     """Read what a piece of text may name: a file, a workbook with its sheet, a folder, or a pattern with ``*``."""
     for name in (text, fixed_part(text)):

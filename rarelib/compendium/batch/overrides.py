@@ -9,7 +9,7 @@ from typing import Any
 import nbformat
 
 from rarelib.compendium.lab import syntax
-from rarelib.compendium.lab.parameters import parameters_cell
+from rarelib.compendium.lab.parameters import parameters_cell, tagged_cells
 
 # The parts of a default whose type is known without running it.
 _PLAIN = (ast.Constant, ast.List, ast.Dict, ast.UnaryOp, ast.unaryop, ast.Load)
@@ -45,7 +45,7 @@ def is_injected(cell: Any) -> bool:
 
 
 def _later_cells(cells: list[Any]) -> list[Any]:
-    first = next((i for i, cell in enumerate(cells) if "parameters" in cell.metadata.get("tags", ())), -1)
+    first = min(tagged_cells(cells), default=-1)
     return [cell for cell in cells[first + 1 :] if not is_injected(cell)]
 
 

@@ -70,7 +70,7 @@ class Source:
             raise ValueError(
                 f"{title} does not depend on {name}; `rarelib reproduce --list` lists its parameters"
             )
-        if sum("parameters" in cell.metadata.get("tags", ()) for cell in self.notebook.cells) > 1:
+        if len(parameters.tagged_cells(self.notebook.cells)) > 1:
             title += " (only its first cell tagged 'parameters' counts)"
         return parameters.check(overrides, self.defaults, title, ours=self.own_file is None)
 
@@ -121,12 +121,9 @@ class Source:
 
 def plan(names: Sequence[str], profile: str | None, overrides: Mapping[str, Any]) -> list[Job]:
     """Check a request for notebooks and results, and make its jobs. An override goes to each that uses it."""
-    homes = {
-        id: catalogue.find_notebook(name).resolve()
-        for id, (name, _) in records.results().items()
-        if id in names
-    }
-    named = [catalogue.find_notebook(name, ids=records.results()) for name in names if name not in homes]
+    results = records.results()
+    homes = {id: catalogue.find_notebook(name).resolve() for id, (name, _) in results.items() if id in names}
+    named = [catalogue.find_notebook(name, ids=results) for name in names if name not in homes]
     paths = list(dict.fromkeys(named)) if names else catalogue.all_notebooks()
     # Where both files of a pair are named, the .ipynb stands for it, so that no edit is passed over.
     scripts = {script for path in paths if (script := catalogue.script_of(path)) != path}

@@ -4,7 +4,6 @@ import argparse
 import textwrap
 from pathlib import Path
 
-from rarelib.compendium.batch.template import shared_template
 from rarelib.compendium.cli.shared import add_batch_arguments, batch_options
 
 SUMMARY = "run the notebooks, and make every table, figure and page"
@@ -38,6 +37,8 @@ def run(args: argparse.Namespace) -> int:
     """Run the named notebooks and results, or all if none is named, and return the exit code."""
     if args.list:
         return list_results(args.notebooks)
+    from rarelib.compendium.batch.template import shared_template
+
     if not (args.scheduler or args.notebooks and all(Path(name).suffix for name in args.notebooks)):
         shared_template()  # It makes the kernels' imports while this process makes its own.
     from rarelib.compendium.batch.job import Job

@@ -48,10 +48,15 @@ def defaults_in(notebook: Any, title: str) -> dict[str, Any]:
     return found
 
 
+def tagged_cells(cells: list[Any]) -> list[int]:
+    """The positions of the cells tagged ``parameters``. Only the first counts."""
+    return [position for position, cell in enumerate(cells) if "parameters" in cell.metadata.get("tags", ())]
+
+
 def parameters_cell(notebook: Any) -> list[ast.stmt]:
     """The statements of the first cell tagged ``parameters``, if there is one."""
-    cells = [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ())]
-    return syntax.parse(cells[0].source).body if cells else []
+    tagged = tagged_cells(notebook.cells)
+    return syntax.parse(notebook.cells[tagged[0]].source).body if tagged else []
 
 
 def _value_of(expression: ast.expr, earlier: Mapping[str, Any]) -> Any:

@@ -141,17 +141,15 @@ def grid_of(content: str | Rows | np.ndarray, mark: str | None) -> tuple[np.ndar
         raise ValueError("an npy file has no dates; save it as xlsx or CSV")
     if isinstance(content, str):
         delimiter = find_delimiter(content)
-        clean: Any = (
-            _clean if any(quote in content for quote in _QUOTES) else str.strip
-        )  # The latter is quicker.
+        # Without any quotes in the text, stripping does the same and is quicker.
+        clean: Any = _clean if any(quote in content for quote in _QUOTES) else str.strip
         rows = [tuple(map(clean, row)) for _, row in _fields(content, delimiter)]
     else:
         delimiter, plain = None, lambda text: text.replace(".", mark or ".") + "0" * (text[-4:-3] == ".")
         rows = [tuple(plain(cell.text) if cell.native else cell.text for cell in row) for row in content]
     width = max(map(len, rows), default=0)
-    return np.array([row + ("",) * (width - len(row)) for row in rows], object).reshape(
-        len(rows), width
-    ), delimiter
+    padded = [row + ("",) * (width - len(row)) for row in rows]
+    return np.array(padded, object).reshape(len(rows), width), delimiter
 
 
 def cell_at(grid: np.ndarray, row: int, column: int) -> Cell:
