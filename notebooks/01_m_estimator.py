@@ -397,7 +397,7 @@ timings(table1)
 rhos, integrate = 1 - 0.5 ** np.array(halvings), lab.pick(paper=True, quick=False)
 
 # %%
-size = lab.size(table2_n, paper=5_000_000, quick=100_000)
+size = lab.size(table2_n, paper=5_000_000, quick=50_000)
 rows = [compare("mest_table2", rho, table2_gamma, size, integrate) for rho in rhos]
 caption = f"P(S > {table2_gamma:g}) as the correlation grows, for {MODEL}, at n = {size:,}."
 table2 = lab.save_table("mest_table2", rows, caption)
@@ -456,9 +456,8 @@ lab.save_figure("mest_fig1", fig, caption, data=table3)
 # %%
 pooled, repeats, rng, rows = 1000, lab.pick(paper=200, quick=120), lab.rng("variance"), {}
 for delta in (0.0, 0.5, 1.0, 2.0):
-    samples = rng.normal(
-        np.repeat([0, delta], pooled // 2), size=(repeats if delta else 20, pooled)
-    )  # δ = 0 is exact
+    count = repeats if delta else 20  # At δ = 0 every run is exact, so a few are enough.
+    samples = rng.normal(np.repeat([0, delta], pooled // 2), size=(count, pooled))
     ratios = [rl.m_estimate([-(x**2) / 2, -((x - delta) ** 2) / 2], [pooled // 2] * 2)[1] for x in samples]
     rows[delta] = {
         "seen over repeats": np.std([r.log_value for r in ratios], ddof=1),

@@ -67,7 +67,7 @@ def score(z):
 
 levels = np.array(table1_gammas)
 truth = stats.chi2.sf(levels, table1_d)
-size = lab.size(table1_n, paper=35_000, quick=14_000) // len(levels)
+size = lab.size(table1_n, paper=35_000, quick=7000) // len(levels)
 
 # %%
 plain = score(lab.rng("crude").standard_normal((size * len(levels), table1_d)))

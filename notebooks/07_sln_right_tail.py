@@ -330,7 +330,7 @@ def make_table(id, d, rho, sigma, gammas, methods, size, assumed=False):
 
 # %%
 methods = ["tilted", "asmussen_kroese", "variance_boosted"]
-size = lab.size(table7_n, paper=10**7, quick=100_000)
+size = lab.size(table7_n, paper=10**7, quick=50_000)
 table7 = make_table("sln_table7", d, 0.0, sigma, table7_gammas, methods, size)
 wide(table7, published=True)
 
@@ -376,7 +376,7 @@ lab.save_figure("sln_table7_ratio", fig, caption, data=table7)
 
 # %%
 mean, cov = np.zeros(d), sigma**2 * np.eye(d)
-model7, size = rl.LognormalSum(mean, cov), lab.size(fig5_n, paper=10**6, quick=100_000)
+model7, size = rl.LognormalSum(mean, cov), lab.size(fig5_n, paper=10**6, quick=50_000)
 truth, frames = lab.truth(model7.sf, fig5_gamma), []
 for theta in fig5_thetas:
     options = {"n": size, "theta": theta, "rng": lab.rng("sln_fig5", theta), "workers": workers}
@@ -417,7 +417,7 @@ lab.save_figure("sln_fig5", fig, caption, data=boosts, assumed=True)
 # We try both formulas on ten strongly correlated terms.
 
 # %%
-methods, size = ["asymptotic", "second_order", "tilted"], lab.size(table8_n, paper=10**6, quick=100_000)
+methods, size = ["asymptotic", "second_order", "tilted"], lab.size(table8_n, paper=10**6, quick=50_000)
 table8 = make_table(
     "sln_table8", table8_d, table8_rho, table8_sigma, table8_gammas, methods, size, assumed=True
 )
@@ -435,12 +435,12 @@ wide(table8)
 # boosting that it relies on.
 
 # %%
-size = lab.size(table9_n, paper=2 * 10**6, quick=100_000)
+size = lab.size(table9_n, paper=2 * 10**6, quick=50_000)
 table9 = make_table("sln_table9", table9_d, table9_rho, table9_sigma, table9_gammas, ["tilted", "isve"], size)
 wide(table9, published=True)
 
 # %%
-methods, size = ["tilted", "isve"], lab.size(table10_n, paper=10**6, quick=50_000)
+methods, size = ["tilted", "isve"], lab.size(table10_n, paper=10**6, quick=30_000)
 wide(
     make_table(
         "sln_table10", table10_d, table10_rho, table10_sigma, table10_gammas, methods, size, assumed=True
@@ -483,7 +483,7 @@ weights = modified_asmussen_kroese(*mixed, 40, 100_000, lab.rng("by hand", 11))
 lab.check("modified_ak", "Modified Asmussen–Kroese", weights, library(mixed, "modified_asmussen_kroese"))
 
 # %%
-methods, size = ["tilted", "modified_asmussen_kroese"], lab.size(table11_n, paper=10**6, quick=100_000)
+methods, size = ["tilted", "modified_asmussen_kroese"], lab.size(table11_n, paper=10**6, quick=50_000)
 table11 = make_table("sln_table11", table11_d, table11_rho, table11_sigma, table11_gammas, methods, size)
 wide(table11, published=True)
 

@@ -104,11 +104,10 @@ best, model = cov @ lam, rl.Gaussian(np.zeros(dates), cov)
 # %%
 def normals(cov, chains, rng):
     """Yield normal vectors without end, one for each chain at a time. They are made in blocks, for speed."""
-    L = np.linalg.cholesky(cov)
+    L, steps = np.linalg.cholesky(cov), 1000 // chains + 1
     while True:
-        yield from (rng.standard_normal(((1000 // chains + 1) * chains, len(L))) @ L.T).reshape(
-            -1, chains, len(L)
-        )
+        block = rng.standard_normal((steps * chains, len(L))) @ L.T
+        yield from block.reshape(steps, chains, len(L))
 
 
 def independence_chain(cov, lower, chains, rng):
@@ -133,7 +132,7 @@ def follow(chain, steps):
 # %%
 if not 1 <= watched <= dates:
     raise ValueError(f"watched must be a date from 1 to {dates}; got {watched}")
-steps = lab.size(chain_n, paper=100_000, quick=100_000)
+steps = lab.size(chain_n, paper=100_000, quick=30_000)
 trace, last = follow(independence_chain(cov, lower, 1, lab.rng("independence")), steps)
 print(f"The chain moved in {np.mean(np.diff(trace) != 0):.1%} of its steps.")
 
@@ -207,10 +206,8 @@ lab.save_figure("mvn_fig1", fig, caption, data=data)
 # %%
 def chance_of_fresh_start(cov, lower):
     """Return 1/c, and ln ℓ."""
-    lam, log_p = (
-        multipliers(cov, lower),
-        lab.truth(rl.Gaussian(np.zeros(len(cov)), cov).probability, lower).log_value,
-    )
+    lam = multipliers(cov, lower)
+    log_p = lab.truth(rl.Gaussian(np.zeros(len(cov)), cov).probability, lower).log_value
     return np.exp(log_p + lam @ cov @ lam / 2), log_p
 
 
@@ -282,7 +279,7 @@ def measured_steps(cov, lower, rng):
 
 if min(fig4_gammas) <= 0:
     raise ValueError(f"fig4_gammas must be positive, so that their bounds are active; got {fig4_gammas}")
-rows, longest = [], lab.pick(paper=10_000, quick=1000)
+rows, longest = [], lab.pick(paper=10_000, quick=500)
 for k in fig4_actives:
     for gamma in fig4_gammas:
         box = equicorrelated(fig4_rho, np.ones(k)), np.full(k, gamma)

@@ -401,7 +401,7 @@ per_cent = 100 * audit[["missed", "allowed", "answered"]].div(audit["runs"], axi
 y = np.arange(len(audit)) + 1.2 * audit.groupby("group", sort=False).ngroup()
 limit = {"color": "#D55E00", "marker": "|", "markersize": 9, "linestyle": ""}
 
-fig, (misses, worst_run, answers) = figure(1, 3, sharey=True, figsize=(9.5, 2 + 0.16 * y.max()))
+fig, (misses, worst_run, answers) = figure(1, 3, figsize=(9.5, 2 + 0.16 * y.max()))
 misses.barh(y, per_cent["missed"], 0.7, color="#0072B2")
 misses.plot(per_cent["allowed"], y, **limit, label="the family's limit, with sampling noise allowed for")
 misses.axvline(7, color="0.3", linestyle="--", linewidth=0.8, label="the target of 7 %")
@@ -413,12 +413,12 @@ answers.barh(y, per_cent["answered"], 0.7, color="#9CC9E3")
 answers.plot(100 * audit["must_answer"].replace(0, np.nan), y, **limit)
 answers.set(title="answered", xlabel="per cent of runs")
 
+for ax in (misses, worst_run, answers):
+    ax.set(ylim=(y.max() + 1, -1), yticks=[])
+    ax.grid(axis="y", visible=False)
 misses.set_yticks(y, audit["family"].str.replace("_", " "), fontsize=8)
-misses.set_ylim(y.max() + 1, -1)
 middles = y.groupby(audit["group"]).mean()
 answers.secondary_yaxis("right").set_yticks(middles, middles.index, fontsize=9, weight="bold")
-for ax in (misses, worst_run, answers):
-    ax.grid(axis="y", visible=False)
 fig.legend(loc="outside upper center", ncols=2)
 caption = (
     f"The results of `make audit`: {audit['runs'].sum():,} runs in {len(audit)} families. A dark bar must stop short "

@@ -145,10 +145,10 @@ for name, run in steps.items():
 def crossing(y, velocity, level):
     """For each row of y, return the distance r at which ln S(y + r · velocity) reaches the level."""
     r = np.full(len(y), 50.0)
-    for _ in range(30):
+    for _ in range(15):
         there = y + r[:, None] * velocity
         slope = special.softmax(there, axis=1) @ velocity
-        r = np.maximum(r - (special.logsumexp(there, axis=1) - level) / (slope + 1e-300), -50)
+        r = np.maximum(r - (np.logaddexp.reduce(there, axis=1) - level) / (slope + 1e-300), -50)
     return r
 
 
@@ -400,8 +400,13 @@ for problem in problems:
             entrants += [(problem.method, "random"), (problem.method, "sobol")]
 
 
-def enter(problem, gamma, truth, method, points, target):
-    """Run one estimator until it reaches the target or its budget. Short runs are repeated, to time them well."""
+def enter(problem, gamma, truth, method, points, target, finer=None):
+    """Run one estimator until it reaches the target or its budget. Short runs are repeated, to time them well.
+
+    `finer` is its entry for a finer target. If that run spent its budget and missed this target too, it stands.
+    """
+    if finer and finer["reported_rel_error"] > target:
+        return finer
     call = getattr(problem.model, problem.quantity)
     options = {"method": method, "points": points, "workers": 1}  # so that no thread waits for another
     if (problem.table, method, points) not in loaded:
@@ -433,13 +438,18 @@ def finish(entry, target, plain=None):
     return entry | {"seconds_to_target": seconds, "wnrv": target**2 * seconds}
 
 
+chosen, truths = dict(list(rows.items())[::stride]), {}
+for problem in problems:  # The thresholds of one model share their integration.
+    if keys := [key for key, (owner, _) in chosen.items() if owner is problem]:
+        truths |= zip(keys, problem.truth([gamma for _, gamma, _ in keys]), strict=True)
+
 results = []
-for (table, gamma, rho), (problem, entrants) in list(rows.items())[::stride]:
-    true_value = problem.truth([gamma])[0]
+for (table, gamma, rho), (problem, entrants) in chosen.items():
+    row, entries = (problem, gamma, truths[table, gamma, rho]), {}
     for target in targets:
-        ours = finish(enter(problem, gamma, true_value, "auto", "sobol", target), target)
+        ours = finish(enter(*row, "auto", "sobol", target), target)
         plan = ours.pop("plan")
-        entries = {entrant: enter(problem, gamma, true_value, *entrant, target) for entrant in entrants}
+        entries = {entrant: enter(*row, *entrant, target, entries.get(entrant)) for entrant in entrants}
         for (method, points), entry in entries.items():
             theirs = finish(entry, target, entries[method, "random"] if points == "sobol" else None)
             results.append(

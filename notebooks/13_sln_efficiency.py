@@ -279,7 +279,7 @@ lab.save_figure("sln_guarantees", fig, caption, data=race, assumed=True)
 # error bar is about as easy to estimate as $\ell$ itself.
 #
 # We compute both kurtoses on a model that reaches the limit early, which is two independent terms with $\sigma = 1$.
-# We also make 200 runs of each estimator at one threshold, and divide each reported variance by the true one. For
+# We also make 100 runs of each estimator at one threshold, and divide each reported variance by the true one. For
 # ISVE's main part, we draw the large term from its tail and the other term given it, and see whether that one exceeds
 # $\gamma$ too.
 
@@ -292,9 +292,9 @@ for x in np.log(2) + bars_sigma * np.linspace(1, 8, 29):
 kurtosis = pd.DataFrame(rows, columns=["log_gamma", "digits", "tilted", "isve"])
 
 size, rng, x = lab.size(bars_n, paper=2000, quick=2000), lab.rng("bars"), np.log(2) + 3 * bars_sigma
-large = bars_sigma * stats.truncnorm.rvs(x / bars_sigma, np.inf, size=(200, size), random_state=rng)
+large = bars_sigma * stats.truncnorm.rvs(x / bars_sigma, np.inf, size=(100, size), random_state=rng)
 other = bars_rho * large + bars_sigma * np.sqrt(1 - bars_rho**2) * rng.standard_normal(large.shape)
-runs = two_terms(*early).sf([np.exp(x)] * 200, method="tilted", n=size, rng=rng, workers=workers)
+runs = two_terms(*early).sf([np.exp(x)] * 100, method="tilted", n=size, rng=rng, workers=workers)
 r = chance_of_both(x, *early)
 reported = {
     "tilted": size * runs.rel_error**2 / (tilted_moments(x, *early)[1] - 1),
@@ -314,7 +314,7 @@ left.set(
 )
 right.axhline(1, **style("exact", linewidth=0.8, label="truth"))
 right.set(xlabel="run, in order of size", ylabel="reported / true variance")
-right.set_title(f"200 runs of {size:,} draws, at ℓ = {np.exp(log_ell(x, *early)):.0e}")
+right.set_title(f"100 runs of {size:,} draws, at ℓ = {np.exp(log_ell(x, *early)):.0e}")
 left.legend()
 caption = f"Second-order efficiency, for two terms with σ = {bars_sigma:g} and ρ = {bars_rho:g}."
 lab.save_figure("sln_second_order", fig, caption, data=kurtosis, assumed=True)

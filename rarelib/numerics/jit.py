@@ -78,11 +78,11 @@ class _LockedCache(FunctionCache):
             raise
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function on first use, release the GIL while it runs, and cache it on disk."""
     previous, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, _CACHE
     try:
-        dispatcher: Any = numba.njit(function, **_OPTIONS)
+        dispatcher: Any = numba.njit(function, **_OPTIONS, **options)
         if _CACHE is not None and not _CONFIG.DISABLE_JIT:
             dispatcher._cache = _LockedCache(function)
         return dispatcher
@@ -92,4 +92,4 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a scalar function into the loops that call it, so that those loops can be vectorised."""
-    return numba.njit(function, forceinline=True, **_OPTIONS)
+    return compiled(function, forceinline=True)

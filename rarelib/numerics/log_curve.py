@@ -164,7 +164,6 @@ def _log_tail(curve: np.ndarray, t: float, side: int) -> float:
     return start + math.log(total + math.exp(evaluate(curve, end) - start) / abs(slope))
 
 
-@compiled
 def log_mass(curve: np.ndarray) -> float:
     """Return the logarithm of the density's integral, which `log_law` takes to be 0."""
     centre = mode(curve)

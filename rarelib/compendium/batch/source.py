@@ -17,8 +17,8 @@ from rarelib.compendium.batch.selection import select
 from rarelib.compendium.lab import parameters, records
 from rarelib.compendium.lab.parameters import PROFILES, SHARED
 
-# The longest notebooks start first, so that no core is left idle at the end while another finishes one.
-LONGEST_FIRST = ("07", "01", "10", "11", "03", "12", "09", "05", "04", "13", "02", "08")
+# Long notebooks start first, so that no core is idle at the end. Neighbours differ in the code that they compile.
+LONGEST_FIRST = ("07", "03", "01", "12", "10", "09", "11", "05", "13", "04", "08", "02")
 
 
 class Source:

@@ -71,7 +71,8 @@ def _propose(tilt: Tilt, z: np.ndarray) -> np.ndarray:
     low, high, step, log_p = np.empty(m), np.empty(m), np.empty(m), np.empty(m)
     for j in range(z.shape[0]):
         if parents.size:
-            centre = pulls[j, 0] * v[parents[j, 0]] + pulls[j, 1] * v[parents[j, 1]]
+            for i in range(m):
+                centre[i] = pulls[j, 0] * v[parents[j, 0], i] + pulls[j, 1] * v[parents[j, 1], i]
         else:
             offset(tilt.factor, j, z, running, centre)
         mu, sign = tilt.shift[j], 1.0
@@ -87,8 +88,8 @@ def _propose(tilt: Tilt, z: np.ndarray) -> np.ndarray:
         for i in range(m):
             z[j, i] = mu + sign * step[i]
             psi[i] += log_p[i] - mu * (0.5 * mu + sign * step[i])
-        if parents.size:
-            np.add(z[j], centre, v[j])
+        for i in range(m if parents.size else 0):
+            v[j, i] = z[j, i] + centre[i]
     return psi
 
 

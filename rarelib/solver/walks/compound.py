@@ -34,6 +34,7 @@ _LOG_INVISIBLE = -40.0  # a complement with a smaller log-bound changes no digit
 _MAX_EXTRAPOLATED = 1e-3  # the share of an answer that may rest on steps beyond the table; the default rtol
 _MAX_EXTRAPOLATED_MASS = 1e-9  # for a complement, the probability that may rest on them; it joins the error
 _SAMPLING_SHARE = 0.85  # of rtol, for the draws; this leaves half of rtol for the other errors
+_KEPT_EVENTS = 16  # enough for the thresholds of a table that compares several methods
 _SLIGHT = 0.005  # of rtol; if the other errors are smaller, the draws may take all but twice this share
 
 
@@ -51,7 +52,7 @@ class Compound:
     def __init__(self, step: Step, count: Count) -> None:
         self.step, self.count = step, count
         self._series = Series(step)
-        self._latest: dict[tuple[float, bool], tuple[Event, bool]] = {}  # for repeated calls at one threshold
+        self._latest: dict[tuple[float, bool], tuple[Event, bool]] = {}  # for repeated calls at a threshold
 
     @cached_property
     def table(self) -> Table:
@@ -166,7 +167,7 @@ class Compound:
             event.strata.clear()
         if not complement and event.log_extrapolated > event.log_bound + math.log(_MAX_EXTRAPOLATED):
             raise OutOfReach(self.beyond_the_table(x, upper), event.log_bound)
-        self._latest = {(x, upper): (event, complement)}
+        self._latest = dict(list(self._latest.items())[-_KEPT_EVENTS:]) | {(x, upper): (event, complement)}
         return event, complement
 
     def _event(self, x: float, upper: bool) -> Event:

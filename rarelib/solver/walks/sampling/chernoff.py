@@ -117,12 +117,15 @@ def _best_tilt(
     log_masses: np.ndarray, excess: np.ndarray, gap: int, j: int, goal: Goal, extra: np.ndarray
 ) -> float:
     """Return the least θ ≥ 0 at which sums with j rare steps have what they need on average, by bisection on ln θ."""
+    terms, surplus = np.empty(extra.size), np.empty(extra.size)
 
     def suffices(theta: float) -> bool:
         mean, cumulant = _tilted_mean(log_masses[:gap], excess[:gap], theta)
         rare_mean = _tilted_mean(log_masses[gap:], excess[gap:], theta)[0] if j else 0.0
-        terms = goal.log_weights + goal.n * cumulant - theta * extra
-        return _tilted_mean(terms, (goal.n - j) * mean + j * rare_mean - extra, 0.0)[0] >= 0
+        for i in range(extra.size):
+            terms[i] = goal.log_weights[i] + goal.n[i] * cumulant - theta * extra[i]
+            surplus[i] = (goal.n[i] - j) * mean + j * rare_mean - extra[i]
+        return _tilted_mean(terms, surplus, 0.0)[0] >= 0
 
     if suffices(0.0):
         return 0.0
