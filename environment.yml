@@ -18,6 +18,7 @@ dependencies:
   - cycler>=0.12
   - pillow>=10.1
   - openpyxl>=3.1
+  - python-calamine>=0.6
   - papermill>=2.6
   - jupytext>=1.16
   - nbformat>=5.10

@@ -91,10 +91,16 @@ def read_sweep(file: Path) -> dict[str, Any]:
         content[section] = names if isinstance(names, list) else [names]
         if not all(isinstance(name, str) for name in content[section]):
             raise ValueError(f"{file}: the section {section!r} must be a list of names, such as [sln_table1]")
-    for id, (notebook, _) in records.results().items():
-        if id in content["only"]:
-            content.setdefault("notebook", notebook)
-    if not content.get("notebook") or not isinstance(content["notebook"], str):
+    homes = sorted({notebook for id, (notebook, _) in records.results().items() if id in content["only"]})
+    if len(homes) > 1 and "notebook" not in content:
+        raise ValueError(
+            f"{file}: a sweep runs one notebook, but 'only' names results of {' and '.join(homes)}"
+        )
+    for name in content["tables"]:
+        if content["only"] and name not in content["only"]:
+            raise ValueError(f"{file}: the table {name!r} will not be made, since 'only' does not name it")
+    content.setdefault("notebook", "".join(homes))
+    if not content["notebook"] or not isinstance(content["notebook"], str):
         raise ValueError(f"{file} must name one notebook, as in 'notebook: 04_sln_cdf'")
     return content
 

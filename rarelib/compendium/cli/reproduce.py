@@ -18,17 +18,8 @@ EXAMPLES = """\
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
     add = parser.add_argument
-    add(
-        "notebooks",
-        nargs="*",
-        metavar="NOTEBOOK",
-        help="name, number or path, or a result's id (default: all)",
-    )
-    add(
-        "--list",
-        action="store_true",
-        help="list the tables and figures with their parameters, and run nothing",
-    )
+    add("notebooks", nargs="*", metavar="NOTEBOOK", help="name, number, path or result's id (default: all)")
+    add("--list", action="store_true", help="only list the tables and figures, with their parameters")
     add("--profile", choices=("quick", "paper"), help="sample sizes (default: quick)")
     add_batch_arguments(parser, "output")
 
@@ -64,11 +55,16 @@ def run(args: argparse.Namespace) -> int:
 def list_results(names: list[str]) -> int:
     """Print the id, caption and parameters of the named results, of those of the named notebooks, or of all."""
     from rarelib.compendium.batch.selection import parameters_of
-    from rarelib.compendium.catalogue import find_notebook
+    from rarelib.compendium.catalogue import find_notebook, is_our_name
     from rarelib.compendium.lab import parameters, records
 
     results = records.results()
     notebooks = [find_notebook(name, ids=results).stem for name in names if name not in results]
+    for name in notebooks:
+        if not is_our_name(name):
+            raise ValueError(
+                f"--list knows only the compendium's results, and {name} is not one of its notebooks"
+            )
     print(f"Every result takes -p for {', '.join(name for name in parameters.SHARED if name != 'out')}.")
     print("The captions are those of --profile paper.")
     for id, (notebook, caption) in results.items():

@@ -1,10 +1,9 @@
-"""Turn a text file or a workbook into rows of cells. The content decides the format, not the file's name."""
+"""Turn a text file into rows of cells. The content decides the format, not the file's name."""
 
 import codecs
 import csv
 import io
 import re
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -20,27 +19,13 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060\u00ad\x1a"))
-MISSING = {
-    "",
-    "-",
-    "--",
-    "–",
-    "—",
-    ".",
-    "nan",
-    "null",
-    "none",
-    "n/a",
-    "#n/a",
-    "#n/a n/a",
-    "na",
-    "<na>",
-    "\\n",
-}
+_DASHES = {"-", "--", "–", "—"}
+MISSING = {"", ".", "nan", "null", "none", "n/a", "#n/a", "#n/a n/a", "na", "<na>", "\\n"} | _DASHES
 _PLAIN = re.compile(r"-?[0-9]+([.,][0-9]+)?([eE][-+]?[0-9]{1,3})?")  # most numbers, which need no closer look
 _QUOTES = "='“„"
 _LABEL = re.compile(r"^[\"| ]*[^\W\d][^\t;|,\n]*(?:[\t;|]|,(?=\s))", re.MULTILINE)
-_MAX_CELLS = 2_000_000  # in a sheet; a small workbook can unpack to more cells than memory holds
+
+_MAX_GRID = 2**25  # cells, which is as many as the largest file that we read can fill
 
 
 class Cell(NamedTuple):
@@ -127,16 +112,30 @@ def _fields(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
         raise ValueError(f"line {reader.line_num} cannot be read ({error}); is a quote left open?") from None
 
 
+def text_of(value: object) -> str:
+    """Return the text of a value in a workbook."""
+    return "" if value is None else _clean(str(value).translate(_INVISIBLE))
+
+
 def split(text: str, delimiter: str) -> Rows:
     """Split text into cells."""
     return [[Cell(_clean(field), i, j) for j, field in enumerate(row)] for i, row in _fields(text, delimiter)]
 
 
-def grid_of(content: str | Rows | np.ndarray, mark: str | None) -> tuple[np.ndarray, str | None]:
+def grid_of(content: str | list[list[Any]] | np.ndarray, mark: str | None) -> tuple[np.ndarray, str | None]:
     """Return a file as a rectangle of text, which is far lighter than its cells, and the delimiter.
 
     A workbook's own numbers get the decimal `mark`, and never just three decimals, which could be thousands.
     """
+
+    def written(value: Any) -> str:
+        if type(value) is Cell:
+            value = float(value.text) if value.native else value.text
+        if type(value) is not float:
+            return text_of(value)
+        digits = repr(value).removesuffix(".0")
+        return digits.replace(".", mark or ".") + "0" * (digits[-4:-3] == ".")
+
     if isinstance(content, np.ndarray):
         raise ValueError("an npy file has no dates; save it as xlsx or CSV")
     if isinstance(content, str):
@@ -145,9 +144,12 @@ def grid_of(content: str | Rows | np.ndarray, mark: str | None) -> tuple[np.ndar
         clean: Any = _clean if any(quote in content for quote in _QUOTES) else str.strip
         rows = [tuple(map(clean, row)) for _, row in _fields(content, delimiter)]
     else:
-        delimiter, plain = None, lambda text: text.replace(".", mark or ".") + "0" * (text[-4:-3] == ".")
-        rows = [tuple(plain(cell.text) if cell.native else cell.text for cell in row) for row in content]
+        delimiter, rows = None, [tuple(map(written, row)) for row in content]
     width = max(map(len, rows), default=0)
+    if len(rows) * width > _MAX_GRID:
+        raise ValueError(
+            f"it spans {len(rows):,} rows and {width:,} columns; is there a stray cell far away?"
+        )
     padded = [row + ("",) * (width - len(row)) for row in rows]
     return np.array(padded, object).reshape(len(rows), width), delimiter
 
@@ -178,48 +180,3 @@ def find_delimiter(text: str) -> str:
 
     scores = {delimiter: score(delimiter) for delimiter in ",;\t| "}
     return max(scores, key=scores.__getitem__)
-
-
-def workbook_rows(data: bytes, sheet: str | None) -> tuple[Rows, list[str]]:
-    """Return the cells of the named sheet or of the only one with numbers, and the other sheets with numbers."""
-    import openpyxl
-
-    def load(values: bool) -> dict[str, list[list[tuple[Any, str]]]]:
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)
-        sheets: dict[str, list[list[tuple[Any, str]]]] = {}
-        for page in book.worksheets:
-            page.reset_dimensions()  # Some writers state them wrongly.
-            sheets[page.title], size = [], 0
-            for row in page.iter_rows():
-                sheets[page.title].append([(entry.value, entry.number_format or "") for entry in row])
-                if (size := size + len(row) + 1) > _MAX_CELLS:
-                    raise ValueError(f"sheet {page.title!r} has more than {_MAX_CELLS:,} cells")
-        return sheets
-
-    def cell(stored: tuple[Any, str], formula: tuple[Any, str], row: int, column: int) -> Cell:
-        value, style = formula if stored[0] is None else stored
-        native = isinstance(value, int | float) and not isinstance(value, bool)
-        text = "" if value is None else _clean(str(value).translate(_INVISIBLE))
-        # A % that is quoted or escaped is only printed, and does not scale the number.
-        return Cell(text, row, column, native, native and bool(re.search(r'(?<![\\"])%(?!")', style)))
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            values, formulas = load(True), load(False)
-    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
-        raise ValueError(f"it cannot be read as an xlsx workbook ({error}); save it as xlsx or CSV") from None
-    sheets = {
-        name: [
-            [cell(*pair, i, j) for j, pair in enumerate(zip(*rows, strict=True))]
-            for i, rows in enumerate(zip(values[name], formulas[name], strict=True))
-        ]
-        for name in values
-    }
-    names = [name for name, rows in sheets.items() if any(c.numeric for row in rows for c in row)]
-    if sheet is None and len(names) > 1:
-        raise ValueError(f"the sheets {names} all hold numbers; name one, as in FILE.xlsx:{names[0]}")
-    sheet = sheet or (names or list(sheets))[0]
-    for name, rows in sheets.items():
-        if name.casefold() == sheet.casefold():
-            return rows, [other for other in names if other != name]
-    raise ValueError(f"there is no sheet {sheet!r}, only {list(sheets)}")

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from functools import lru_cache
 
-import pandas as pd
+import numpy as np
 
 from rarelib.compendium.model_files.cells import Cell
 
+SAMPLE = 60  # rows that show what a column holds
 ORDERS = ("dmy", "mdy", "ymd")
 HEADING = re.compile(
     r"(.*[ _<]|data)?(dat(es?|a|um|etime)|time(stamp)?|day|week|month|quarter|year|period)>?", re.I
@@ -36,9 +37,8 @@ def moments(text: str) -> dict[str, datetime]:
     if re.fullmatch(r"\d{5}(\.\d+)?", text):  # A spreadsheet counts days.
         return dict.fromkeys(ORDERS, datetime(1899, 12, 30) + timedelta(float(text)))
     if re.fullmatch(r"\d{9,10}(\d{3})?", text):  # Unix counts seconds or milliseconds.
-        return dict.fromkeys(
-            ORDERS, datetime(1970, 1, 1) + timedelta(0, int(text) / 1000 ** (len(text) > 10))
-        )
+        seconds = int(text) / (1000 if len(text) > 10 else 1)
+        return dict.fromkeys(ORDERS, datetime(1970, 1, 1) + timedelta(seconds=seconds))
     if re.fullmatch(r"[^-/]*\d[.,]\d+", text) and text.count(".") < 2:
         return {}
     day, *clock = _CLOCK.split(text.lower())
@@ -60,7 +60,20 @@ def moments(text: str) -> dict[str, datetime]:
     return found
 
 
-def read_dates(cells: Sequence[Cell], order: str | None) -> pd.DatetimeIndex:
+def date_column(grid: np.ndarray) -> int | None:
+    """Return which column of a grid of text holds dates, if any does. Plain numbers need a heading to count."""
+    best, most = None, (False, 1)
+    for j, column in enumerate(grid[:SAMPLE].T):
+        headed = any(HEADING.fullmatch(text) for text in column)
+        if headed or j < 3 or j == grid.shape[1] - 1:
+            texts = [text for text in column if headed or not re.fullmatch(r"\d{5}(\.\d+)?", text)]
+            count = sum(bool(moments(text)) for text in texts)
+            if count > 1 and 2 * count > sum(map(bool, column)) - 3 and (headed, count) > most:
+                best, most = j, (headed, count)
+    return best
+
+
+def read_dates(cells: Sequence[Cell], order: str | None) -> list[datetime]:
     """Return the dates in the cells, in the given order of day, month and year or else in the one that fits all."""
     if order not in (None, *ORDERS):
         raise ValueError(f"date_order must be one of {', '.join(ORDERS)}; got {order!r}")
@@ -76,6 +89,7 @@ def read_dates(cells: Sequence[Cell], order: str | None) -> pd.DatetimeIndex:
             dates = " or ".join(f"{moments(cell.text)[name]:%d %B %Y}" for name in fitting)
             options = " or ".join(f"date_order={name!r}" for name in fitting)
             raise ValueError(f"{cell} may be {dates}; say which with {options}")
-    found = pd.DatetimeIndex([moments(cell.text)[fitting[0]] for cell in cells])
+    found = [moments(cell.text)[fitting[0]] for cell in cells]
+    days = [datetime(moment.year, moment.month, moment.day) for moment in found]
     # The time of day matters only if most days have several.
-    return found if 3 * found.normalize().nunique() < 2 * found.nunique() else found.normalize()
+    return found if 3 * len(set(days)) < 2 * len(set(found)) else days

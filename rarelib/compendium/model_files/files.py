@@ -2,25 +2,27 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from rarelib.compendium.model_files import cells, labelled
 from rarelib.compendium.model_files.cells import Cell, Rows
-from rarelib.compendium.model_files.dates import moments
+from rarelib.compendium.model_files.dates import date_column, moments
 from rarelib.compendium.model_files.labelled import LARGEST_VOL, UNUSED, FilePath, Labelled, Line, role_of
 from rarelib.compendium.model_files.labels import counts_up
 from rarelib.compendium.model_files.matrix import OBSERVATIONS, find_matrix, symmetric
-from rarelib.compendium.model_files.price_columns import date_column
 from rarelib.compendium.model_files.table import find_table, numbers_in
 from rarelib.compendium.model_files.vector import find_vector
+from rarelib.compendium.model_files.workbooks import workbook_rows
 
 _MAX_BYTES = 2**26  # enough for the covariance of the largest sum, written as text
+_FIRST_ROWS = 2000  # of a workbook, which are enough to show a table by date
 DECIMALS = {None: None, "point": ".", "comma": ","}
 
 
@@ -60,7 +62,7 @@ def read_matrix(path: FilePath, *, decimal: str | None = None, encoding: str | N
     with source(path, decimal, encoding) as (content, notes):
         if isinstance(content, np.ndarray):
             return _array_matrix(path, content)
-        grid, delimiter = cells.grid_of(content, None)
+        grid, delimiter = cells.grid_of(content if isinstance(content, str) else content[:_FIRST_ROWS], None)
         advice = _advice_on_prices(grid, path, {"decimal": decimal, "encoding": encoding})
         if advice and (grid != "").any(axis=1).sum() > 2 * grid.shape[1] + 20:  # It is too tall to be square.
             raise ValueError(advice)
@@ -176,7 +178,10 @@ def _locate(path: FilePath) -> tuple[Path, str | None]:
 
 @contextmanager
 def source(
-    path: FilePath, decimal: str | None, encoding: str | None
+    path: FilePath,
+    decimal: str | None,
+    encoding: str | None,
+    read_workbook: Callable[..., Any] = workbook_rows,
 ) -> Iterator[tuple[np.ndarray | Rows | str, list[str]]]:
     """Yield a file's array, cells or text, and a list of notes. Errors get the file's name."""
     if decimal not in DECIMALS:
@@ -193,7 +198,7 @@ def source(
         if data.startswith(b"\x93NUMPY"):
             yield _array(data), []
         elif data.startswith(b"PK\x03\x04"):
-            rows, others = cells.workbook_rows(data, sheet)
+            rows, others = read_workbook(data, sheet)
             yield rows, [UNUSED.format(f"the sheet {file}:{other}") for other in others]
         elif data.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError("it is an old xls or a password-protected workbook; save it as xlsx or CSV")

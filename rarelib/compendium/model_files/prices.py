@@ -10,10 +10,12 @@ from rarelib.compendium.model_files import cells, dates
 from rarelib.compendium.model_files.cells import Rows, cell_at
 from rarelib.compendium.model_files.files import DECIMALS, source
 from rarelib.compendium.model_files.labelled import FilePath
-from rarelib.compendium.model_files.price_columns import date_column, find_columns, listed
+from rarelib.compendium.model_files.price_columns import find_columns, listed
 from rarelib.compendium.model_files.table import floats_in
+from rarelib.compendium.model_files.workbooks import workbook_values
 
 _MOST_UNDATED = 10  # rows of totals and averages; with more, the dates themselves are missing
+_WIDEST_DAY = 1.06  # the ratio of a high to a low; different assets are usually further apart
 _LONGEST_CLOSURE = pd.Timedelta(days=7.5)  # of a market, for a holiday and the weekends around it
 
 
@@ -27,9 +29,9 @@ def read_prices(
 
     `date_order` is ``"dmy"``, ``"mdy"`` or ``"ymd"``, for dates that do not tell. See `read_model` for the rest.
     """
-    with source(path, decimal, encoding) as (content, notes):
+    with source(path, decimal, encoding, workbook_values) as (content, notes):
         grid, delimiter = cells.grid_of(content, DECIMALS[decimal])
-        if (dated := date_column(grid)) is None:
+        if (dated := dates.date_column(grid)) is None:
             raise ValueError("it has no column of dates; let them run downwards, under the heading 'date'")
         _join_times(grid, dated)
         rows, titles, row_notes = _dated_rows(grid, dated)
@@ -37,18 +39,14 @@ def read_prices(
         values = floats_in(grid, rows, list(names), delimiter, DECIMALS[decimal])
         for i, j in np.argwhere(values <= 0)[:1]:
             cell = cell_at(grid, rows[i], list(names)[j])
-            raise ValueError(
-                f"{cell} is not positive, so it is no price; if it stands for none, leave it empty"
-            )
+            raise ValueError(f"{cell} is not positive; if it stands for no price, leave it empty")
         codes, firsts = pd.factorize(grid[rows, dated])[0], rows[~pd.Index(grid[rows, dated]).duplicated()]
         days = dates.read_dates([cell_at(grid, i, dated) for i in firsts], date_order)
-        prices = pd.DataFrame(values, days[codes], list(names.values()))
+        prices = pd.DataFrame(values, pd.DatetimeIndex(days)[codes], list(names.values()))
         prices, repeat_notes = _by_date(prices, None if asset is None else grid[rows, asset], rows)
     prices, hole_notes = _with_holes_marked(prices)
-    notes += [
-        f"{path}: {note}"
-        for note in column_notes + _doubt_fields(values) + row_notes + repeat_notes + hole_notes
-    ]
+    found = column_notes + _doubt_fields(values) + row_notes + repeat_notes + hole_notes
+    notes += [f"{path}: {note}" for note in found]
     for note in notes:
         warnings.warn(note, stacklevel=2)
     prices.attrs["notes"] = notes
@@ -59,9 +57,7 @@ def _join_times(grid: np.ndarray, dated: int) -> None:
     """Move the times of day to the dates, if they have the next column to themselves."""
     for times in grid[:, dated + 1 : dated + 2].T:
         if all(re.fullmatch(r"\d\d?:\d\d.*", text) for text in times[len(times) // 2 :][:2]):
-            grid[:, dated] = [
-                f"{day} {time}".strip() for day, time in zip(grid[:, dated], times, strict=True)
-            ]
+            grid[:, dated] = list(map(str.strip, grid[:, dated] + " " + times))
             times[:] = ""
 
 
@@ -70,13 +66,9 @@ def _doubt_fields(values: np.ndarray) -> list[str]:
     for k in range(values.shape[1] - 3 if values.shape[1] < 8 else 0):
         four = values[:, k : k + 4]
         high, low = four.max(axis=1), four.min(axis=1)
-        if (
-            all(np.mean(edge == four.T, axis=1).max() > 0.5 for edge in (high, low))
-            and np.median(high / low) < 1.06
-        ):
-            return [
-                "four columns look like the open, high, low and close of one asset; head its close 'close'"
-            ]
+        has_edges = all(np.mean(edge == four.T, axis=1).max() > 0.5 for edge in (high, low))
+        if has_edges and np.median(high / low) < _WIDEST_DAY:
+            return ["four columns look like the open, high, low and close of one asset; head one 'close'"]
     return []
 
 
@@ -107,6 +99,9 @@ def _by_date(
     """Give each date one row. `assets` names the asset of each row, in a table that lists them one under another."""
     if assets is not None:
         prices = prices.set_index(assets, append=True)
+    # A row with no price may share its date with another, as the notice of a dividend does.
+    priced = prices.notna().any(axis=1).to_numpy() | ~prices.index.duplicated(keep=False)
+    prices, rows = prices[priced], rows[priced]
     repeated = prices.index.duplicated()
     for i in np.flatnonzero(repeated & ~prices.reset_index().duplicated())[:1] if repeated.any() else ():
         first = rows[prices.index.isin([prices.index[i]]).argmax()]
@@ -116,7 +111,7 @@ def _by_date(
         )
     prices = prices[~repeated]
     if assets is not None:
-        prices = prices.iloc[:, 0].unstack()[pd.unique(assets)]
+        prices = prices.iloc[:, 0].unstack().reindex(columns=pd.unique(assets))
     note = f"rows that repeat an earlier one are not used: {listed(list(map(str, rows[repeated] + 1)))}"
     return prices.sort_index().rename_axis("date"), [note] * bool(repeated.any())
 
@@ -126,11 +121,10 @@ def _with_holes_marked(prices: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     kept = prices.dropna(how="all").dropna(how="all", axis=1)
     steps = kept.index.to_series().diff()
     gaps = steps[steps > max(1.6 * steps.median(), _LONGEST_CLOSURE)]
+    empty = prices.index.difference(kept.index)
     findings = {
         "assets with no prices are not used": [name for name in prices if name not in kept],
-        "dates with no prices are not used": [
-            f"{day:%Y-%m-%d}" for day in prices.index.difference(kept.index)
-        ],
+        "dates with no prices are not used": [f"{day:%Y-%m-%d}" for day in empty],
         f"some assets lack prices on some of the {len(kept)} dates": [
             f"{name} has {count}" for name, count in kept.count().sort_values().items() if count < len(kept)
         ],
@@ -139,6 +133,5 @@ def _with_holes_marked(prices: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
         ],
     }
     marks = gaps.index - pd.TimedeltaIndex(gaps) + steps.median()
-    return kept.reindex(kept.index.union(marks)), [
-        f"{what}: {listed(names)}" for what, names in findings.items() if names
-    ]
+    notes = [f"{what}: {listed(names)}" for what, names in findings.items() if names]
+    return kept.reindex(kept.index.union(marks)), notes

@@ -95,9 +95,27 @@ def test_a_notebook_of_the_users_gives_the_result_of_its_whole_run(command, writ
     (tmp_path / "grid.yaml").write_text("notebook: nb.py\nonly: b")
     assert command("sweep", "grid.yaml", "--out", "out").code == 0
     rows = pd.read_csv(tmp_path / "out/results.csv")
-    assert set(rows["table"]) == {"b"} and list(rows["x"]) == pytest.approx(
-        [0.8474337369, 7]
-    )  # the second draw
+    second_draw = 0.8474337369
+    assert set(rows["table"]) == {"b"} and list(rows["x"]) == pytest.approx([second_draw, 7])
+
+
+@pytest.mark.parametrize(
+    "sweep, cause",
+    [
+        ("only: [sln_table9, sln_table1]", "results of 04_sln_cdf and 07_sln_right_tail"),
+        ("only: [sln_table9]\ntables: [sln_table8]", "'sln_table8' will not be made"),
+    ],
+)
+def test_a_sweep_that_cannot_give_its_results_is_refused_before_it_runs(command, tmp_path, sweep, cause):
+    (tmp_path / "grid.yaml").write_text(sweep)
+    result = command("sweep", "grid.yaml", "--out", "out")
+    assert result.code == 2 and cause in result.err and not (tmp_path / "out").exists()
+
+
+def test_the_list_is_refused_for_a_notebook_of_the_users(command, write_notebook):
+    write_notebook("nb", "seed = 1", "print(seed)")
+    result = command("reproduce", "--list", "nb.py")
+    assert result.code == 2 and "only the compendium's results" in result.err
 
 
 @pytest.mark.parametrize(

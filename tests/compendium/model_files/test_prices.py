@@ -4,10 +4,11 @@ import re
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
-from rarelib.compendium.model_files import read_matrix, read_prices
+from rarelib.compendium.model_files import read_matrix, read_prices, workbooks
 
 FILES = Path(__file__).with_name("prices")
 CLEAN = pd.read_csv(FILES / "clean.csv", index_col=0, parse_dates=True)
@@ -115,6 +116,47 @@ def test_an_adjusted_close_is_preferred(shape, path):
     SHAPES[shape].to_csv(path) if path == "t.csv" else SHAPES[shape].to_excel(path)
     with pytest.warns(UserWarning, match="the prices are those headed (AAA.|..)?Adj Close"):
         assert_same(read_prices(path))
+
+
+def test_the_notice_of_a_dividend_is_no_second_price():
+    text = (FILES / "one_ticker.csv").read_text() + "2024-02-21,,0.24 Dividend,,,\n"
+    assert_same(read(text), read_prices(FILES / "one_ticker.csv"))
+
+
+def workbook_with(place, value):
+    CLEAN.to_excel("t.xlsx")
+    book = openpyxl.load_workbook("t.xlsx")
+    book.active[place] = value
+    book.create_sheet("About")["A1"] = "Simulated prices"
+    book.save("t.xlsx")
+    return "t.xlsx"
+
+
+@pytest.mark.parametrize("value, price", [("#N/A", np.nan), (None, np.nan), (1.125, 1.125), ("79.5", 79.5)])
+@pytest.mark.parametrize("slowly", [False, True])
+def test_both_readers_of_workbooks_give_the_same_prices(value, price, slowly, monkeypatch):
+    if slowly:
+        monkeypatch.setattr(workbooks, "_is_plain", lambda xml: False)
+    else:
+        monkeypatch.delattr(workbooks, "workbook_rows")
+    expected = CLEAN.copy()
+    expected.iloc[1, 0] = price
+    assert_same(read_prices(workbook_with("B3", value)), expected)
+
+
+@pytest.mark.parametrize("value, cause", [("#DIV/0!", "not a number"), ("=B2*2", "no stored value")])
+def test_a_failed_formula_is_not_taken_for_a_missing_price(value, cause):
+    with pytest.raises(ValueError, match=f"B3 .* {cause}"):
+        read_prices(workbook_with("B3", value))
+
+
+def test_a_stray_cell_far_away_does_not_fill_the_memory():
+    with pytest.raises(ValueError, match="spans 90,000 rows and 16,384 columns"):
+        read_prices(workbook_with("XFD90000", "x"))
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["XFD90000"] = 4.0, " "
+    book.save("cov.xlsx")
+    assert read_matrix("cov.xlsx").values.tolist() == [[4.0]]
 
 
 def test_assets_that_are_named_like_fields_are_assets():
