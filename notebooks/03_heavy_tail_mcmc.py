@@ -490,7 +490,7 @@ wide(table, ["steps", "m", "b"])
 claim_laws = {"exponential": stats.expon(), "Pareto": stats.lomax(2)}
 
 # %%
-years = lab.size(paper=1_000_000, quick=100_000)
+years = lab.size(paper=400_000, quick=100_000)
 
 for name, law in claim_laws.items():
     rng = lab.rng("years", name)

@@ -274,7 +274,7 @@ lab.check("simple_auto", "A simple auto", simple_auto(*six, 60, 256, lab.rng("si
 # %%
 def simple_ladder(d, sigma, gamma, size, rng, repeats=32):
     """Return independent estimates of P(S > γ) for d independent terms, each from `size` draws on every rung."""
-    y, step = np.linspace(-8 * sigma, np.log(2 * gamma), 20_000, retstep=True)
+    y, step = np.linspace(-8 * sigma, np.log(2 * gamma), 5000, retstep=True)
     x, log_f = np.exp(y), stats.norm.logpdf(y, 0, sigma) + np.log(step)
     caps = [0, *np.arange(3, gamma - (d - 1) * np.exp(sigma**2 / 2), 1.5), np.inf]
 
