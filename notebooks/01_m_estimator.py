@@ -547,7 +547,7 @@ def recipe(gamma, directions, shuffled, size, rng):
 # have, by the full formula above.
 
 # %%
-size, single = lab.size(mixing_n, paper=500_000, quick=50_000), np.diag(np.diag(Q) ** -0.5)
+size, single = lab.size(mixing_n, paper=500_000, quick=30_000), np.diag(np.diag(Q) ** -0.5)
 fewer = size // 5  # for the variations, since the comparison allows for the number of draws
 samplers = {"the recipe as described": (single, False, size), "in random order": (single, True, fewer)}
 if table1_rho >= 0:

@@ -302,7 +302,7 @@ lab.check("splitting", f"Splitting up to the level {lower[-1]:g}", answers, libr
 
 # %%
 thresholds = levels[-1] * np.array([0.5, 1.0, 1.5])
-draws = lab.size(runs_n, paper=1_500_000, quick=300_000)
+draws = lab.size(runs_n, paper=1_500_000, quick=150_000)
 estimates = rl.splitting(score, table1_d, thresholds, n=draws, rng=lab.rng("runs"), workers=workers)
 
 exact = stats.chi2.sf(thresholds, table1_d)

@@ -357,7 +357,7 @@ lab.check(
 # its standard error.
 
 # %%
-thresholds, size = m * np.array(bias_as), lab.size(bias_n, paper=1_000_000, quick=150_000)
+thresholds, size = m * np.array(bias_as), lab.size(bias_n, paper=1_000_000, quick=80_000)
 exact, bias = walk.sf(thresholds, method="exact").value, {}
 for method in ("mcmc_poster", "mcmc"):
     estimate = walk.sf(thresholds, method=method, n=size, rng=lab.rng("bias", method), workers=workers)

@@ -330,7 +330,7 @@ domains = {
 }
 
 # %%
-size, frames = lab.size(table3_n, paper=2**20, quick=2**16), []
+size, frames = lab.size(table3_n, paper=2**20, quick=2**15), []
 for name, (g, dim, truth) in domains.items():
     for method in ("crude", "mean_shift", "auto"):
         estimate = rl.smooth_probability(

@@ -395,7 +395,7 @@ for method, states in traces.items():
 
 # %% [markdown]
 # The random walk accepts far more of its moves, and gets nowhere with them. A high acceptance rate is no sign of a
-# good chain.
+# good chain. Its memory is so long that a short run understates it: the paper's 100,000 steps give nearly 4,000.
 #
 # ## Recap
 #
@@ -435,8 +435,8 @@ print(
 # **3.** A random walk that accepts three moves in four is taking steps that are too short. Try $s = 0.1$. Does
 # algorithm 1 still win?
 #
-# *Solution.* The walk improves several times over, so the paper's comparison flatters algorithm 1 somewhat. But
-# algorithm 1 is still about ten times better.
+# *Solution.* The walk's memory becomes shorter, so the paper's comparison flatters algorithm 1 somewhat. But
+# algorithm 1 is still over ten times better.
 
 # %%
 bolder = follow(random_walk_chain(0.1, lab.rng("bolder")), steps)[0]

@@ -528,7 +528,8 @@ for target, part in best.groupby("target"):
 # %% [markdown]
 # The gain "with no extrapolation" stops the paper's clock at its budget, as if it had finished there, so it is a
 # lower bound. Timings vary from run to run, so a gain between about 0.7 and 1.4 is a tie.
-# [The gallery](../figures/README.md) has the race on every row.
+# The quick profile flatters `auto`, because its smaller budget extrapolates more, and its nine rows leave out most of
+# `auto`'s losses. [The gallery](../figures/README.md) has the race on every row.
 #
 # The gain is largest against the tilted estimator of the right tail, whose weights have a jump that Sobol points
 # cannot help with. It is smallest where the paper's estimator is already close to the ideal. That one is then done

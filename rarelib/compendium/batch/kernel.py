@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, cast
 
+from jupyter_client.channels import AsyncZMQSocketChannel
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
 from jupyter_client.provisioning import LocalProvisioner
@@ -20,6 +21,13 @@ from rarelib.compendium.batch.template import LAUNCH, Template, shared_environme
 LOG = "kernel.log"
 IMPORT_LOG = "imports.log"
 LONGEST_SOCKET_FOLDER = 85  # bytes; the whole path of a socket file must fit in about 100
+
+
+class _PromptChannel(AsyncZMQSocketChannel):
+    """Spares the fifth of a second for which a new client waits to drop stray messages. Papermill ignores those."""
+
+    async def get_msg(self, timeout: float | None = None) -> dict[str, Any]:  # type: ignore[override]
+        return await super().get_msg(0.01 if timeout == 0.2 else timeout)
 
 
 def environment(job: Job, scratch: Path) -> dict[str, str]:
@@ -58,10 +66,17 @@ def kernel_manager(
             self.pid = self.pgid = cast(Any, self.process).pid
             return self.connection_info
 
+        async def kill(self, restart: bool = False) -> None:
+            await super().kill(restart)
+            cast(Any, self.process).wait()  # Jupyter would look only every tenth of a second.
+
     class Manager(AsyncKernelManager):
         @property
         def kernel_spec(self) -> KernelSpec:
             return spec
+
+        def client(self, **options: Any) -> Any:
+            return super().client(**options, iopub_channel_class=_PromptChannel)
 
         async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
             self.connection_file = str(scratch / "kernel.json")

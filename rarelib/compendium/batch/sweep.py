@@ -93,9 +93,7 @@ def read_sweep(file: Path) -> dict[str, Any]:
             raise ValueError(f"{file}: the section {section!r} must be a list of names, such as [sln_table1]")
     homes = sorted({notebook for id, (notebook, _) in records.results().items() if id in content["only"]})
     if len(homes) > 1 and "notebook" not in content:
-        raise ValueError(
-            f"{file}: a sweep runs one notebook, but 'only' names results of {' and '.join(homes)}"
-        )
+        raise ValueError(f"{file}: a sweep runs one notebook, but these are results of {' and '.join(homes)}")
     for name in content["tables"]:
         if content["only"] and name not in content["only"]:
             raise ValueError(f"{file}: the table {name!r} will not be made, since 'only' does not name it")

@@ -62,9 +62,7 @@ def list_results(names: list[str]) -> int:
     notebooks = [find_notebook(name, ids=results).stem for name in names if name not in results]
     for name in notebooks:
         if not is_our_name(name):
-            raise ValueError(
-                f"--list knows only the compendium's results, and {name} is not one of its notebooks"
-            )
+            raise ValueError(f"--list knows only the compendium's results, and not those of {name}")
     print(f"Every result takes -p for {', '.join(name for name in parameters.SHARED if name != 'out')}.")
     print("The captions are those of --profile paper.")
     for id, (notebook, caption) in results.items():

@@ -16,6 +16,5 @@ if TYPE_CHECKING:
     from rarelib.compendium.model_files.prices import read_prices
 
 __all__ = ["Model", "read_matrix", "read_model", "read_prices", "read_vector"]
-__getattr__ = forwarded(
-    __name__, ["read_prices"], f"{__name__}.prices"
-)  # It needs pandas, which loads slowly.
+# Only `read_prices` needs pandas, which loads slowly.
+__getattr__ = forwarded(__name__, ["read_prices"], f"{__name__}.prices")

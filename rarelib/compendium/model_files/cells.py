@@ -24,7 +24,6 @@ MISSING = {"", ".", "nan", "null", "none", "n/a", "#n/a", "#n/a n/a", "na", "<na
 _PLAIN = re.compile(r"-?[0-9]+([.,][0-9]+)?([eE][-+]?[0-9]{1,3})?")  # most numbers, which need no closer look
 _QUOTES = "='“„"
 _LABEL = re.compile(r"^[\"| ]*[^\W\d][^\t;|,\n]*(?:[\t;|]|,(?=\s))", re.MULTILINE)
-
 _MAX_GRID = 2**25  # cells, which is as many as the largest file that we read can fill
 
 
@@ -147,9 +146,7 @@ def grid_of(content: str | list[list[Any]] | np.ndarray, mark: str | None) -> tu
         delimiter, rows = None, [tuple(map(written, row)) for row in content]
     width = max(map(len, rows), default=0)
     if len(rows) * width > _MAX_GRID:
-        raise ValueError(
-            f"it spans {len(rows):,} rows and {width:,} columns; is there a stray cell far away?"
-        )
+        raise ValueError(f"it spans {len(rows):,} rows and {width:,} columns; is there a stray cell?")
     padded = [row + ("",) * (width - len(row)) for row in rows]
     return np.array(padded, object).reshape(len(rows), width), delimiter
 

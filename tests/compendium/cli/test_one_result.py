@@ -66,7 +66,7 @@ def test_a_sweep_makes_only_the_named_results(command, tmp_path):
     assert set(rows["table"]) == {"sln_table9"} and list(rows["rho"]) == [0.2, 0.2, 0.8, 0.8]
 
 
-@pytest.mark.parametrize("victim", ["command", "kernel"])
+@pytest.mark.parametrize("victim", ["command", "template", "kernel"])
 def test_no_forked_kernel_outlives_a_killed_command_and_its_own_death_is_reported(
     victim, spawn, exit_code, wait_until, is_running
 ):
@@ -77,7 +77,7 @@ def test_no_forked_kernel_outlives_a_killed_command_and_its_own_death_is_reporte
     process = spawn("rarelib", "reproduce", "sln_table7", "--profile", "paper")
     [kernel] = wait_until(kernels)
     template = kernel.ppid()
-    (process if victim == "command" else kernel).kill()
+    {"command": process, "template": psutil.Process(template), "kernel": kernel}[victim].kill()
     assert exit_code(process) == (-9 if victim == "command" else 1)
     assert wait_until(lambda: not is_running(kernel.pid) and not is_running(template))
     assert victim == "command" or "the kernel died" in process.log.read_text()
