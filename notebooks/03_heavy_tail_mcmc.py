@@ -483,30 +483,10 @@ wide(table, ["steps", "m", "b"])
 # takes a discrete law in place of $m$, and its method `isf(p)` returns that reserve.
 #
 # We compare exponential claims, which are light-tailed, with our Pareto claims of tail $(1 + y)^{-2}$. Both have
-# mean 1. As a check, we simulate many years of claims, and count those that cost more than the capital for
-# $p = 0.01$.
+# mean 1. Here is the capital for exactly 20 claims, beside that for a Poisson number of them.
 
 # %%
 claim_laws = {"exponential": stats.expon(), "Pareto": stats.lomax(2)}
-
-# %%
-years = lab.size(paper=400_000, quick=100_000)
-
-for name, law in claim_laws.items():
-    rng = lab.rng("years", name)
-    capital = rl.RandomWalk(law, stats.poisson(20)).isf(0.01, rng=rng, workers=workers).value
-    year_of_claim = np.repeat(np.arange(years), rng.poisson(20, years))
-    costs = np.bincount(year_of_claim, law.rvs(len(year_of_claim), random_state=rng), minlength=years)
-    short = costs > capital
-    print(
-        f"{name}: capital {capital:.1f}, exceeded in {short.mean():.2%} ± {stats.sem(short):.2%} of the years"
-    )
-
-# %% [markdown]
-# Both shares are near 1 %, and the ± is one standard error of the count. Counting cannot follow us to much rarer
-# events, but `isf` can. Here is the capital for exactly 20 claims, beside that for a Poisson number of them.
-
-# %%
 levels, rows = [1e-2, 1e-4, 1e-8], []
 for name, law in claim_laws.items():
     fixed, random = (
@@ -525,6 +505,21 @@ capitals.assign(p=capitals["p"].map("{:g}".format)).set_index(["claims", "p"]).r
 # For light claims, a random number of them calls for 16 to 26 % more capital, and the rarer the event, the more. A bad
 # year is then partly a year of unusually many claims. For heavy claims the difference fades. A very bad year has one
 # big jump, so $p$ is close to $E[N] \, \bar F(b)$, which depends on the number of claims only through its mean.
+#
+# As a check, we simulate many years of claims, and count those that cost more than the capital for $p = 0.01$.
+
+# %%
+years = lab.size(paper=400_000, quick=100_000)
+
+for name, capital in capitals.query("p == 0.01").set_index("claims")["capital_poisson"].items():
+    rng = lab.rng("years", name)
+    year_of_claim = np.repeat(np.arange(years), rng.poisson(20, years))
+    claims = claim_laws[name].rvs(len(year_of_claim), random_state=rng)
+    short = np.bincount(year_of_claim, claims, minlength=years) > capital
+    print(f"{name}: {capital:.1f} is exceeded in {short.mean():.2%} ± {stats.sem(short):.2%} of the years")
+
+# %% [markdown]
+# Both shares are near 1 %, and the ± is one standard error of the count. Counting could not check the rarer levels.
 #
 # ## Recap
 #

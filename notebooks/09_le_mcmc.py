@@ -279,7 +279,7 @@ def measured_steps(cov, lower, rng):
 
 if min(fig4_gammas) <= 0:
     raise ValueError(f"fig4_gammas must be positive, so that their bounds are active; got {fig4_gammas}")
-rows, longest = [], lab.pick(paper=10_000, quick=500)
+rows, longest = [], lab.pick(paper=3000, quick=500)
 for k in fig4_actives:
     for gamma in fig4_gammas:
         box = equicorrelated(fig4_rho, np.ones(k)), np.full(k, gamma)

@@ -237,7 +237,7 @@ families |= {name: entry[:3] for name, entry in others.items()}
 truths |= {name: entry[3] for name, entry in others.items()}
 
 # %%
-size, times = lab.size(audit_n, paper=8192, quick=8192), repeats or lab.pick(paper=30, quick=2)
+size, times = lab.size(audit_n, paper=8192, quick=8192), repeats or lab.pick(paper=24, quick=2)
 LEVELS, rows = ("easy", "moderate", "extreme"), []
 for family, (call, methods, problems) in families.items():
     if len(problems) != 3:
@@ -319,7 +319,7 @@ lab.save_figure("audit_coverage", fig, caption, data=cases)
 # On the left, a dot far from the right edge is a case whose error bars are false. There are many such cases, but they
 # sit at the top, where their runs are flagged. The shaded corner is where a user would be misled: coverage too low to
 # be chance, and mostly no flag. The quick profile has only two runs for each case, so see
-# [the gallery](../figures/README.md) for the same picture with 30.
+# [the gallery](../figures/README.md) for the same picture with 24.
 #
 # On the right, harder problems bring more misses, and nearly all of the extra ones are flagged. The red slice cannot
 # be empty, since even an honest interval misses one time in twenty. A run with no hits counts as a miss.
@@ -503,8 +503,8 @@ ratios.groupby(np.where(edge.reliable, "reliable", "flagged")).agg(["size", "mea
 # %% [markdown]
 # ## The claims, checked
 #
-# The second claim is our own. The paper profile has nearly 4,000 runs, which measure the coverage of all methods to
-# within half a percentage point. With fewer than 30 repeats, as in the quick profile, the claim's two percentages
+# The second claim is our own. The paper profile has about 3,000 runs, which measure the coverage of all methods to
+# within about half a percentage point. With fewer than 24 repeats, as in the quick profile, the claim's two percentages
 # are allowed three standard errors of their own.
 
 # %%
@@ -518,7 +518,7 @@ lab.claim(
 
 # %%
 count, _, covered, worst, wasted = totals.to_numpy().T
-noise = 0 if times >= 30 else 300 * np.sqrt(0.05 * 0.95 / count)
+noise = 0 if times >= 24 else 300 * np.sqrt(0.05 * 0.95 / count)
 lab.claim(
     "reliable_can_be_trusted",
     "Our own claim: reliable estimates cover at least 92 % of the time, none is off by over 6 standard errors, "

@@ -41,7 +41,7 @@ steps_rho: float = 0.2  # their correlation
 steps_gamma: float = 20.0
 
 race_n: Optional[int] = None  # the most draws for the papers' estimators
-race_repeats: Optional[int] = None  # repeats of each short run; None takes the profile's
+race_repeats: Optional[int] = None  # repeats of each short run; None means 2
 race_rtol: float = 0.001  # the relative error that every estimator must reach
 race_budget: int = 1048576  # the most draws for auto
 
@@ -102,7 +102,7 @@ def along_lines(u):
 #
 # What is left to average is a *smooth* function of the uniform numbers behind a draw. [Notebook 04](04_sln_cdf.ipynb)
 # showed that Sobol points integrate such functions much better than random points do. Here are the steps so far, and
-# the library's `auto`. Each is repeated 20 times with the same number of draws, and marked against the truth.
+# the library's `auto`. Each is repeated 12 times with the same number of draws, and marked against the truth.
 
 # %%
 size, rng = 2 ** int(np.log2(lab.size(steps_n, paper=2**14, quick=2**13))), lab.rng("steps")
@@ -114,7 +114,7 @@ steps = {
 }
 print(f"truth ({truth.method}): {truth.value:.4e}")
 for name, run in steps.items():
-    misses = np.array([run() for _ in range(20)]) / truth.value - 1
+    misses = np.array([run() for _ in range(12)]) / truth.value - 1
     print(f"{name:30} real RE {100 * np.sqrt(np.mean(misses**2)):.2g} %")
 
 # %% [markdown]
@@ -388,7 +388,7 @@ wide(lab.save_table("auto_routes", frame, caption), extra={"plan": "plan", "rout
 
 # %%
 budget, stride = lab.size(race_n, paper=2**18, quick=2**15), lab.pick(paper=1, quick=18)
-repeats, targets = race_repeats or lab.pick(paper=3, quick=2), sorted({race_rtol, min(10 * race_rtol, 0.5)})
+repeats, targets = race_repeats or 2, sorted({race_rtol, min(10 * race_rtol, 0.5)})
 loaded = set()  # the estimators that have made a first call on a table
 rows = {}  # for each problem, its model and the paper's estimators
 for problem in problems:

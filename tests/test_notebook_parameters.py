@@ -54,7 +54,7 @@ SHORTER = {
     "11": {
         "quick=18)": "quick=40)",
         "[1] * 20": "[1] * 3",
-        "run() for _ in range(20)": "run() for _ in range(3)",
+        "run() for _ in range(12)": "run() for _ in range(3)",
     },
     "13": {"quick=30)": "quick=12)", "(1, 8, 29)": "(1, 8, 8)", "] * 100": "] * 20", "n=10**6": "n=2000"},
 }

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -147,8 +148,8 @@ def grid_of(content: str | list[list[Any]] | np.ndarray, mark: str | None) -> tu
     width = max(map(len, rows), default=0)
     if len(rows) * width > _MAX_GRID:
         raise ValueError(f"it spans {len(rows):,} rows and {width:,} columns; is there a stray cell?")
-    padded = [row + ("",) * (width - len(row)) for row in rows]
-    return np.array(padded, object).reshape(len(rows), width), delimiter
+    padded = (row if len(row) == width else row + ("",) * (width - len(row)) for row in rows)
+    return np.fromiter(itertools.chain.from_iterable(padded), object).reshape(len(rows), width), delimiter
 
 
 def cell_at(grid: np.ndarray, row: int, column: int) -> Cell:

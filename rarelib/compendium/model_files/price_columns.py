@@ -23,15 +23,17 @@ _VOLUME = re.compile(r"\b[vw]olumen?\b")
 
 
 def find_columns(
-    grid: np.ndarray, rows: np.ndarray, titles: Rows, dated: int
+    grid: np.ndarray, rows: np.ndarray, titles: Rows, dated: int, days: np.ndarray
 ) -> tuple[dict[int, str], int | None, list[str]]:
-    """Return the columns of prices with their assets, the column that names the asset of each row if any, and notes."""
+    """Return the columns of prices with their assets, the column that names the asset of each row if any, and notes.
+
+    `days` numbers the distinct dates of the `rows`.
+    """
     filled = [j for j in range(grid.shape[1]) if j != dated and grid[rows, j].any()]
     columns = {j: [cell_at(grid, i, j) for i in rows[: dates.SAMPLE]] for j in filled}
     headings = {j: [key(row[j].text).strip("<>") for row in titles if row[j].text] for j in filled}
     words = [j for j in filled if holds_words(columns[j])]
     whole = [j for j in filled if j in words or not any(_FRACTION.search(c.text) for c in columns[j])]
-    days = pd.factorize(grid[rows, dated])[0]
     repeating = [j for j in whole if days.max() + 1 < len(rows) or len(set(grid[rows, j])) == 1]
     ids = [j for j in repeating if any(map(_ASSET.fullmatch, headings[j][:2]))]
     for j in words:

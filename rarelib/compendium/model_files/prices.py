@@ -34,14 +34,16 @@ def read_prices(
         if (dated := dates.date_column(grid)) is None:
             raise ValueError("it has no column of dates; let them run downwards, under the heading 'date'")
         _join_times(grid, dated)
-        rows, titles, row_notes = _dated_rows(grid, dated)
-        names, asset, column_notes = find_columns(grid, rows, titles, dated)
+        codes, texts = pd.factorize(grid[:, dated])
+        is_dated = np.array([bool(dates.moments(text)) for text in texts])[codes]
+        rows, titles, row_notes = _dated_rows(grid, dated, is_dated)
+        _, firsts, codes = np.unique(codes[rows], return_index=True, return_inverse=True)
+        names, asset, column_notes = find_columns(grid, rows, titles, dated, codes)
         values = floats_in(grid, rows, list(names), delimiter, DECIMALS[decimal])
         for i, j in np.argwhere(values <= 0)[:1]:
             cell = cell_at(grid, rows[i], list(names)[j])
             raise ValueError(f"{cell} is not positive; if it stands for no price, leave it empty")
-        codes, firsts = pd.factorize(grid[rows, dated])[0], rows[~pd.Index(grid[rows, dated]).duplicated()]
-        days = dates.read_dates([cell_at(grid, i, dated) for i in firsts], date_order)
+        days = dates.read_dates([cell_at(grid, i, dated) for i in rows[firsts]], date_order)
         prices = pd.DataFrame(values, pd.DatetimeIndex(days)[codes], list(names.values()))
         prices, repeat_notes = _by_date(prices, None if asset is None else grid[rows, asset], rows)
     prices, hole_notes = _with_holes_marked(prices)
@@ -72,10 +74,8 @@ def _doubt_fields(values: np.ndarray) -> list[str]:
     return []
 
 
-def _dated_rows(grid: np.ndarray, dated: int) -> tuple[np.ndarray, Rows, list[str]]:
+def _dated_rows(grid: np.ndarray, dated: int, is_dated: np.ndarray) -> tuple[np.ndarray, Rows, list[str]]:
     """Return the rows that have a date, the rows above them with the nearest first, and a note on any others."""
-    codes, texts = pd.factorize(grid[:, dated])
-    is_dated = np.array([bool(dates.moments(text)) for text in texts])[codes]
     is_filled = (grid != "").sum(axis=1) > 1
     rows, skipped = np.flatnonzero(is_dated & is_filled), list[str]()
     if not len(rows):
