@@ -182,7 +182,7 @@ def format_log(log_value: float, rel_error: float) -> str:
 
 
 def stack(estimates: Sequence[Estimate], shape: tuple[int, ...] | None = None) -> Estimate:
-    """Join single estimates into one whose fields are arrays. A missing diagnostic becomes NaN, or False."""
+    """Join single estimates into one whose fields are arrays. A missing diagnostic becomes NaN, False or empty."""
 
     def column(values: list[Any]) -> np.ndarray:
         array = np.array(values).reshape(len(estimates) if shape is None else shape)
@@ -190,8 +190,8 @@ def stack(estimates: Sequence[Estimate], shape: tuple[int, ...] | None = None) -
         return array
 
     found = {name: value for e in estimates for name, value in e.diagnostics.items()}
-    flags = {name for name, value in found.items() if isinstance(value, bool | np.bool_)}
-    blanks = {name: False if name in flags else math.nan for name in found}
+    blank_of = {bool: False, np.bool_: False, str: ""}
+    blanks = {name: blank_of.get(type(value), math.nan) for name, value in found.items()}
     diagnostics = {name: column([e.diagnostics.get(name, blanks[name]) for e in estimates]) for name in found}
     columns = {name: column([getattr(e, name) for e in estimates]) for name in _COLUMNS}
     return Estimate(**columns, diagnostics=diagnostics)

@@ -196,6 +196,8 @@ def _warn(
         elif rtol is not None and estimate.rel_error > rtol:
             reached = f"at a relative error of {estimate.rel_error:.2g}"
             reason = f"the precision of its inputs stopped it {reached}, and more draws would not help."
+            if cause := estimate.diagnostics.get("limited_by"):
+                reason = f"it stopped {reached}, because {cause}."
             if estimate.diagnostics.get("fell_short"):
                 reason = f"its budget ran out after {estimate.n:,} draws, {reached}. "
                 reason += "Pass a larger n beside rtol to go on."

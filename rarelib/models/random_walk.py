@@ -1,33 +1,35 @@
-"""The sum of independent, identically distributed steps, and the choice of a method for its tail."""
+"""The sum of independent, identically distributed steps, such as an insurer's claims in one year."""
 
-from functools import partial
+import math
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run, Seed, Workers, estimate_each
-from rarelib.solver.walks.compound import Compound
+from rarelib.solver.walks.choice import Walk
 from rarelib.solver.walks.count import Count
-from rarelib.solver.walks.methods import POSTER_METHODS, upper_tail, with_plan
-from rarelib.solver.walks.quantile import quantile
-from rarelib.walk.step import Step
+from rarelib.solver.walks.methods import POSTER_METHODS
 
-_FOR_ANY_COUNT = ("auto", "exact", "tilted")
+_FOR_ANY_CALL = ("auto", "exact", "tilted")
 
 
 class RandomWalk:
-    """The sum S of `n_steps` independent steps with one continuous law.
+    """The sum S of `n_steps` independent steps with one law.
 
     Parameters
     ----------
     step
         A frozen SciPy distribution, such as ``stats.t(3, loc=-1)``, or a random variable such as
-        ``stats.Normal()``. Its tails may be heavy, light or bounded, on either side.
+        ``stats.Normal()``. It may be continuous or discrete. Its tails may be heavy, light or bounded, on either side.
     n_steps
-        The number of steps, up to 10,000; or a discrete SciPy law for it, such as ``stats.poisson(100)``. A
-        random number is independent of the steps, and the sum of no steps is 0.
+        The number of steps, or a discrete SciPy law for it, such as ``stats.poisson(100)``. Its mean may be up to
+        200,000. A random number is independent of the steps, and the sum of no steps is 0.
+    deductible, limit
+        If either is set, a step X pays ``min(max(X - deductible, 0), limit)``. A step that pays nothing still counts
+        as one of the `n_steps`. If neither is set, a negative step stays negative.
 
     Examples
     --------
@@ -35,16 +37,22 @@ class RandomWalk:
     >>> estimate = RandomWalk(stats.t(3), 20).sf(50, rng=1)
     >>> f"{estimate.value:.1e}", estimate.reliable
     ('2.0e-04', True)
-    >>> claims = RandomWalk(stats.lognorm(2), stats.poisson(100))
-    >>> f"{claims.sf(5853.1).value:.4e}", f"{claims.isf(0.001).value:.0f}"
-    ('9.9998e-04', '5853')
+    >>> claims = RandomWalk(stats.lognorm(1.5), stats.poisson(10), limit=20)
+    >>> f"{claims.sf(100).value:.3e}", f"{claims.isf(0.001).value:.2f}"
+    ('3.563e-04', '91.51')
     """
 
-    def __init__(self, step: Any, n_steps: Any) -> None:
-        self._walk = Compound(Step.of(step), Count.of(n_steps))
+    def __init__(self, step: Any, n_steps: Any, deductible: float = 0, limit: float = math.inf) -> None:
+        deductible = checks.positive("deductible", deductible, or_zero=True)
+        unlimited = np.ndim(limit) == 0 and limit == math.inf
+        limit = math.inf if unlimited else checks.positive("limit", limit)
+        self._walk = Walk(step, Count.of(n_steps), deductible, limit)
+        self._terms = f", deductible={deductible:g}" * (deductible > 0) + f", limit={limit:g}" * (
+            not unlimited
+        )
 
     def __repr__(self) -> str:
-        return f"RandomWalk({self._walk.step.name}, n_steps={self._walk.count.name})"
+        return f"RandomWalk({self._walk.name}, n_steps={self._walk.count.name}{self._terms})"
 
     def sf(
         self,
@@ -56,16 +64,17 @@ class RandomWalk:
         rng: Seed = None,
         workers: Workers = None,
     ) -> Estimate:
-        """Estimate P(S > x).
+        """Estimate P(S > x). If the sum can be exactly x, that outcome does not count.
 
         Parameters
         ----------
         x
-            A threshold, or an array of them.
+            A threshold, or an array of them. An array shares its lattice.
         method
             ``"auto"``
-                ``"exact"`` where it applies, unless `n` is given, and otherwise ``"tilted"``.
-                ``diagnostics["plan"]`` says which.
+                A closed form, or the FFT on a lattice if the steps are bounded below. Where those cannot reach
+                `rtol`, it convolves or samples. Given `n`, it samples where it can. ``diagnostics["plan"]`` is
+                ``"tilted"`` if it sampled, and otherwise ``"exact"``.
             ``"tilted"``
                 Integrates the largest step out and tilts the others, with Sobol points. For any tail.
             ``"mcmc"``
@@ -75,13 +84,14 @@ class RandomWalk:
             ``"asmussen_kroese"``, ``"importance"``, ``"crude"``
                 Its rivals. Like the chains, they are doubted if a short ``"tilted"`` run contradicts them.
             ``"exact"``
-                A closed form, or numerical convolution for steps that are bounded below.
+                About eight digits, from a closed form, a convolution or a fine lattice.
 
-            A random number of steps takes ``"auto"``, ``"exact"``, ``"tilted"`` and ``"crude"``.
+            A random number of steps takes ``"auto"``, ``"exact"``, ``"tilted"`` and ``"crude"``. The methods that
+            sample need a continuous payment, and up to 10,000 steps.
         n
             The number of draws, or of Gibbs sweeps. With `rtol`, it is the budget.
         rtol
-            The relative standard error to stop at. With neither `n` nor `rtol` it is 1e-3.
+            The relative standard error, or error bound, to stop at. With neither `n` nor `rtol` it is 1e-3.
         rng
             A seed or a generator.
         workers
@@ -90,19 +100,30 @@ class RandomWalk:
         Raises
         ------
         ValueError
-            If the answer depends on steps so far out that the law's own ``sf`` fails there, or on walks of more
-            than 10,000 steps.
+            If no method can reach the answer, as when it depends on steps so far out that the law's own ``sf``
+            fails there. The message gives the cause.
         """
-        thresholds = checks.real_array("x", x, finite=False)
         checks.choice("method", method, ["auto", "tilted", *POSTER_METHODS, "exact"])
-        run = Run.create(n, rtol, rng, workers)
-        if not self._walk.count.fixed and method not in (*_FOR_ANY_COUNT, "crude"):
+        if not self._walk.count.fixed and method not in (*_FOR_ANY_CALL, "crude"):
             raise ValueError(
                 f"method={method!r} needs a fixed number of steps, but n_steps is {self._walk.count.name}; use "
                 "method='auto', or give n_steps a whole number"
             )
-        estimator = partial(with_plan, partial(upper_tail, self._walk), method)
-        return estimate_each(estimator, thresholds, method, run)
+        return self._estimate("tail", True, x, method, Run.create(n, rtol, rng, workers))
+
+    def cdf(
+        self,
+        x: ArrayLike,
+        *,
+        method: str = "auto",
+        n: int | None = None,
+        rtol: float | None = None,
+        rng: Seed = None,
+        workers: Workers = None,
+    ) -> Estimate:
+        """Estimate P(S ≤ x). The options are those of `sf`, without the poster's chain and its two rivals."""
+        checks.choice("method", method, [*_FOR_ANY_CALL, "crude"])
+        return self._estimate("tail", False, x, method, Run.create(n, rtol, rng, workers))
 
     def isf(
         self,
@@ -117,8 +138,9 @@ class RandomWalk:
         """Estimate the least x with P(S > x) ≤ p, the value at risk.
 
         The options are those of `sf`, but `rtol` applies to x, `n` to each probability in the search for it, and
-        `method` is ``"auto"``, ``"exact"`` or ``"tilted"``. The result may be negative. It is exactly 0 if p falls
-        within the chance of no steps, and an end of the support if p is 0 or 1.
+        `method` is ``"auto"``, ``"exact"`` or ``"tilted"``. The result may be negative, or an atom of the sum.
+        For example, it is exactly 0 if p falls within the chance of no steps. It is an end of the support if p is 0
+        or 1.
 
         Examples
         --------
@@ -126,9 +148,52 @@ class RandomWalk:
         >>> RandomWalk(stats.norm(), stats.poisson(1)).isf([0.01, 0.5, 0.99]).value.round(2).tolist()
         [2.81, 0.0, -2.81]
         """
-        probabilities = checks.probabilities(p)
-        if not (isinstance(method, str) and method in _FOR_ANY_COUNT):
-            raise ValueError(f"quantiles have only method='auto', 'exact' and 'tilted'; got {method!r}")
-        run = Run.create(n, rtol, rng, workers)
-        estimator = partial(with_plan, partial(quantile, self._walk), method)
-        return estimate_each(estimator, probabilities, method, run)
+        return self._estimate("quantile", True, p, method, Run.create(n, rtol, rng, workers))
+
+    def ppf(
+        self,
+        p: ArrayLike,
+        *,
+        method: str = "auto",
+        n: int | None = None,
+        rtol: float | None = None,
+        rng: Seed = None,
+        workers: Workers = None,
+    ) -> Estimate:
+        """Estimate the least x with P(S ≤ x) ≥ p. The options are those of `isf`."""
+        return self._estimate("quantile", False, p, method, Run.create(n, rtol, rng, workers))
+
+    def expected_shortfall(
+        self,
+        p: ArrayLike,
+        *,
+        method: str = "auto",
+        n: int | None = None,
+        rtol: float | None = None,
+        rng: Seed = None,
+        workers: Workers = None,
+    ) -> Estimate:
+        """Estimate the mean of S in the worst share p of outcomes. The options are those of `isf`.
+
+        That is q + E(S − q)⁺ / p, where q = isf(p). It differs from E[S | S > q] only if the sum has an atom at q.
+        It is the mean of S if p is 1, and it is infinite if a step has an infinite mean.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> round(RandomWalk(stats.lognorm(2), stats.poisson(100)).expected_shortfall(0.001).value)
+        9471
+        """
+        if np.any(checks.real_array("p", p) == 0):
+            raise ValueError("p must be above 0: no outcome lies beyond the end of the range")
+        return self._estimate("shortfall", True, p, method, Run.create(n, rtol, rng, workers))
+
+    def _estimate(self, kind: str, upper: bool, inputs: ArrayLike, method: str, run: Run) -> Estimate:
+        values = (
+            checks.real_array("x", inputs, finite=False) if kind == "tail" else checks.probabilities(inputs)
+        )
+        if kind != "tail" and not (isinstance(method, str) and method in _FOR_ANY_CALL):
+            raise ValueError(f"{kind}s have only method='auto', 'exact' and 'tilted'; got {method!r}")
+        return estimate_each(
+            self._walk.estimator(kind, upper, method, values), values, method, run, stacklevel=4
+        )

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 SF_NOISE = 1e-15  # the absolute error of an sf that is computed as one minus a cdf
-_SF_RELATIVE = 1e-7  # the relative error of an sf that is computed by quadrature
+SF_RELATIVE = 1e-7  # the relative error of an sf that is computed by quadrature
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,17 @@ class Step:
         names = "_cdf", "_sf"
         return any(getattr(self.family, name, None) is not getattr(rv_continuous, name) for name in names)
 
+    @property
+    def is_builtin(self) -> bool:
+        """Whether the law is one of SciPy's own, and so can hide no point mass."""
+        return self.family.__module__.startswith("scipy.")
+
     def tail_bounds(self, y: Any) -> tuple[Any, Any]:
         """Return numbers that P(Y > y) lies between, by the law's own sf. Where that fails, they are 0 and 1."""
         tails = np.full(np.shape(y), np.nan)
         with quiet(), suppress(ArithmeticError, RuntimeError):
             tails = np.asarray(self.sf(y)) if self.has_tails else tails
-        slack = np.where(tails > 0, _SF_RELATIVE * tails + SF_NOISE, np.inf)
+        slack = np.where(tails > 0, SF_RELATIVE * tails + SF_NOISE, np.inf)
         return np.fmax(tails - slack, 0.0), np.fmin(tails + slack, 1.0)
 
     @classmethod
@@ -54,8 +59,6 @@ class Step:
         from scipy import stats
 
         family = getattr(law, "dist", law)
-        if is_discrete(law):
-            raise ValueError(f"step must be a continuous law, but {name_of(family)} is discrete")
         if isinstance(law, stats.rv_continuous | type):
             raise ValueError(
                 f"step must be a frozen distribution: call {name_of(law)} with its parameters, as in "

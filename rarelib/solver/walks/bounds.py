@@ -12,7 +12,8 @@ from scipy import special
 
 from rarelib.core.estimate import Estimate
 from rarelib.numerics.search import bisect
-from rarelib.solver.walks.count import Cases, log_total
+from rarelib.solver.walks.count import Cases
+from rarelib.solver.walks.discrete import log_total
 from rarelib.walk.step import Step, quiet
 
 _LOG_FARTHEST = 690.0  # the logarithm of a distance that is near the largest float

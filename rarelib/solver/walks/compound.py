@@ -20,7 +20,8 @@ from rarelib.core.sampling import sample
 from rarelib.numerics.lookup import Knots
 from rarelib.solver.safeguards import guarded
 from rarelib.solver.walks.bounds import log_bounds
-from rarelib.solver.walks.count import MAX_CUT, MAX_STEPS, Cases, Count, log_total
+from rarelib.solver.walks.count import MAX_CUT, MAX_STEPS, Cases, Count
+from rarelib.solver.walks.discrete import log_total
 from rarelib.solver.walks.exact.series import Series
 from rarelib.solver.walks.sampling.strata import Event
 from rarelib.solver.walks.sampling.tilted import tilted
@@ -62,9 +63,7 @@ class Compound:
     def ends(self, support: Step | Knots, least: int) -> tuple[float, float]:
         """Return the ends of the range of sums of `least` steps or more."""
         low, high = (self.step.loc + self.step.scale * end for end in (support.lower, support.upper))
-        counts = least, self.count.most
-        lows, highs = ([m * end if m and end else 0.0 for m in counts] for end in (low, high))
-        return min(lows), max(highs)
+        return self.count.ends(low, high, least)
 
     def cases(self, support: Step | Knots, x: float, upper: bool = True) -> tuple[Cases, float]:
         """Return the counts that leave the event open, and the log-probability of those that make it certain."""
@@ -149,7 +148,7 @@ class Compound:
         if method == "crude" and event.strata:
             cases, log_known = self.cases(self.table.knots, x, upper)
             typical = math.ceil(special.softmax(cases.log_p) @ cases.m)
-            estimate = sample(partial(_crude_weights, self.table, cases, log_known), typical, run)
+            estimate = sample(partial(_crude_weights, self.table, cases, log_known, upper), typical, run)
             return widen(estimate, UNSEEN_EXTREMES / estimate.n, table_error)  # Every walk may have hit.
         return tilted(event, run, complement)
 
@@ -176,12 +175,13 @@ class Compound:
         return Event(table, cases if upper else cases._replace(b=-cases.b), log_known)
 
 
-def _crude_weights(table: Table, cases: Cases, log_known: float, draws: Draws) -> np.ndarray:
+def _crude_weights(table: Table, cases: Cases, log_known: float, upper: bool, draws: Draws) -> np.ndarray:
     """Draw a count for each walk, and then its steps. Return the logarithm of the indicator of the event."""
     # Two more cases have no steps: the known part always hits, and what is left never does.
     cumulative = np.cumsum(np.exp(np.append(cases.log_p, log_known)))
     which = np.searchsorted(cumulative, draws.rng.random(draws.size), side="right")
-    m, b = np.append(cases.m, [0, 0])[which], np.append(cases.b, [-np.inf, np.inf])[which]
+    certain = -np.inf if upper else np.inf
+    m, b = np.append(cases.m, [0, 0])[which], np.append(cases.b, [certain, -certain])[which]
     steps = table.quantile(draws.rng.logistic(size=m.sum()))
     sums = np.bincount(np.repeat(np.arange(draws.size), m), steps, draws.size)
-    return np.where(sums > b, 0.0, -np.inf)
+    return np.where((sums > b) == upper, 0.0, -np.inf)

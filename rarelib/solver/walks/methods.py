@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache, partial
 
 from rarelib.core.diagnostics import MIN_ESS, rounding_error
-from rarelib.core.estimate import Estimate, annotate, doubt, widen
+from rarelib.core.estimate import Estimate, doubt, widen
 from rarelib.core.run import Run
 from rarelib.solver.safeguards import guarded
 from rarelib.solver.walks.bounds import log_bounds
@@ -28,25 +27,13 @@ _CHECK_STREAM = 2**32 - 2  # names the random stream of the second opinion, whic
 _BIASED = "The poster's formula is biased when steps can be negative. Use method='mcmc'."
 
 
-def with_plan(estimator: Callable[[str, float, Run], Estimate], method: str, x: float, run: Run) -> Estimate:
-    """Call an estimator, and name the plan that "auto" took. Given `n`, "auto" samples wherever it can."""
-    if method != "auto":
-        return estimator(method, x, run)
-    estimate = None
-    if run.n is not None:
-        with suppress(ValueError):
-            estimate = estimator("tilted", x, run)
-    estimate = estimate or estimator(method, x, run)
-    return annotate(estimate, plan="tilted" if estimate.n else "exact")
-
-
-def upper_tail(walk: Compound, method: str, x: float, run: Run) -> Estimate:
-    """Estimate P(S > x) by any method."""
-    if walk.count.fixed and walk.count.least == 1:
+def tail(walk: Compound, method: str, x: float, run: Run, upper: bool) -> Estimate:
+    """Estimate P(S > x) by any method if `upper`, and otherwise P(S ≤ x)."""
+    if upper and walk.count.fixed and walk.count.least == 1:
         return _single_step(walk, x)
-    if walk.count.fixed and method in POSTER_METHODS:
+    if upper and walk.count.fixed and method in POSTER_METHODS:
         return _guarded_poster_method(walk, method, x, run)
-    return walk.tail(method, x, run)
+    return walk.tail(method, x, run, upper)
 
 
 def _guarded_poster_method(walk: Compound, method: str, x: float, run: Run) -> Estimate:

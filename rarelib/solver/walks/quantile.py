@@ -22,7 +22,7 @@ from rarelib.core.sampling import finished
 from rarelib.numerics.lookup import Knots
 from rarelib.solver.safeguards import without_bounds
 from rarelib.solver.walks.compound import Compound, OutOfReach
-from rarelib.solver.walks.count import log_total
+from rarelib.solver.walks.discrete import log_total
 from rarelib.solver.walks.search import NOISIEST, Axis, Search, first_guess
 from rarelib.walk.step import Step, quiet
 
@@ -57,23 +57,23 @@ class _Round(NamedTuple):
     stride: float  # the change in v for about two errors of the tail
 
 
-def quantile(walk: Compound, method: str, p: float, run: Run) -> Estimate:
-    """Estimate the least x with P(S > x) ≤ p, from the smaller of the two tails."""
+def quantile(walk: Compound, method: str, p: float, run: Run, upper: bool = True) -> Estimate:
+    """Estimate the least x with P(S > x) ≤ p if `upper`, and otherwise with P(S ≤ x) ≥ p."""
     support: Step | Knots = walk.step
     with suppress(ValueError):  # The table knows if a law stops short of its declared ends.
         support = walk.table.knots
     lowest, highest = walk.ends(support, walk.count.least)
     if p in (0, 1) or lowest == highest:
-        estimate = _valued(Estimate(0.0), lowest if p else highest, 0.0)
+        estimate = _valued(Estimate(0.0), lowest if (p == 1) == upper else highest, 0.0)
     else:
-        estimate = _inner(walk, method, p, run, *walk.ends(support, max(walk.count.least, 1)))
+        smaller = (p, upper) if p <= 0.5 else (1 - p, not upper)
+        estimate = _inner(walk, method, *smaller, run, *walk.ends(support, max(walk.count.least, 1)))
     return annotate(estimate, signed=lowest < 0)
 
 
-def _inner(walk: Compound, method: str, p: float, run: Run, low: float, high: float) -> Estimate:
+def _inner(walk: Compound, method: str, p: float, upper: bool, run: Run, low: float, high: float) -> Estimate:
     """Find a quantile that is 0, or lies between `low` and `high`."""
-    upper = p <= 0.5
-    target, end = (math.log(p), high) if upper else (math.log(1 - p), low)
+    target, end = math.log(p), high if upper else low
 
     def at_the_end(x: float) -> bool:
         return math.isclose(x, end, rel_tol=_AT_THE_END)
@@ -106,7 +106,7 @@ def _inner(walk: Compound, method: str, p: float, run: Run, low: float, high: fl
 def _at_the_atom(tail: Tail, log_atom: float, target: float, upper: bool, run: Run) -> Estimate | int:
     """Compare the target with the tails on both sides of the atom. Return the quantile if it is 0, or its sign."""
     outwards = 1 if upper else -1
-    for i, options in enumerate([_pilot(run), run]):
+    for i, options in enumerate([pilot(run), run]):
         outside = tail(options.child(i), 0.0 if upper else -math.ulp(0.0))  # the tail without the atom
         near, far = outside.log_value, log_total([outside.log_value, log_atom])
         margin = outside.rel_error * (_FLANK if outside.n else 1.0)
@@ -121,13 +121,14 @@ def _at_the_atom(tail: Tail, log_atom: float, target: float, upper: bool, run: R
     return doubt(zero, _AT_AN_EDGE)
 
 
-def _pilot(run: Run) -> Run:
+def pilot(run: Run) -> Run:
+    """Return the options for a rough tail."""
     return replace(run, n=min(run.n or _PILOT_DRAWS, _PILOT_DRAWS), rtol=_PILOT_RTOL)
 
 
 def _refined(tail: Tail, axis: Axis, start: float, target: float, run: Run) -> Estimate:
     """Locate the quantile in rounds. After the pilot run, each asks the tails for the precision that x lacks."""
-    options, last = _pilot(run), None
+    options, last = pilot(run), None
     for i in range(_ROUNDS):
         last = _round(Search(partial(tail, options.child(i)), axis, target), axis, start, target, last)
         estimate, start = last.estimate, axis.v(last.estimate.value)

@@ -1,6 +1,7 @@
 """The tail of a walk whose sum has a known law, such as a sum of normal or gamma steps."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from scipy import special
 from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import Estimate
 from rarelib.numerics.special import LOG_SQRT_2PI
-from rarelib.solver.walks.count import Cases, log_total
+from rarelib.solver.walks.count import Cases
+from rarelib.solver.walks.discrete import log_total
 from rarelib.walk.step import Step, quiet
 
 CLOSED_FORMS = "norm, cauchy, levy, expon, gamma, erlang and chi2"
@@ -19,26 +21,31 @@ _HUGE_SHAPE = 1e5  # from this shape on, SciPy's series for the far left of a ga
 _FAR_LEFT = 4.0  # standard deviations below the mean, from where we use Temme's expansion instead
 
 
-def _law_of_sum(step: Step, m: np.ndarray) -> Any:
-    """Return the frozen laws of the sums of m standard steps, or None if they have no closed form."""
+def _laws_of_sums() -> dict[type, Callable[..., Any]]:
+    """Return for each family the frozen law of the sum of m standard steps, as a function of m and the shapes."""
     from scipy import stats
 
-    laws: dict[type, Any] = {
-        type(stats.norm): lambda: stats.norm(scale=np.sqrt(m)),
-        type(stats.cauchy): lambda: stats.cauchy(scale=m),
-        type(stats.levy): lambda: stats.levy(scale=m**2),
-        type(stats.expon): lambda: stats.gamma(m),
-        type(stats.gamma): lambda a: stats.gamma(m * a),
-        type(stats.erlang): lambda a: stats.gamma(m * a),
-        type(stats.chi2): lambda df: stats.gamma(m * df / 2, scale=2),
+    return {
+        type(stats.norm): lambda m: stats.norm(scale=np.sqrt(m)),
+        type(stats.cauchy): lambda m: stats.cauchy(scale=m),
+        type(stats.levy): lambda m: stats.levy(scale=m**2),
+        type(stats.expon): lambda m: stats.gamma(m),
+        type(stats.gamma): lambda m, a: stats.gamma(m * a),
+        type(stats.erlang): lambda m, a: stats.gamma(m * a),
+        type(stats.chi2): lambda m, df: stats.gamma(m * df / 2, scale=2),
     }
-    return laws[step.family](*step.shapes) if step.family in laws else None
+
+
+def has_closed_form(step: Step) -> bool:
+    """Return whether sums of these steps have a known law."""
+    return step.family in _laws_of_sums()
 
 
 def closed_form(step: Step, cases: Cases, log_known: float, upper: bool) -> Estimate | None:
     """Add the cases' tails to the known part. Return None if there is no closed form, or if it underflows."""
-    if (law := _law_of_sum(step, cases.m)) is None:
+    if not has_closed_form(step):
         return None
+    law = _laws_of_sums()[step.family](cases.m, *step.shapes)
     nudge = 4 * np.spacing(np.abs(cases.b) + cases.m * abs(step.loc) / step.scale)  # the rounding error of b
     with quiet():
         tails = [_log_tails(law, b, upper) for b in (cases.b, cases.b - nudge)]

@@ -17,7 +17,8 @@ from rarelib.core.estimate import Estimate, doubt
 from rarelib.core.refinement import refine
 from rarelib.numerics.convolution import SIDES
 from rarelib.numerics.log_curve import log_law
-from rarelib.solver.walks.count import Cases, log_total
+from rarelib.solver.walks.count import Cases
+from rarelib.solver.walks.discrete import log_total
 from rarelib.solver.walks.exact.closed_forms import CLOSED_FORMS, LOG_UNDERFLOW, TOLERANCE, closed_form
 from rarelib.solver.walks.exact.curves import ROUGH, Curves
 from rarelib.walk.step import Step, quiet

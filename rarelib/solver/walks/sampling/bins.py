@@ -17,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rarelib.solver.walks.count import Cases, log_total
+from rarelib.solver.walks.count import Cases
+from rarelib.solver.walks.discrete import log_total
 from rarelib.solver.walks.sampling import chernoff
 from rarelib.walk.table import Table
 from rarelib.walk.tabulation import MAX_LOGIT

@@ -17,7 +17,7 @@ from scipy import special
 
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import exp
-from rarelib.solver.walks.count import log_total
+from rarelib.solver.walks.discrete import log_total
 
 _MOST_RARE = 8  # if more rare steps than this are needed, their number varies smoothly and one tilt does well
 _WORTH_SORTING = 1.0  # the logarithm of the least gain in the bound that pays for more components

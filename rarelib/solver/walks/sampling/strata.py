@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from rarelib.solver.walks.count import Cases, log_total
+from rarelib.solver.walks.count import Cases
+from rarelib.solver.walks.discrete import log_total
 from rarelib.solver.walks.sampling.bins import Binning
 from rarelib.walk.table import Table
 

@@ -22,7 +22,7 @@ from rarelib.core.estimate import Estimate, affine, widen
 from rarelib.core.run import Run
 from rarelib.core.sampling import Stratum, sample_strata
 from rarelib.core.tally import Tally
-from rarelib.solver.walks.count import log_total
+from rarelib.solver.walks.discrete import log_total
 from rarelib.solver.walks.sampling.bins import Binning
 from rarelib.solver.walks.sampling.loops import add_steps, mixture_log_density
 from rarelib.solver.walks.sampling.strata import Event

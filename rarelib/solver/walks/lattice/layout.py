@@ -1,0 +1,151 @@
+"""Choose the cap, the tilt and the period of the lattices for one threshold, and bound the errors that they leave.
+
+A step above the *cap* is counted as the cap. That changes nothing if such a step passes the threshold anyway.
+
+The FFT works on a circle, so sums that lie one *period* apart are mixed up. Tilting the law by exp(θS) makes the sums
+on one side count for less. It also makes those near the threshold large beside the FFT's rounding errors. A positive
+tilt yields the upper tail. A negative tilt, which is also called damping, yields the lower one.
+
+All the choices and bounds come from Chernoff's inequality, P(S > x) ≤ exp(K(θ) − θx) for θ ≥ 0, where
+K(θ) = ln E exp(θS). For θ ≤ 0 the same expression bounds P(S ≤ x).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rarelib.numerics.lookup import LARGEST
+from rarelib.solver.walks.count import Count
+from rarelib.solver.walks.discrete import coarsened, tilted_moments
+from rarelib.solver.walks.lattice.payment import Payment
+
+MOST_POINTS = 2**21  # in one period, which takes about half a second
+ROUNDING = 20 * math.ulp(1.0)  # the error that each step may add to the transform of the sum
+
+_ROUNDING_GOAL = 1e-5  # of rtol times Chernoff's bound, which may be far above the probability itself
+_ALIASING_GOAL = 1e-7  # the same, for the sums that lie a period away
+_INWARDS = 6.0  # the period also serves thresholds at which the tail is about e to this power times as large
+_LOG_UNLIKELY = (
+    -35.0
+)  # the chance that the other steps are so low that a capped one does not pass the threshold
+_ZOOMS = 4  # each adds tilts around the best one so far, at a finer spacing
+_BLOCKS = 300  # the panels' errors are bounded in about this many blocks
+_SAFETY = 10.0  # the bounds rest on a coarse copy of the law
+
+
+class _Cumulants(NamedTuple):
+    """For each tilt θ: K(θ), the logarithm of the tilted mean count, and K(θ) for all the steps but one."""
+
+    theta: np.ndarray
+    k: np.ndarray
+    log_count: np.ndarray
+    others: np.ndarray
+
+
+def _cumulants(payment: Payment, count: Count, cap: float, x: float) -> _Cumulants:
+    """Return the cumulants at tilts of every size and both signs. They crowd around the best tilt for x."""
+    values, masses = coarsened(np.minimum(payment.points, cap), payment.masses)
+
+    def at(theta: np.ndarray) -> np.ndarray:
+        log_m = tilted_moments(values, masses, theta)[0]
+        k, log_count = count.generating.tilted(log_m)
+        table = np.array([theta, k, log_count, k + log_count - log_m - math.log(count.generating.mean)])
+        return table[:, np.isfinite(table).all(axis=0)]
+
+    size = np.abs(values).max() or 1.0
+    sizes = np.geomspace(1e-9 / size, 1e6 / (np.ptp(values) or size), 80)
+    table = at(np.r_[-sizes[::-1], 0.0, sizes])
+    for zoom in range(_ZOOMS):
+        best = table[0, np.argmin(table[1] - table[0] * x)]
+        table = np.hstack([table, at(best * (1 + np.linspace(-0.6, 0.6, 12) / 6**zoom))])
+    return _Cumulants(*table)
+
+
+def first_guess(payment: Payment, count: Count, p: float, upper: bool) -> float:
+    """Return a threshold at which the upper or the lower tail is roughly p."""
+    # The largest step has its own quantile here. Steps beyond it are too rare to matter.
+    log_cdf = math.log1p(-p) if upper else math.log(p)
+    tails = np.cumsum(payment.masses[::-1])[::-1]
+    largest = payment.points[max(np.sum(tails > -math.expm1(log_cdf / count.generating.mean)) - 1, 0)]
+    largest = max(largest, payment.points[np.argmax(payment.points > payment.points[0])])
+    found = _cumulants(payment, count, largest, largest)
+    side = found.theta > 0 if upper else found.theta < 0
+    quantiles = (found.k[side] - math.log(p)) / found.theta[side]
+    return float(
+        quantiles.min() if upper else max(quantiles.max(), largest if payment.lower >= 0 else -math.inf)
+    )
+
+
+class Layout:
+    """The cap, the tilt and the period that suit the threshold `aim`."""
+
+    def __init__(self, payment: Payment, count: Count, aim: float, rtol: float) -> None:
+        self.payment, self.count = payment, count
+        self.cap = _cap(payment, count, aim)
+        self.unit = payment.unit(self.cap, (self.cap - min(payment.points[0], 0)) / MOST_POINTS)
+        if payment.discrete:  # The cap must be a point of the lattice too. Then more digits cost little.
+            self.unit, rtol = self.unit or abs(self.cap) or 1.0, min(rtol, 1e-6)
+            self.cap = self.unit * math.ceil(self.cap / self.unit - 1e-6)
+        theta, k, log_count, others = _cumulants(payment, count, self.cap, aim)
+        bounds = k - theta * aim
+        self.log_scale = float(bounds.min())  # of the smaller tail at the aim; all values are in this unit
+
+        # Take the shortest period among the tilts that keep rounding errors small.
+        rounding = math.log(ROUNDING) + np.logaddexp(0, log_count) + bounds - self.log_scale
+        fit = np.flatnonzero(
+            (rounding <= max(math.log(rtol * _ROUNDING_GOAL), rounding.min() + 1)) & (theta != 0)
+        )
+        goal, gaps = (
+            self.log_scale + math.log(rtol * _ALIASING_GOAL),
+            (theta - theta[fit, None]) * np.sign(theta[fit, None]),
+        )
+        ahead = np.where(gaps > 0, (bounds - goal) / gaps, np.inf).min(axis=1) + _INWARDS / np.abs(theta[fit])
+        periods = np.maximum(ahead, -goal / np.abs(theta[fit])).clip(min=self.cap - payment.points[0])
+        best = np.lexsort((np.abs(theta[fit]), periods))[0]
+        self.aim, self.tilt, self.period = aim, float(theta[fit[best]]), float(periods[best])
+
+        # Each bound on an error at x is the least exp(intercept − θx) over the tilts.
+        capped = payment.masses[payment.points > self.cap].sum() + payment.rest
+        each_step = math.log(count.generating.mean) + others
+        self._theta, self._intercepts = (
+            theta,
+            {
+                "period": np.where(gaps[best] > 0, k - gaps[best] * self.period, np.inf),
+                "law": each_step + _log_tilted_error(payment, self.cap, theta),
+                "cap": np.where(theta <= 0, each_step + theta * self.cap + np.log(capped), np.inf),
+            },
+        )
+
+    def errors(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Return bounds on the errors of a tail at x that no finer lattice would lessen, by their cause."""
+        slopes = np.multiply.outer(x, self._theta) + self.log_scale
+        errors = {cause: np.fmin.reduce(lines - slopes, axis=-1) for cause, lines in self._intercepts.items()}
+        errors["period"] = np.logaddexp(errors["period"], -abs(self.tilt) * self.period - self.log_scale)
+        errors["count"] = np.full(np.shape(x), np.log(self.count.generating.lost) - self.log_scale)
+        return {cause: _SAFETY * np.exp(log_error) for cause, log_error in errors.items()}
+
+
+def _cap(payment: Payment, count: Count, x: float) -> float:
+    """Return a step that is enough to pass x, with some room to spare, even if the other steps are unusually low."""
+    least = payment.points[0]
+    theta, k, _, others = _cumulants(
+        payment, count, 2 * max(x, 0) - (count.generating.mean + 1) * min(least, 0), x
+    )
+    bounds, damped = k - theta * x, theta < 0
+    needed = x - np.max((others[damped] - bounds[theta <= 0].min() - _LOG_UNLIKELY) / theta[damped])
+    # A far tail leaves less room, since its tilt favours a capped step more strongly.
+    room = abs(needed - (least if count.least else min(least, 0))) / (4 - bounds.min() / 4)
+    return float(min(needed + room, payment.points[-1]))
+
+
+def _log_tilted_error(payment: Payment, cap: float, theta: np.ndarray) -> np.ndarray:
+    """Return for each tilt the logarithm of the largest exp(θz) times the error of the payment's tail at z."""
+    starts = payment.offset + payment.edges[:-1]
+    used = max(int(np.searchsorted(starts, cap)), 1)
+    blocks = np.arange(0, used, 1 + used // _BLOCKS)
+    ends = np.r_[starts[0] if payment.lower > -math.inf else -LARGEST, starts[blocks[1:]], cap]
+    log_errors, exponents = np.log(np.maximum.reduceat(payment.errors[:used], blocks)), np.outer(theta, ends)
+    return np.fmax.reduce(
+        log_errors + np.maximum(exponents[:, :-1], exponents[:, 1:]), axis=1, initial=-np.inf
+    )

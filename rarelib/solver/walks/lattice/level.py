@@ -1,0 +1,139 @@
+"""The law of the sum on one lattice.
+
+Each payment is shared between the two nearest points of the lattice, so that it keeps its mean. That blurs the sum a
+little, and two parts of the sum cannot bear it.
+
+- Sums of atoms that lie on the lattice are transformed apart from the rest, and read without interpolation.
+- Sums of other atoms, and of parts of the law that are narrower than a few cells, are called *spikes*. They may all
+  lie just to one side of a threshold. So their mass near the threshold counts as an error.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from rarelib.solver.walks.discrete import log_total
+from rarelib.solver.walks.lattice.layout import ROUNDING, Layout
+from rarelib.solver.walks.lattice.payment import snapped
+
+# A tail is read from the four cells to the left of x. Those are smooth even if the law has a kink at x itself.
+_CELLS = np.arange(1, 5)
+_TO_CUBIC = np.linalg.inv(np.vander(0.5 - _CELLS, increasing=True))
+_NARROW = 4  # cells; a narrower panel may hold a feature that the lattice cannot show
+_LEAST_BLUR = 6.0  # cells; this many times the mass of one point covers any single spike that is near it
+_NEGLIGIBLE = 1e-17  # of the tilted probability, which rounding would lose
+
+
+class Level:
+    """The sum on the multiples of `spacing`. Its tail is the upper one if the tilt is positive, else the lower one."""
+
+    def __init__(self, layout: Layout, spacing: float) -> None:
+        payment, cap, h = layout.payment, layout.cap, spacing
+        self.layout, self.spacing = layout, spacing
+        self.size = fft.next_fast_len(math.ceil(layout.period / h) + 1, real=True)
+        self._nodes = np.arange(math.floor(min(payment.points[0], cap) / h) - 2, math.ceil(cap / h) + 3)
+
+        # The narrow parts of the law are atoms on the lattice, or spikes. Places are counted in cells.
+        narrow = (payment.widths < _NARROW * h) & ((payment.points <= cap) | payment.discrete)
+        places, weights = snapped(np.minimum(payment.points[narrow], cap) / h), payment.masses[narrow]
+        is_atom = payment.widths[narrow] == 0
+        is_spike = ~is_atom | (places % 1 != 0)
+        self.is_exact = payment.discrete and not is_spike.any()
+        masses = atoms = self._shared(places[~is_spike], weights[~is_spike])
+        if not self.is_exact:  # The mass beyond a point is the average of the tail over the next cell.
+            masses = -np.diff(-np.diff(payment.integral(h * self._nodes, cap)) / h, prepend=1.0, append=0.0)
+
+        self._log_m = log_total(np.log(masses.clip(min=0)) + layout.tilt * h * self._nodes)
+        self._s = layout.tilt * h - 2j * np.pi * fft.rfftfreq(self.size)
+        self._to_tail = math.copysign(1, layout.tilt) / np.expm1(self._s)
+        self._log_g, self._sums = layout.count.generating.transform(self._log_m, self._transform(masses))
+        self._atom_sums = self._sums if self.is_exact else self._sums_of(atoms)
+        self._atoms = self._inverted(self._atom_sums * self._to_tail)
+        self._smooth = self._inverted((self._sums - self._atom_sums) * self._to_tail)
+
+        self._mean_count = np.exp(layout.count.generating.tilted(self._log_m)[1])
+        # The tilt is removed by an exponent whose two large terms cancel.
+        terms = 1 + self._mean_count * (1 + np.abs(self._log_m)) + abs(layout.tilt * layout.aim)
+        self._rounding = np.array([ROUNDING * terms * np.abs(self._to_tail).mean()])
+
+        # Sharing a mass between two points adds to its variance. For a wide part of the law it adds a sixth.
+        added = self._tilted(self._shared(places, weights * (places % 1) * (-places % 1))).sum()
+        narrow_masses = self._shared(places, weights)
+        self.added_variance = added + max(1 - self._tilted(narrow_masses).sum(), 0) / 6
+        # Spikes are blurred once more, so that the cells to the left of x show one that lies at x. Those at the very
+        # start of positive payments are not, since they can only move a sum to the right.
+        blurred = is_spike & (is_atom | (places > 2 * _NARROW) | (payment.lower != 0))
+        spread = np.diff(self._shared(places[blurred], weights[blurred]), 2, prepend=0, append=0) / 4
+        spike_sums = self._sums_of(narrow_masses + spread) if is_spike.any() else self._atom_sums
+        self._spikes = self._inverted(spike_sums - self._atom_sums)
+        if self._spikes.any():
+            self._spikes *= self._blur(self._transform(narrow_masses), added)
+
+    def tail(self, x: np.ndarray) -> np.ndarray:
+        """Return the tail at x, in the unit of the layout."""
+        places = snapped(x / self.spacing)
+        weights = (places - np.ceil(places))[..., None] ** np.arange(4) @ _TO_CUBIC
+        smooth = self._read(self._smooth, np.ceil(places)[..., None] - _CELLS)
+        return self._read(self._atoms, np.floor(places)) + (weights * smooth).sum(axis=-1)
+
+    def errors(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Return bounds on the errors of the tail at x that come from rounding and from spikes."""
+        places = snapped(x / self.spacing)
+        cells = np.ceil(places)[..., None] - _CELLS
+        near = np.floor(places)[..., None] if self.is_exact else cells
+        rounding = self._read(self._rounding, near).max(axis=-1)
+        return {"rounding": rounding, "spikes": np.abs(self._read(self._spikes, cells)).max(axis=-1)}
+
+    def option(self, x: np.ndarray) -> np.ndarray:
+        """Return the integral of the tail from x outwards: E(S − x)⁺ or E(x − S)⁺, for capped steps."""
+        cell, share = np.divmod(x / self.spacing, 1)
+        return (1 - share) * self._read(self._option, cell) + share * self._read(self._option, cell + 1)
+
+    @cached_property
+    def _option(self) -> np.ndarray:
+        return self._inverted(self._sums * self._to_tail**2 * np.exp(self._s) * self.spacing)
+
+    def _shared(self, places: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        """Share masses between the nearest points of the lattice."""
+        cell, share = np.divmod(places - self._nodes[0], 1)
+        size, cell = len(self._nodes), cell.astype(int)
+        return np.bincount(cell, masses * (1 - share), size) + np.bincount(cell + 1, masses * share, size)
+
+    def _tilted(self, masses: np.ndarray) -> np.ndarray:
+        exponents = self.layout.tilt * self.spacing * self._nodes - self._log_m
+        return np.sign(masses) * np.exp(np.log(np.abs(masses)) + exponents)
+
+    def _transform(self, masses: np.ndarray) -> np.ndarray:
+        return fft.rfft(np.bincount(self._nodes % self.size, self._tilted(masses), self.size))
+
+    def _generating(self, phi: np.ndarray) -> np.ndarray:
+        return self.layout.count.generating.transform(self._log_m, phi.astype(complex))[1]
+
+    def _sums_of(self, part: np.ndarray) -> np.ndarray:
+        """Return the transform of the sums whose steps all come from one part of the law."""
+        if abs(self._generating(self._tilted(part).sum(keepdims=True))) < _NEGLIGIBLE:
+            return np.zeros(1)
+        return self._generating(self._transform(part))
+
+    def _blur(self, phi: np.ndarray, variance: float) -> float:
+        """Return the width, in cells, of the stairs in the tail that the blurring may hide.
+
+        Stairs with the frequency ω need the spikes' transform φ to come back close to its top there.
+        Sharing the spikes between points adds a variance v to a step, and lowers |φ| by at most vω²/2. Stairs that are
+        much wider than the blurring of the whole sum are not hidden.
+        """
+        omega = -self._s.imag
+        hidden = (omega**2 * variance * self._mean_count > 1 / 4) & (omega * _LEAST_BLUR < 2)
+        restored = np.minimum(np.abs(phi[hidden]) + variance / 2 * omega[hidden] ** 2, phi[0].real)
+        shares = np.abs(self._generating(np.append(restored * np.sign(phi[hidden]), phi[0])))
+        return float(np.fmax.reduce(2 / omega[hidden] * shares[:-1] / shares[-1], initial=_LEAST_BLUR))
+
+    def _inverted(self, transform: np.ndarray) -> np.ndarray:
+        return fft.irfft(transform, self.size) if transform.any() else np.zeros(1)
+
+    def _read(self, tilted: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """Look up points of the lattice on the circle, and remove the tilt."""
+        exponents = self._log_g - self.layout.tilt * self.spacing * nodes - self.layout.log_scale
+        return tilted[nodes.astype(int) % len(tilted)] * np.exp(exponents)

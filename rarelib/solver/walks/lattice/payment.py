@@ -1,0 +1,117 @@
+"""What one step pays: the tail of that payment, its point masses, and how well both are known."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from rarelib.solver.walks.lattice.panels import evaluate, integrals
+
+SAME = 1e-13  # amounts with a smaller relative difference are one amount, as 0.1 + 0.2 and 0.3 are
+_ACCURATE = 1e-6  # a tail with a smaller relative error can show the power of its decay
+_STEADY = 0.01  # a power that changes by less than this, over a factor of 4, is taken to last
+
+
+@dataclass(frozen=True)
+class Payment:
+    """The law of a payment Z.
+
+    Between each two `edges`, P(Z > offset + t) is a Chebyshev series in t, with a bound on its error. The same law is
+    also held as `masses` at rising `points`, which is enough for sums over it. A point's width is that of its panel.
+    A point of width 0 is a point mass, or *atom*.
+    """
+
+    offset: float
+    edges: np.ndarray
+    series: np.ndarray  # a column for each panel
+    errors: np.ndarray
+    points: np.ndarray
+    masses: np.ndarray
+    widths: np.ndarray
+    lower: float  # the ends of the support
+    upper: float
+    rest: float = 0.0  # the probability beyond the last edge, of which nothing else is known
+
+    @property
+    def end(self) -> float:
+        """The largest payment that is known."""
+        return float(self.offset + self.edges[-1])
+
+    @cached_property
+    def atoms(self) -> tuple[np.ndarray, np.ndarray]:
+        """The places and the masses of the atoms, the heaviest first."""
+        index = np.flatnonzero(self.widths == 0)
+        index = index[np.argsort(-self.masses[index], kind="stable")]
+        return self.points[index], self.masses[index]
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the payment has nothing but atoms."""
+        return not self.widths.any()
+
+    def unit(self, cap: float, finest: float) -> float:
+        """Return the largest amount that divides the atoms up to `cap`, or 0 if no atom needs one.
+
+        If that amount would be below `finest`, it divides only the heaviest atoms.
+        """
+        places = np.abs(self.atoms[0])
+        places = places[(places >= finest) & (self.atoms[0] <= cap)]
+        unit = places[0] if len(places) else 0.0
+        while len(places := places[snapped(places / unit) % 1 != 0]):
+            parts = Fraction(places[0] / unit).limit_denominator(int(unit / finest)).denominator
+            if snapped(places[0] / unit * parts) % 1:
+                break
+            unit /= parts
+        return float(unit)
+
+    def integral(self, z: np.ndarray, cap: float) -> np.ndarray:
+        """Return the integral of the tail from each z to `cap`. It is the mean excess of min(Z, cap) over z."""
+        t, top = np.minimum(z, cap) - self.offset, cap - self.offset
+        count = max(
+            int(np.searchsorted(self.edges[:-1], top)), 1
+        )  # Later panels would only add rounding errors.
+        edges = self.edges[: count + 1]
+        _, total = evaluate(edges, integrals(edges, self.series[:, :count]), np.append(t, top))
+        return total[:-1] - total[-1] + np.minimum(edges[0], top) - np.minimum(edges[0], t)
+
+    def mean(self, cap: float) -> float:
+        """Return E min(Z, cap)."""
+        least = min(self.points[0], cap)
+        return float(least + self.integral(np.array([least]), cap)[0])
+
+    def excess(self, z: float) -> tuple[float, float]:
+        """Return E(Z − z)⁺ and a bound on its error."""
+        near, error = self._excess_up_to(z, self.end)
+        if not self.rest:
+            return near, error
+        # Beyond its last accurate value, the tail is taken to go on falling like the power that it showed there.
+        tails, starts = chebyshev.chebval(-1, self.series), self.edges[:-1]
+        farthest = starts.max(where=self.errors < _ACCURATE * tails, initial=0.0)
+        last = np.searchsorted(starts, farthest / np.array([16, 4, 1])).clip(max=len(starts) - 1)
+        earlier, power = -np.diff(np.log(tails[last])) / np.diff(np.log(starts[last]))
+        drift = abs(power - earlier) + self.errors[last[-1]] / tails[last[-1]]
+        if drift < _STEADY * min(power, 1) and power < 1 + 2 * drift + SAME:
+            return math.inf, 0.0
+        if not power > 1:
+            return near, math.inf
+        t = np.array([max(farthest, z - self.offset), self.edges[-1]])
+        beyond, past_the_end = tails[last[-1]] * farthest / (power - 1) * (t / farthest) ** (1 - power)
+        share = min(10 * drift / min(power - 1, 1) ** 2, 1.0)
+        # The power spares us the noisy end of the tail, unless that end contradicts it.
+        plain = near + past_the_end, error + past_the_end * share
+        near, error = self._excess_up_to(z, self.offset + t[0])
+        spared = near + beyond, error + beyond * share
+        return spared if spared[1] < plain[1] and abs(spared[0] - plain[0]) < spared[1] + plain[1] else plain
+
+    def _excess_up_to(self, z: float, cap: float) -> tuple[float, float]:
+        lengths = np.diff(np.clip(self.edges, z - self.offset, cap - self.offset))
+        return float(self.integral(np.array([z]), cap)[0]), float(self.errors @ lengths)
+
+
+def snapped(ratios: np.ndarray | float) -> np.ndarray:
+    """Round the ratios that differ from a whole number by rounding alone."""
+    whole = np.rint(ratios)
+    return np.where(np.abs(ratios - whole) <= SAME * np.abs(whole), whole, ratios)
