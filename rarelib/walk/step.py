@@ -35,10 +35,17 @@ class Step:
     @property
     def has_tails(self) -> bool:
         """Whether the law gives its own cdf or sf. SciPy's integral of a bare density can be anything far out."""
+        return self._defines("_cdf") or self._defines("_sf")
+
+    @property
+    def has_density(self) -> bool:
+        """Whether the law gives its own density, which SciPy would otherwise take from differences of the cdf."""
+        return self._defines("_pdf") or self._defines("_logpdf")
+
+    def _defines(self, method: str) -> bool:
         from scipy.stats import rv_continuous
 
-        names = "_cdf", "_sf"
-        return any(getattr(self.family, name, None) is not getattr(rv_continuous, name) for name in names)
+        return getattr(self.family, method, None) is not getattr(rv_continuous, method)
 
     @property
     def is_builtin(self) -> bool:

@@ -16,6 +16,7 @@ from rarelib.solver.walks.count import MAX_CUT, MAX_STEPS, Count
 from rarelib.solver.walks.discrete import discrete_name
 from rarelib.solver.walks.exact.closed_forms import TOLERANCE, has_closed_form
 from rarelib.solver.walks.lattice.answers import Question
+from rarelib.solver.walks.lattice.ends import settled
 from rarelib.solver.walks.lattice.payment import Payment
 from rarelib.solver.walks.lattice.reading import from_continuous, from_discrete
 from rarelib.solver.walks.methods import tail
@@ -156,8 +157,8 @@ class Walk:
         places, masses = self._hidden_atoms
         try:
             if kind == "shortfall":
-                settled = Question(self.payment, self.count, kind, upper).settled(value)
-                return settled or shortfall(self.continuous, self.payment, method, value, run)
+                known = settled(self.payment, self.count, kind, upper, value)
+                return known or shortfall(self.continuous, self.payment, method, value, run)
             estimate = (tail if kind == "tail" else quantile)(self.continuous, method, value, run, upper)
         except ValueError:
             if not len(places):

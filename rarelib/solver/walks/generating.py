@@ -15,6 +15,7 @@ from rarelib.numerics.jit import compiled
 from rarelib.solver.walks.discrete import TINY, coarsened, log_total, tilted_moments
 
 _NEGLIGIBLE = 1e-18  # of the tilted probability, which rounding would lose
+_BLOCK = 128  # values of φ that are worked on together
 
 
 class Panjer(NamedTuple):
@@ -76,7 +77,7 @@ class Listed(NamedTuple):
         log_g = self.tilted(log_m)[0]
         p = np.exp(np.log(self.p) + log_m * self.m - log_g)
         kept = p > _NEGLIGIBLE / len(p)
-        return log_g, _power_series(np.diff(self.m[kept], prepend=0).astype(int), p[kept], phi)
+        return log_g, _power_series(self.m[kept].astype(float), p[kept], phi)
 
 
 Generating = Panjer | Listed
@@ -99,14 +100,21 @@ def panjer_form(law: Any) -> Panjer | None:
 
 
 @compiled
-def _power_series(gaps: np.ndarray, weights: np.ndarray, phi: np.ndarray) -> np.ndarray:
-    """Return Σ weight · φᵐ for each φ. The powers m rise by `gaps`, and the sum stops where they have died out."""
-    totals = np.zeros_like(phi)
-    for i in range(phi.size):
-        power = 1 + 0j
-        for j in range(gaps.size):
-            power *= phi[i] if gaps[j] == 1 else phi[i] ** float(gaps[j])
-            totals[i] += weights[j] * power
-            if abs(power.real) + abs(power.imag) < _NEGLIGIBLE:
-                break
+def _power_series(m: np.ndarray, weights: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """Return Σ weight · φᵐ for each φ, by Horner's rule. A block of φ skips the powers that are negligible for it."""
+    totals = np.empty_like(phi)
+    for start in range(0, phi.size, _BLOCK):
+        z = phi[start : start + _BLOCK]
+        # Real and imaginary parts are kept apart, so that the loop over the block compiles to vector instructions.
+        x, y, real, imag = z.real.copy(), z.imag.copy(), np.zeros(z.size), np.zeros(z.size)
+        highest = math.log(_NEGLIGIBLE) / min(math.log(np.abs(z).max()), -_NEGLIGIBLE)
+        for j in range(np.searchsorted(m, highest, side="right") - 1, -1, -1):
+            gap = m[j] - (m[j - 1] if j else 0)
+            power = z ** float(gap) if gap > 1 else z
+            a, b = (x, y) if gap == 1 else (power.real.copy(), power.imag.copy())
+            for i in range(z.size):
+                real[i] += weights[j]
+            for i in range(z.size * (gap > 0)):
+                real[i], imag[i] = real[i] * a[i] - imag[i] * b[i], real[i] * b[i] + imag[i] * a[i]
+        totals[start : start + _BLOCK] = real + 1j * imag
     return totals

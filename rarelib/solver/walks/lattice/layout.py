@@ -18,7 +18,7 @@ import numpy as np
 from rarelib.numerics.lookup import LARGEST
 from rarelib.solver.walks.count import Count
 from rarelib.solver.walks.discrete import coarsened, tilted_moments
-from rarelib.solver.walks.lattice.payment import Payment
+from rarelib.solver.walks.lattice.payment import SAME, Payment, snapped
 
 MOST_POINTS = 2**21  # in one period, which takes about half a second
 ROUNDING = 20 * math.ulp(1.0)  # the error that each step may add to the transform of the sum
@@ -29,6 +29,7 @@ _INWARDS = 6.0  # the period also serves thresholds at which the tail is about e
 _LOG_UNLIKELY = (
     -35.0
 )  # the chance that the other steps are so low that a capped one does not pass the threshold
+_MARGIN = 0.01  # of the range of a step, which the first guess at a quantile keeps from the ends of the sum
 _ZOOMS = 4  # each adds tilts around the best one so far, at a finer spacing
 _BLOCKS = 300  # the panels' errors are bounded in about this many blocks
 _SAFETY = 10.0  # the bounds rest on a coarse copy of the law
@@ -72,21 +73,25 @@ def first_guess(payment: Payment, count: Count, p: float, upper: bool) -> float:
     found = _cumulants(payment, count, largest, largest)
     side = found.theta > 0 if upper else found.theta < 0
     quantiles = (found.k[side] - math.log(p)) / found.theta[side]
-    return float(
-        quantiles.min() if upper else max(quantiles.max(), largest if payment.lower >= 0 else -math.inf)
-    )
+    guess = quantiles.min() if upper else max(quantiles.max(), largest if payment.lower >= 0 else -math.inf)
+    # An aim at the very end of the range would get an extreme tilt.
+    lowest, highest = count.ends(payment.lower, payment.upper)
+    margin = _MARGIN * (largest - payment.points[0])
+    return float(np.clip(guess, lowest + margin, highest - margin))
 
 
 class Layout:
     """The cap, the tilt and the period that suit the threshold `aim`."""
 
     def __init__(self, payment: Payment, count: Count, aim: float, rtol: float) -> None:
-        self.payment, self.count = payment, count
+        self.payment, self.count, self.ends = payment, count, count.ends(payment.lower, payment.upper)
         self.cap = _cap(payment, count, aim)
         self.unit = payment.unit(self.cap, (self.cap - min(payment.points[0], 0)) / MOST_POINTS)
         if payment.discrete:  # The cap must be a point of the lattice too. Then more digits cost little.
             self.unit, rtol = self.unit or abs(self.cap) or 1.0, min(rtol, 1e-6)
-            self.cap = self.unit * math.ceil(self.cap / self.unit - 1e-6)
+            self.cap = min(
+                self.unit * math.ceil(snapped(self.cap / self.unit)) * (1 + SAME / 10), payment.points[-1]
+            )
         theta, k, log_count, others = _cumulants(payment, count, self.cap, aim)
         bounds = k - theta * aim
         self.log_scale = float(bounds.min())  # of the smaller tail at the aim; all values are in this unit
@@ -122,8 +127,8 @@ class Layout:
         slopes = np.multiply.outer(x, self._theta) + self.log_scale
         errors = {cause: np.fmin.reduce(lines - slopes, axis=-1) for cause, lines in self._intercepts.items()}
         errors["period"] = np.logaddexp(errors["period"], -abs(self.tilt) * self.period - self.log_scale)
-        errors["count"] = np.full(np.shape(x), np.log(self.count.generating.lost) - self.log_scale)
-        return {cause: _SAFETY * np.exp(log_error) for cause, log_error in errors.items()}
+        lost = np.full(np.shape(x), np.exp(np.log(self.count.generating.lost) - self.log_scale))
+        return {cause: _SAFETY * np.exp(log_error) for cause, log_error in errors.items()} | {"count": lost}
 
 
 def _cap(payment: Payment, count: Count, x: float) -> float:

@@ -5,6 +5,7 @@ and the lattices that come later never have to call the law again.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -65,31 +66,47 @@ def integrals(edges: np.ndarray, series: np.ndarray) -> np.ndarray:
 def fit_tail(step: Step, origin: float, low: float, high: float) -> Panels:
     """Fit P(Y > origin + t) for the standard step Y, from t = `low`, which is 0 or −∞, to `high`."""
     sf, noise = (step.sf, 0.0) if step.has_tails else _integrated_density(step)
-
-    def tail(t: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(sf(origin + t), nan=1.0)
-
-    edges = _first_edges(low, high)
-    values = tail(edges[edges <= _NEAR])
-    if values[-1] > SMALLEST and edges[-1] > _NEAR:
-        values = np.append(values, tail(edges[edges > _NEAR]))
-    # The reading ends where the tail has vanished, or where it rises because the law's sf has failed.
-    sound = np.append(True, (values[:-1] > SMALLEST) & (np.diff(values) < SF_RELATIVE))
-    values = values[np.logical_and.accumulate(sound)]
-    edges, matters = edges[: len(values)], _changes(values)
+    edges, values = _survey(sf, origin, _first_edges(low, high))
+    # An sf that is one minus a cdf gives itself away, since it ends without any tiny values. The density can do better.
+    if (
+        step.has_tails
+        and step.has_density
+        and values[-1] < _TOLERANCE
+        and not np.any((values > 0) & (values < SF_NOISE**2))
+    ):
+        with suppress(ValueError):
+            integral, missed = _integrated_density(step)
+            if not missed and np.allclose(integral(origin + edges), values, 10 * _TOLERANCE, 10 * SF_NOISE):
+                sf, (edges, values) = integral, _survey(integral, origin, _first_edges(low, high))
+    matters = _changes(values)
     matters[0] |= low == 0
     matters[-1] |= edges[-1] == high
     if not matters[-1]:  # A tail that stays level for ever shows the rounding error of the law.
         noise += min(abs(values[-1]), SF_RELATIVE)
     if matters.sum() < 2:
         raise ValueError(f"the sf of the step law {step.name} does not fall as it must")
-    fitted = _fit(tail, edges[matters], origin)
+    fitted = _fit(lambda t: np.nan_to_num(sf(origin + t), nan=1.0), edges[matters], origin)
     fitted = fitted.take(slice(1 + np.flatnonzero(np.append(1, fitted.values[1:, 0] > SMALLEST))[-1]))
-    values = fitted.values.ravel()
-    rises = (values - np.minimum.accumulate(values)).reshape(fitted.values.shape).max(axis=1)
-    # An sf that is one minus a cdf gives itself away, because it has no tiny positive values.
-    noise += values.min(where=values > 0, initial=SF_NOISE)
-    return fitted._replace(errors=np.where(fitted.abrupt, 0.0, fitted.errors) + rises + noise)
+    return fitted._replace(errors=_tail_errors(fitted, origin) + noise)
+
+
+def _survey(sf: Function, origin: float, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return edges and their tails, up to where the tail has vanished, or where it rises because the sf has failed."""
+    values = sf(origin + edges[edges <= _NEAR])
+    if values[-1] > SMALLEST and edges[-1] > _NEAR:
+        values = np.append(values, sf(origin + edges[edges > _NEAR]))
+    sound = np.append(True, (values[:-1] > SMALLEST) & (np.diff(values) < SF_RELATIVE))
+    count = np.logical_and.accumulate(sound).sum()
+    return edges[:count], values[:count]
+
+
+def _tail_errors(fitted: Panels, origin: float) -> np.ndarray:
+    """Return bounds on the errors of a fitted tail. A misfit that only moves it by a few floats does not count."""
+    left, right, values, errors, abrupt = fitted
+    moved = (values[:, 0] - values[:, -1]) / (right - left) * 10 * _NARROWEST * (np.abs(right) + abs(origin))
+    rises = values - np.minimum.accumulate(values.ravel()).reshape(values.shape)
+    least = values.min(where=values > 0, initial=SF_NOISE)  # The law gives no digits below its least value.
+    return np.where(abrupt | (errors < moved), 0.0, errors) + rises.max(axis=1) + least
 
 
 def _integrated_density(step: Step) -> tuple[Function, float]:

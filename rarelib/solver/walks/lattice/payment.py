@@ -11,7 +11,9 @@ from numpy.polynomial import chebyshev
 from rarelib.solver.walks.lattice.panels import evaluate, integrals
 
 SAME = 1e-13  # amounts with a smaller relative difference are one amount, as 0.1 + 0.2 and 0.3 are
+TIE = 1e-9  # if the tail beside an atom is this close to p, then the two are equal but for rounding
 _ACCURATE = 1e-6  # a tail with a smaller relative error can show the power of its decay
+_SUDDEN = 1e3  # a tail that ends this far below its power has simply come to its end
 _STEADY = 0.01  # a power that changes by less than this, over a factor of 4, is taken to last
 
 
@@ -88,17 +90,19 @@ class Payment:
         if not self.rest:
             return near, error
         # Beyond its last accurate value, the tail is taken to go on falling like the power that it showed there.
-        tails, starts = chebyshev.chebval(-1, self.series), self.edges[:-1]
-        farthest = starts.max(where=self.errors < _ACCURATE * tails, initial=0.0)
-        last = np.searchsorted(starts, farthest / np.array([16, 4, 1])).clip(max=len(starts) - 1)
-        earlier, power = -np.diff(np.log(tails[last])) / np.diff(np.log(starts[last]))
-        drift = abs(power - earlier) + self.errors[last[-1]] / tails[last[-1]]
+        is_accurate = self.errors < _ACCURATE * chebyshev.chebval(-1, self.series)
+        farthest = self.edges[:-1].max(where=is_accurate, initial=0.0)
+        panels, tails = evaluate(self.edges, self.series, farthest / np.array([16, 4, 1]))
+        earlier, power = -np.diff(np.log(tails)) / math.log(4)
+        drift = abs(power - earlier) + self.errors[panels[-1]] / tails[-1]
+        if tails[-1] * (self.edges[-1] / farthest) ** -power > _SUDDEN * self.rest:
+            return near, error + self.rest * self.edges[-1]
         if drift < _STEADY * min(power, 1) and power < 1 + 2 * drift + SAME:
             return math.inf, 0.0
         if not power > 1:
             return near, math.inf
         t = np.array([max(farthest, z - self.offset), self.edges[-1]])
-        beyond, past_the_end = tails[last[-1]] * farthest / (power - 1) * (t / farthest) ** (1 - power)
+        beyond, past_the_end = tails[-1] * farthest / (power - 1) * (t / farthest) ** (1 - power)
         share = min(10 * drift / min(power - 1, 1) ** 2, 1.0)
         # The power spares us the noisy end of the tail, unless that end contradicts it.
         plain = near + past_the_end, error + past_the_end * share

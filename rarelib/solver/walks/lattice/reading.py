@@ -11,7 +11,8 @@ from rarelib.solver.walks.lattice.panels import NODES, SMALLEST, TO_SERIES, Pane
 from rarelib.solver.walks.lattice.payment import SAME, Payment
 from rarelib.walk.step import SF_NOISE, Step
 
-_HORIZONS = 2**12, 2**16, 2**20  # how many values of a discrete law are read, until no more of them matter
+# How many values of a discrete law are read, and what probability of further values is too small to read on for.
+_HORIZONS = {2**12: SMALLEST, 2**16: 1e-30, 2**20: 0.0}
 _SURROUNDINGS = 1e4  # an atom holds nearly all the mass within this many times the width of its panel
 # These turn a panel's values of the tail into masses at its nodes, by Clenshaw and Curtis's rule on the density.
 _SLOPES = chebyshev.chebval(NODES, chebyshev.chebder(TO_SERIES))
@@ -34,11 +35,11 @@ def _tidy(amounts: np.ndarray, size: float) -> np.ndarray:
 
 def from_discrete(law: Any, support: tuple[float, float], deductible: float, limit: float) -> Payment:
     """Return the payment for a discrete step."""
-    for horizon in _HORIZONS:
+    for horizon, negligible in _HORIZONS.items():
         values, log_masses, log_rest = read_discrete(law, *support, horizon)
         values, masses, rest = paid(values, deductible, limit), np.exp(log_masses), math.exp(log_rest)
         missing = abs(masses.sum() + rest - 1)
-        if rest < SMALLEST and missing < MASS_SLACK:
+        if (rest < negligible or values[-1] == limit) and missing < MASS_SLACK:
             break
     if not missing < MASS_SLACK:
         raise ValueError(f"the probabilities of the step law add up to {masses.sum() + rest:.7g}, not to 1")

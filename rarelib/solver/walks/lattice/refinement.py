@@ -13,7 +13,7 @@ import numpy as np
 
 from rarelib.solver.walks.lattice.layout import MOST_POINTS, Layout
 from rarelib.solver.walks.lattice.level import Level
-from rarelib.solver.walks.lattice.payment import SAME, snapped
+from rarelib.solver.walks.lattice.payment import SAME, TIE, snapped
 
 Errors = dict[str, np.ndarray]  # bounds on the errors of some values, by their cause
 
@@ -21,65 +21,107 @@ _FIRST_POINTS = 2**10  # in the period of the coarsest level, at least
 _FEW_POINTS = 2**17  # an exact level with no more points than this is quicker than any refinement
 _LEVELS = 4
 _TRIALS = 200  # the points that a search tries at a time
-TIE = 1e-9  # if a discrete sum has a tail this close to p, then the two are equal but for rounding
+_HARMLESS = 1e-4  # a smaller relative error of the tail hardly moves a quantile
+_LEAP = 8.0  # the next aim is this many times further off, if the quantile lies beyond the cap
 _LOG_NEAREST = math.log(4 * SAME)  # the least relative error of a quantile that is no atom
 
 
 class Lattice(NamedTuple):
-    """One exact level, or four levels that each halve the spacing. Tails are in the unit of the layout."""
+    """One exact level, or four levels that each halve the spacing.
+
+    The three questions return their values, bounds on the errors, and the parts of those errors by cause.
+    """
 
     layout: Layout
     levels: list[Level]
 
-    def tail(self, x: np.ndarray) -> tuple[np.ndarray, Errors]:
-        """Return the upper tail at x if the tilt is positive, and otherwise the lower one."""
-        value, error = self._extrapolated(lambda level: level.tail(x))
-        return value, {"spacing": error, **self.levels[-1].errors(x), **self.layout.errors(x)}
+    def log_probability(self, x: np.ndarray, upper: bool) -> tuple[np.ndarray, np.ndarray, Errors]:
+        """Return ln P(S > x) if `upper`, and otherwise ln P(S ≤ x). The bounds are on relative errors."""
+        tails, errors = self._tail(x)
+        logs = np.minimum(np.log(tails.clip(min=0)) + self.layout.log_scale, 0.0)
+        if (self.layout.tilt > 0) != upper:
+            logs = np.log1p(-np.exp(logs))
+        return logs, sum(errors.values()) * np.exp(self.layout.log_scale - logs), errors
 
-    def quantile(self, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the least x at which the upper tail has fallen, or the lower one risen, to `tails`, and its error."""
-        layout, finest = self.layout, self.levels[-1]
-        upper, h = layout.tilt > 0, finest.spacing
-        tails = tails * (1 + math.copysign(TIE, layout.tilt) * finest.is_exact)
+    def quantile(self, p: np.ndarray, upper: bool) -> tuple[np.ndarray, np.ndarray, Errors]:
+        """Return the least x with P(S > x) ≤ p if `upper`, and otherwise with P(S ≤ x) ≥ p."""
+        layout, h, targets = self.layout, self.levels[-1].spacing, self._targets(p, upper)
+        outwards = math.copysign(1, layout.tilt)
 
-        def is_outwards(x: np.ndarray) -> np.ndarray:
-            return self._extrapolated(lambda level: level.tail(x))[0] <= tails
+        def is_outside(x: np.ndarray) -> np.ndarray:
+            return self._extrapolated(lambda level: level.tail(x))[0] <= targets
 
         # The search comes from the far end of the tail, since rounding swamps the values at the other end.
-        outwards = math.copysign(layout.period, layout.tilt)
-        x = _first_failure(is_outwards, np.full(len(tails), layout.aim + outwards), -2 * outwards, 2.0**60)
+        start = np.full(len(p), layout.aim + outwards * layout.period)
+        x = _first_failure(is_outside, start, -2 * outwards * layout.period, 2.0**60).clip(*layout.ends)
         node, size = h * np.rint(x / h), np.maximum(np.abs(x), h)
         x = np.where(np.abs(x - node) < 2 * SAME * size, node, x)
 
-        def too_near(log_distance: np.ndarray) -> np.ndarray:
+        def is_too_near(log_distance: np.ndarray) -> np.ndarray:
             """Return whether the tail fails to be clearly on both sides of its target, this far from x."""
-            sides = np.multiply.outer([-1, 1] if upper else [1, -1], size * np.exp(log_distance))
-            value, errors = self.tail(x + sides)
+            distance = outwards * size * np.exp(log_distance)
+            (inner, outer), errors = self._tail(np.array([x - distance, x + distance]))
             error = sum(errors.values())
-            return ~((value[0] - error[0] > tails) & (value[1] + error[1] <= tails))
+            is_past_the_end = (x + distance < layout.ends[0]) | (x + distance > layout.ends[1])
+            return ~((inner - error[0] > targets) & ((outer + error[1] <= targets) | is_past_the_end))
 
-        log_distance = _first_failure(too_near, np.full(len(tails), _LOG_NEAREST), -_LOG_NEAREST, 100)
+        log_distance = _first_failure(is_too_near, np.full(len(p), _LOG_NEAREST), -_LOG_NEAREST, 100)
         # A sum that can be negative may have its quantile in an atom at 0, which has no relative error.
         is_zero = (log_distance < _LOG_NEAREST + 1) & (x == 0) & (layout.payment.lower < 0)
-        return x, np.where(log_distance < -0.01, size * np.exp(log_distance) * ~is_zero, np.inf)
+        errors = self._tail(x)[1]
+        errors["spacing"] += _HARMLESS * targets
+        return x, np.where(log_distance < -0.01, size * np.exp(log_distance) * ~is_zero, np.inf), errors
 
-    def excess(self, x: np.ndarray) -> tuple[np.ndarray, Errors]:
+    def shortfall(self, p: np.ndarray, upper: bool) -> tuple[np.ndarray, np.ndarray, Errors]:
+        """Return q + E(S − q)⁺ / p. Its slope in q is 1 − P(S > q) / p, which is nearly 0 at the true quantile."""
+        q, q_error, q_errors = self.quantile(p, upper)
+        excess, errors = self._excess(q)
+        (before, after), tail_errors = self._tail(np.array([q - q_error, q + q_error]))
+        slope = np.abs(before - after) + sum(tail_errors.values()).sum(axis=0)
+        errors[max(q_errors, key=lambda cause: q_errors[cause][0])] += q_error * slope
+        per_p = np.exp(self.layout.log_scale - np.log(p))
+        # The shortfall also lies between the quantile and the top of the range, which may be the better bound.
+        highest, error = self.layout.ends[1], sum(errors.values()) * per_p
+        return np.fmin(np.fmax(q + excess * per_p, q), highest), np.fmin(error, highest - q + q_error), errors
+
+    def better_aim(self, p: float, upper: bool) -> float:
+        """Return where to aim next. That is the same aim, unless the quantile is clearly too far from it."""
+        layout, h, target = self.layout, self.levels[-1].spacing, self._targets(np.array([p]), upper)[0]
+        (x,), _, errors = self.quantile(np.array([p]), upper)
+        tail, tail_errors = self._tail(np.array(layout.aim))
+        if not abs(tail - target) > 2 * sum(tail_errors.values()) or abs((x - layout.aim) * layout.tilt) < 1:
+            return layout.aim
+        if errors["cap"][0] > _HARMLESS * target and layout.cap < layout.payment.end and x > layout.aim:
+            x += _LEAP * (x - layout.aim)  # The capped steps have put x too low.
+        return float(np.clip(x, layout.ends[0] + h / 2, layout.ends[1] - h / 2))
+
+    def _targets(self, p: np.ndarray, upper: bool) -> np.ndarray:
+        """Return the values that `_tail` has at the quantiles. A tie with a discrete sum goes to the smaller x."""
+        log_tails = np.log(p) if (self.layout.tilt > 0) == upper else np.log1p(-p)
+        tie = math.copysign(TIE, self.layout.tilt) * self.levels[-1].is_exact
+        return np.exp(log_tails + tie - self.layout.log_scale)
+
+    def _tail(self, x: np.ndarray) -> tuple[np.ndarray, Errors]:
+        """Return the upper tail if the tilt is positive, and otherwise the lower one, in the unit of the layout."""
+        value, error = self._extrapolated(lambda level: level.tail(x))
+        return value, {"spacing": error, **self.levels[-1].errors(x), **self.layout.errors(x)}
+
+    def _excess(self, x: np.ndarray) -> tuple[np.ndarray, Errors]:
         """Return E(S − x)⁺, in the unit of the layout."""
-        layout, finest = self.layout, self.levels[-1]
+        layout, finest, h = self.layout, self.levels[-1], self.levels[-1].spacing
         payment, count, unit = layout.payment, layout.count.generating, np.exp(layout.log_scale)
         value, error = self._extrapolated(lambda level: level.option(x))
-        errors = {cause: bound * layout.period for cause, bound in self.tail(x)[1].items()}
-        cell = np.abs(finest.tail(x - finest.spacing) - finest.tail(x + finest.spacing)) * (
+        # The excess is an integral of the tail, and so are its errors. Those from blurring cover only a few cells.
+        errors = {cause: bound * layout.period for cause, bound in self._tail(x)[1].items()}
+        errors["spacing"] = error + np.abs(finest.tail(x - h) - finest.tail(x + h)) * h * (
             not finest.is_exact
         )
-        errors["spacing"] = error + cell * finest.spacing
-        errors["spikes"] *= finest.spacing * (1 + math.sqrt(count.mean)) / layout.period
+        errors["spikes"] *= h * (1 + math.sqrt(count.mean)) / layout.period
         # Whatever the steps pay above the cap adds to the excess in full.
-        above_cap, unsure = payment.excess(layout.cap)
+        (above_cap, unsure), capped_mean = payment.excess(layout.cap), payment.mean(layout.cap)
         value += count.mean * above_cap / unit
         errors["mean"] = np.full(x.shape, count.mean * unsure / unit)
-        capped_mean = payment.mean(layout.cap)
-        errors["count"] += count.mean_lost and count.mean_lost * (abs(capped_mean) + above_cap) / unit
+        errors["count"] += count.mean_lost * (abs(capped_mean) + above_cap) / unit
         if layout.tilt < 0:  # E(S − x)⁺ = E(x − S)⁺ + E S − x
             value += (count.mean * capped_mean - x) / unit
             errors["rounding"] += 10 * SAME * (count.mean * abs(capped_mean) + np.abs(x)) / unit
