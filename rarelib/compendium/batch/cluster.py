@@ -4,78 +4,65 @@ import contextlib
 import logging
 import time
 import uuid
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from rarelib.compendium.batch.job import Job, Outcome
+from rarelib.compendium.batch.job import Job, Outcome, Outcomes
 from rarelib.core.run import WAKE_SECONDS
 
 CONNECT_SECONDS = 10  # long enough for a busy scheduler, and short enough to wait for after a wrong address
 
 
-class SchedulerLost(Exception):
-    """The scheduler went away while there were runs to do."""
+def run_on_cluster(jobs: Sequence[Job], address: str, on_wake: Callable[[], None]) -> Outcomes:
+    """Yield outcomes as they come, for as long as the scheduler is there, and call ``on_wake`` while waiting.
 
-
-def run_on_cluster(jobs: Sequence[Job], address: str) -> Generator[tuple[Job, Outcome], None, None]:
-    """Yield outcomes as they come. Dask reruns the jobs of a worker that dies on those that are left."""
-    left = len(jobs)
+    Dask reruns the jobs of a worker that dies on those that are left.
+    """
     with _connect(address) as client:
-        try:
-            for result in _results(client, jobs, address):
-                left -= 1
-                yield result
-        except Exception:  # Dask raises errors of many kinds once the connection has gone.
-            if _is_connected(client):
-                raise
-        if left:
-            raise SchedulerLost(
-                f"the Dask scheduler at {address} has gone, with {left} of {len(jobs)} runs lost on the cluster"
-            )
+        if not client.nthreads():
+            print(f"waiting for workers to join {address}", flush=True)
+        futures = {}
+        for place, job in enumerate(jobs):
+            key = f"{job.name}-{uuid.uuid4().hex}"
+            futures[client.submit(run_on_worker, replace(job, folder=None), key=key, priority=-place)] = job
+        while futures and client.status == "running":
+            time.sleep(WAKE_SECONDS)
+            on_wake()
+            for future in [future for future in futures if future.done()]:
+                try:
+                    outcome = future.result()
+                except Exception as error:
+                    is_lost = getattr(error, "reason", None) == "scheduler-connection-lost"
+                    if is_lost or not _is_connected(client):
+                        return
+                    outcome = Outcome(error=f"lost on the cluster: {type(error).__name__}: {error}")
+                future.release()
+                yield futures.pop(future), outcome
 
 
 @contextlib.contextmanager
 def _connect(address: str) -> Iterator[Any]:
-    """Open a client. Dask logs a traceback for each broken connection, so it is silenced meanwhile."""
+    """Open a client, and leave the block quietly if the scheduler goes."""
     try:
         import distributed
     except ImportError:
         raise ValueError("--scheduler needs Dask: install rarelib with its 'cluster' extra") from None
-    logging.disable(logging.CRITICAL)
-    try:
+    with contextlib.ExitStack() as afterwards:
+        logging.disable(logging.CRITICAL)  # Dask logs a traceback for each broken connection.
+        afterwards.callback(logging.disable, logging.NOTSET)
         try:
             client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise ValueError(f"cannot reach a Dask scheduler at {address}: {error}") from None
         try:
             yield client
+        except Exception:  # Dask raises errors of many kinds once the connection has gone.
+            if _is_connected(client):
+                raise
         finally:
             with contextlib.suppress(OSError):
                 client.close()
-    finally:
-        logging.disable(logging.NOTSET)
-
-
-def _results(client: Any, jobs: Sequence[Job], address: str) -> Iterator[tuple[Job, Outcome]]:
-    """Submit the jobs and yield their outcomes, for as long as the scheduler is there."""
-    if not client.nthreads():
-        print(f"waiting for workers to join {address}", flush=True)
-    futures = {}
-    for place, job in enumerate(jobs):
-        key = f"{job.name}-{uuid.uuid4().hex}"
-        futures[client.submit(run_on_worker, replace(job, folder=None), key=key, priority=-place)] = job
-    while futures and client.status == "running":
-        time.sleep(WAKE_SECONDS)
-        for future in [future for future in futures if future.done()]:
-            try:
-                outcome = future.result()
-            except Exception as error:
-                if getattr(error, "reason", None) == "scheduler-connection-lost" or not _is_connected(client):
-                    return
-                outcome = Outcome(error=f"lost on the cluster: {type(error).__name__}: {error}")
-            future.release()
-            yield futures.pop(future), outcome
 
 
 def _is_connected(client: Any) -> bool:

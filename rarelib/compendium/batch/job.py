@@ -7,7 +7,7 @@ import os
 import platform
 import shlex
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -92,6 +92,9 @@ class Outcome:
     files: dict[str, bytes] = field(default_factory=dict)
     error: str | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
+
+
+Outcomes = Generator[tuple[Job, Outcome], None, None]
 
 
 def texts(value: Any) -> Iterator[str]:

@@ -83,7 +83,7 @@ def kernel_manager(
             # Kernels that start together can be handed the same free TCP port; socket files cannot clash.
             if os.name == "posix" and len(bytes(scratch)) <= LONGEST_SOCKET_FOLDER:
                 self.transport, self.ip, self.cache_ports = "ipc", str(scratch / "ipc"), False
-            if template and not job.own_file:  # The user's notebook may depend on what it imports first.
+            if template:
                 self.provisioner = Copier(kernel_spec=spec, parent=self)
             with (scratch / LOG).open("wb") as log:
                 options |= {"env": environment(job, scratch), "stdout": log, "stderr": log}

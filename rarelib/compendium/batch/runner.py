@@ -20,7 +20,7 @@ from rarelib.compendium.batch.job import Job, Outcome, library_digest, versions
 from rarelib.compendium.batch.kernel import LOG, imported_files, kernel_manager
 from rarelib.compendium.batch.luggage import unpack
 from rarelib.compendium.batch.overrides import GUARD, fate, inject, is_injected, overriding_code
-from rarelib.compendium.batch.template import Template
+from rarelib.compendium.batch.template import shared_template
 from rarelib.compendium.lab import records
 
 KERNELSPEC = {"display_name": "Python 3 (ipykernel)", "language": "python", "name": "python3"}
@@ -31,17 +31,14 @@ logging.getLogger("papermill").addHandler(logging.NullHandler())
 
 
 def execute(
-    job: Job,
-    cancelled: Callable[[], bool] = lambda: False,
-    on_cell: Callable[[], None] = lambda: None,
-    template: Template | None = None,
+    job: Job, cancelled: Callable[[], bool] = lambda: False, on_cell: Callable[[], None] = lambda: None
 ) -> Outcome:
     """Run ``job``. Whatever goes wrong with the notebook or its kernel is reported, not raised."""
     if job.library != library_digest():
         return Outcome(error=f"rarelib on {socket.gethostname()} is not the same code as yours; reinstall it")
     started, clock = datetime.now(UTC), time.perf_counter()
     with tempfile.TemporaryDirectory(prefix="rarelib-", ignore_cleanup_errors=True) as scratch:
-        files, error = _run(job, Path(scratch), cancelled, on_cell, template)
+        files, error = _run(job, Path(scratch), cancelled, on_cell)
         imported = imported_files(Path(scratch), job.folder)
     provenance = {
         "started": started.isoformat(timespec="milliseconds"),
@@ -55,11 +52,7 @@ def execute(
 
 
 def _run(
-    job: Job,
-    scratch: Path,
-    cancelled: Callable[[], bool],
-    on_cell: Callable[[], None],
-    template: Template | None,
+    job: Job, scratch: Path, cancelled: Callable[[], bool], on_cell: Callable[[], None]
 ) -> tuple[dict[str, bytes], str | None]:
     out = scratch / "out"
     out.mkdir()
@@ -70,11 +63,14 @@ def _run(
     watched = [name for name in job.parameters if job.own_file and fate(job.notebook, name)[0] == "kept"]
     notebook = inject(job.notebook, parameters, watched) if parameters else nbformat.from_dict(job.notebook)
     notebook.metadata["kernelspec"] = KERNELSPEC
-    reached: list[Any] = []  # the notebook as papermill fills it in, and then the cell that is running
+    # The user's notebook may depend on what it imports first, and a cluster's workers keep no template.
+    template = None if job.own_file or not job.folder else shared_template()
+    executed: list[Any] = []  # once the kernel has started, the notebook as papermill fills it in
+    started: list[Any] = []  # its cells, up to the one that is running
     error = None
 
     def start_cell(cell: Any, cell_index: int) -> None:
-        reached[1:] = [cell]
+        started.append(cell)
         if not is_injected(cell):
             on_cell()
 
@@ -88,25 +84,27 @@ def _run(
                 kernel_manager_class=manager,
                 shutdown_kernel="graceful" if job.own_file else "immediate",  # Ours leave no file open.
                 resources={"metadata": {"path": placed.folder}},
-                on_notebook_start=lambda notebook: reached.append(notebook),
+                on_notebook_start=lambda notebook: executed.append(notebook),
                 on_cell_start=start_cell,
             )
-        if reached[0].metadata.papermill.get("exception"):
+        if executed[0].metadata.papermill.get("exception"):
             error = "the notebook exited before its end"
     except papermill.PapermillExecutionError as failure:
         error = f"{failure.ename}: {failure.evalue}"
         if not failure.traceback:  # IPython only prints its own complaints, such as an unknown magic.
-            printed = "".join(output.get("text", "") for output in reached[1].outputs)
+            printed = "".join(output.get("text", "") for output in started[-1].outputs)
             error = printed.strip().rpartition("\n")[2] or error
     except DeadKernelError:
         error = "the kernel died (killed, crashed or out of memory)"
     except Exception as failure:
         log = (scratch / LOG).read_text(errors="replace") if (scratch / LOG).exists() else ""
         error = " ".join([f"{type(failure).__name__}: {failure}", *log.strip().splitlines()[-1:]])
-    if not reached:
+    if not executed:
         return {}, error
-    if error and len(reached) > 1 and reached[1].source != GUARD:
-        error = f"{_describe(reached[1], reached[0])}: {error}"
+    if error and started and started[-1].source != GUARD:
+        number = 1 + sum(not is_injected(cell) for cell in started[:-1])  # its place in the source file
+        first_line = started[-1].source.strip().partition("\n")[0]
+        error = f"cell {number} (`{first_line[:70]}`): {error}"
     made = [] if error else sorted(path for path in out.rglob("*") if path.is_file())
     if job.only and not error:
         made = [path for path in made if path.stem in job.only]
@@ -114,7 +112,7 @@ def _run(
         error = f"with these parameters, the notebook does not save {min(missing)}" if missing else None
         made = [] if error else made + _own_records(job, out)
     files = {path.relative_to(out).as_posix(): path.read_bytes() for path in made}
-    return files | {f"notebooks/{job.title}.ipynb": _serialise(reached[0], job)}, error
+    return files | {f"notebooks/{job.title}.ipynb": _serialise(executed[0], job)}, error
 
 
 def _own_records(job: Job, out: Path) -> list[Path]:
@@ -124,15 +122,6 @@ def _own_records(job: Job, out: Path) -> list[Path]:
         items = {id: item for id, item in record.items.items() if id in job.only}
         paths.append(replace(record, notebook=job.title, items=items, claims={}).save(out))
     return paths
-
-
-def _describe(cell: Any, notebook: Any) -> str:
-    """Name a cell by its place in the source file and its first line."""
-    added = ("injected-parameters", papermill.execute.ERROR_MARKER_TAG)
-    own = [c for c in notebook.cells if c is cell or not set(added) & set(c.metadata.get("tags", ()))]
-    number = next(i for i, other in enumerate(own, 1) if other is cell)
-    first_line = cell.source.strip().partition("\n")[0]
-    return f"cell {number} (`{first_line[:70]}`)"
 
 
 def _serialise(notebook: Any, job: Job) -> bytes:

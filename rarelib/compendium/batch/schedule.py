@@ -4,7 +4,7 @@ import contextlib
 import sys
 import threading
 from collections import Counter
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from dataclasses import replace
 from functools import partial
@@ -12,13 +12,14 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from rarelib.compendium.batch.cluster import SchedulerLost, run_on_cluster
-from rarelib.compendium.batch.job import Job, Outcome
+from rarelib.compendium.batch.cluster import run_on_cluster
+from rarelib.compendium.batch.inputs import warn
+from rarelib.compendium.batch.job import Job, Outcomes
 from rarelib.compendium.batch.manifest import Manifest, claim
 from rarelib.compendium.batch.template import shared_template
 from rarelib.core.run import WAKE_SECONDS, count_cores
 
-Outcomes = Generator[tuple[Job, Outcome], None, None]
+BAR = "{percentage:3.0f}%|{bar:24}| {elapsed} {desc}"
 
 
 def run_batch(
@@ -37,52 +38,65 @@ def run_batch(
     """
     with claim(out) as manifest:
         jobs = list(map(manifest.adopt, jobs))
-        todo = {job.key: job for job in jobs if force or not manifest.is_current(job)}
+        todo = [job for job in jobs if force or not manifest.is_current(job)]
         print(f"{len(todo)} to run, {len(jobs) - len(todo)} up to date", flush=True)
-        failed, lost = [], []
+        failed, lost = _run(todo, manifest, limit, scheduler) if todo else ([], [])
+        # A forced run that was lost may still have good results from an earlier command.
+        stale = [job for job in lost if job.key in manifest.failures or not manifest.is_current(job)]
+        unfinished = {job.key for job in failed + stale}
         try:
-            with contextlib.closing(_outcomes(list(todo.values()), limit, scheduler)) as outcomes:
-                for job, outcome in outcomes:
-                    manifest.record(job, outcome)
-                    if outcome.error:
-                        failed.append(job)
-                    else:
-                        del todo[job.key]
-        except SchedulerLost as error:
-            lost.append(f"rarelib: {error}; finished runs are kept, and the same command resumes")
-            current = [key for key, job in todo.items() if manifest.is_current(job)]
-            todo = {key: job for key, job in todo.items() if key in manifest.failures or key not in current}
-        try:
-            then([job for job in jobs if job.key not in todo], manifest)
+            then([job for job in jobs if job.key not in unfinished], manifest)
         finally:
-            for line in [*_complaints(failed, manifest), *lost]:
-                print(line, file=sys.stderr)
+            _show_failures(failed, manifest)
+            if lost:
+                warn(
+                    f"the Dask scheduler at {scheduler} has gone, with {len(lost)} of {len(todo)} runs lost on "
+                    "the cluster; finished runs are kept, and the same command resumes"
+                )
     return 1 if failed or lost else 0
 
 
-def _outcomes(jobs: Sequence[Job], limit: int | None, scheduler: str | None) -> Outcomes:
-    """Yield outcomes as they come, and show each once it has been dealt with."""
-    if not jobs:
-        return
-    with contextlib.closing(Progress(jobs)) as progress:
-        outcomes = (
-            run_on_cluster(jobs, scheduler) if scheduler else run_locally(jobs, limit, progress.advance)
-        )
-        with contextlib.closing(outcomes):
-            for job, outcome in outcomes:
-                yield job, outcome
-                progress.finish(job, outcome)
+def _run(
+    jobs: Sequence[Job], manifest: Manifest, limit: int | None, scheduler: str | None
+) -> tuple[list[Job], list[Job]]:
+    """Run jobs and record their outcomes. Return those that failed, and those that were lost with the scheduler.
+
+    Each run gets a line when it ends. On a terminal there is also a bar, which counts cells.
+    """
+    failed, left = [], {job.key: job for job in jobs}
+    cells: Counter[str] = Counter()  # how many cells each job has started
+    bar = tqdm(total=sum(len(job.notebook.cells) for job in jobs), bar_format=BAR, disable=None, leave=False)
+
+    def redraw() -> None:
+        bar.n = cells.total()
+        bar.set_description_str(", ".join(key for key in list(cells) if key in left))
+
+    if scheduler:
+        outcomes = run_on_cluster(jobs, scheduler, redraw)
+    else:
+        outcomes = run_locally(jobs, limit, redraw, on_cell=lambda job: cells.update([job.key]))
+    with bar, contextlib.closing(outcomes):
+        for count, (job, outcome) in enumerate(outcomes, 1):
+            manifest.record(job, outcome)
+            if outcome.error:
+                failed.append(job)
+            del left[job.key]
+            cells[job.key] = len(job.notebook.cells)
+            state = "FAILED" if outcome.error else f"{outcome.provenance['seconds']:.1f} s"
+            bar.write(f"[{count}/{len(jobs)}] {job.label}  {state}", file=sys.stdout)
+            sys.stdout.flush()
+    return failed, list(left.values())
 
 
-def _complaints(failed: Sequence[Job], manifest: Manifest) -> Iterator[str]:
+def _show_failures(failed: Sequence[Job], manifest: Manifest) -> None:
     """Say which runs failed, in which cell and why."""
     if failed:
-        yield f"{len(failed)} failed:"
+        print(f"{len(failed)} failed:", file=sys.stderr)
     for job in failed:
         failure = manifest.failures[job.key]
-        yield f"  {job.label}: {failure['error']}"
+        print(f"  {job.label}: {failure['error']}", file=sys.stderr)
         if "traceback" in failure:
-            yield f"    see {manifest.out / failure['traceback']}"
+            print(f"    see {manifest.out / failure['traceback']}", file=sys.stderr)
 
 
 def share_cores(jobs: Sequence[Job], cores: int, limit: int | None) -> tuple[int, list[Job]]:
@@ -94,64 +108,23 @@ def share_cores(jobs: Sequence[Job], cores: int, limit: int | None) -> tuple[int
     return slots, [replace(job, threads=each + (place < spare)) for place, job in enumerate(jobs)]
 
 
-def run_locally(jobs: Sequence[Job], limit: int | None, on_cell: Callable[[Job], None]) -> Outcomes:
+def run_locally(
+    jobs: Sequence[Job], limit: int | None, on_wake: Callable[[], None], on_cell: Callable[[Job], None]
+) -> Outcomes:
     """Yield outcomes as they come. Each job has a kernel process, and a thread here that minds it."""
-    template = None if all(job.own_file for job in jobs) else shared_template()
+    if not all(job.own_file for job in jobs):
+        shared_template()  # It ends with the thread that starts it, so that cannot be left to the pool.
     from rarelib.compendium.batch.runner import execute  # The template makes its own imports meanwhile.
 
     slots, jobs = share_cores(jobs, count_cores(), limit)
     stop = threading.Event()
     pool = ThreadPoolExecutor(slots)
     try:
-        pending = {
-            pool.submit(execute, job, stop.is_set, partial(on_cell, job), template): job for job in jobs
-        }
+        pending = {pool.submit(execute, job, stop.is_set, partial(on_cell, job)): job for job in jobs}
         while pending:
+            on_wake()
             for future in wait(pending, WAKE_SECONDS, FIRST_COMPLETED).done:
                 yield pending.pop(future), future.result()
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
-
-
-class Progress:
-    """A line for each finished run and, on a terminal, a bar that counts cells."""
-
-    def __init__(self, jobs: Sequence[Job]) -> None:
-        self.total, self.finished = len(jobs), 0
-        self.cells: Counter[str] = Counter()
-        self.lock = threading.Lock()
-        self.bar = tqdm(
-            total=sum(len(job.notebook.cells) for job in jobs),
-            bar_format="{percentage:3.0f}%|{bar:24}| {elapsed} {desc}",
-            disable=None,
-            leave=False,
-            miniters=0,
-        )
-        self.closed = threading.Event()
-        threading.Thread(target=self._tick, daemon=True).start()
-
-    def _tick(self) -> None:
-        while not self.closed.wait(1):
-            self.bar.refresh()
-
-    def advance(self, job: Job) -> None:
-        """A job has started another cell."""
-        with self.lock:
-            self.cells[job.key] += 1
-            self.bar.set_description_str(", ".join(self.cells), refresh=False)
-            self.bar.update()
-
-    def finish(self, job: Job, outcome: Outcome) -> None:
-        """A job has ended."""
-        with self.lock:
-            self.finished += 1
-            self.bar.update(len(job.notebook.cells) - self.cells.pop(job.key, 0))
-            state = "FAILED" if outcome.error else f"{outcome.provenance['seconds']:.1f} s"
-            self.bar.write(f"[{self.finished}/{self.total}] {job.label}  {state}", file=sys.stdout)
-            sys.stdout.flush()
-
-    def close(self) -> None:
-        """Take the bar off the screen."""
-        self.closed.set()
-        self.bar.close()
