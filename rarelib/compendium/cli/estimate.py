@@ -11,13 +11,6 @@ from typing import Any
 
 from rarelib import Estimate, LognormalSum, ReliabilityWarning
 
-SUMMARY = "estimate a probability for your own log-normal sum"
-EXAMPLES = """\
-  rarelib estimate --mean mean.csv --cov cov.xlsx --sf 250 --json
-  rarelib estimate --mean mean.csv --cov correlations.csv --vol vol.csv --isf 1e-6
-  rarelib estimate --mean book.csv --cov cov.csv --cdf -30 --contributions -30 --tail lower
-"""
-
 # For each method of LognormalSum: the name of its argument, and how its result is written.
 _QUANTITIES = {
     "sf": ("x", "P(S > {})"),
@@ -72,7 +65,7 @@ def number(text: str) -> float:
     return value
 
 
-def run(args: argparse.Namespace) -> int:
+def estimate(args: argparse.Namespace) -> int:
     """Print the estimates. Returns 0, also for an estimate that is not reliable, which says so."""
     from rarelib.compendium.model_files import read_model
 
@@ -101,11 +94,10 @@ def run(args: argparse.Namespace) -> int:
         answer = {"labels": model.labels, "results": [_record(*result) for result in results], "notes": notes}
         print(json.dumps(answer, indent=2, allow_nan=False))
     else:
-        rows = [(_text(question), estimate) for question, estimate in results]
-        width = max(len(text) for text, _ in rows)
-        for text, estimate in rows:
-            draws = f", {estimate.n:,} draws" if estimate.n else ""
-            print(_printable(f"{text:<{width}}  {estimate}  [{estimate.method}{draws}]"))
+        width = max(len(_text(question)) for question, _ in results)
+        for question, result in results:
+            draws = f", {result.n:,} draws" if result.n else ""
+            print(_printable(f"{_text(question):<{width}}  {result}  [{result.method}{draws}]"))
     for note in notes:
         print("rarelib:", note, file=sys.stderr)
     return 0
@@ -122,8 +114,8 @@ def _results(
     questions = [{"quantity": name, _QUANTITIES[name][0]: at, **side} for at in values]
     if name == "contributions":
         for question in questions:
-            for label, estimate in zip(labels, method(question["x"]), strict=True):
-                yield question | {"term": label}, estimate
+            for label, result in zip(labels, method(question["x"]), strict=True):
+                yield question | {"term": label}, result
     else:
         yield from zip(questions, method(values), strict=True)
 
@@ -142,7 +134,7 @@ def _printable(line: str) -> str:
     return line.replace("±", "+/-").encode(encoding, "replace").decode(encoding)
 
 
-def _record(question: dict[str, Any], estimate: Estimate) -> dict[str, Any]:
+def _record(question: dict[str, Any], result: Estimate) -> dict[str, Any]:
     """Describe an estimate in strict JSON, where null stands for what is not finite."""
 
     def finite(value: float) -> float | None:
@@ -150,13 +142,13 @@ def _record(question: dict[str, Any], estimate: Estimate) -> dict[str, Any]:
 
     return {
         **question,
-        "value": finite(estimate.value),
-        "log_value": finite(estimate.log_value),
-        "rel_error": finite(estimate.rel_error),
-        "ci": [finite(end) for end in estimate.ci()],
-        "n": int(estimate.n),
-        "method": str(estimate.method),
-        "seconds": float(estimate.seconds),
-        "reliable": bool(estimate.reliable),
-        "doubts": str(estimate.doubts),
+        "value": finite(result.value),
+        "log_value": finite(result.log_value),
+        "rel_error": finite(result.rel_error),
+        "ci": [finite(end) for end in result.ci()],
+        "n": int(result.n),
+        "method": str(result.method),
+        "seconds": float(result.seconds),
+        "reliable": bool(result.reliable),
+        "doubts": str(result.doubts),
     }

@@ -12,7 +12,7 @@ from rarelib.compendium.batch.manifest import Manifest
 from rarelib.compendium.batch.schedule import run_batch
 from rarelib.compendium.batch.source import plan
 from rarelib.compendium.catalogue import all_notebooks, find_notebook, latest_edit, script_of
-from rarelib.compendium.cli.shared import Parser, guarded
+from rarelib.compendium.cli import Parser, guarded
 from rarelib.compendium.refresh.rewrite import refresh_figures, refresh_gallery, refresh_notebook
 
 PROFILES = {"notebooks": "quick", "figures": "paper"}

@@ -1,33 +1,16 @@
-"""`rarelib reproduce`: run notebooks, then build the report."""
+"""`rarelib reproduce`, `verify` and `sweep`: the commands that run notebooks and check their results."""
 
 import argparse
 import textwrap
+from functools import partial
 from pathlib import Path
-
-from rarelib.compendium.cli.shared import add_batch_arguments, batch_options
-
-SUMMARY = "run the notebooks, and make every table, figure and page"
-EXAMPLES = """\
-  rarelib reproduce                     every table and figure at reduced n; open output/index.html
-  rarelib reproduce --profile paper     the same at the papers' sample sizes
-  rarelib reproduce 04 -p n 1e5 -p table1_gammas '[12, 8]'
-  rarelib reproduce sln_table9 -p table9_rho 0.8     one table or figure alone; --list names them all
-"""
+from typing import Any
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the command's options."""
-    add = parser.add_argument
-    add("notebooks", nargs="*", metavar="NOTEBOOK", help="name, number, path or result's id (default: all)")
-    add("--list", action="store_true", help="only list the tables and figures, with their parameters")
-    add("--profile", choices=("quick", "paper"), help="sample sizes (default: quick)")
-    add_batch_arguments(parser, "output")
-
-
-def run(args: argparse.Namespace) -> int:
-    """Run the named notebooks and results, or all if none is named, and return the exit code."""
+def reproduce(args: argparse.Namespace) -> int:
+    """Run the named notebooks and results, or all if none is named, and then build the report."""
     if args.list:
-        return list_results(args.notebooks)
+        return _list_results(args.notebooks)
     from rarelib.compendium.batch.template import shared_template
 
     if not (args.scheduler or args.notebooks and all(Path(name).suffix for name in args.notebooks)):
@@ -48,11 +31,11 @@ def run(args: argparse.Namespace) -> int:
         if manifest.runs:
             print(f"Report: {build(out, aside)}", flush=True)
 
-    options, out = batch_options(args), args.out or Path("output")
+    options, out = _batch_options(args), args.out or Path("output")
     return run_batch(plan(args.notebooks, args.profile, dict(args.parameter)), out, report, **options)
 
 
-def list_results(names: list[str]) -> int:
+def _list_results(names: list[str]) -> int:
     """Print the id, caption and parameters of the named results, of those of the named notebooks, or of all."""
     from rarelib.compendium.batch.selection import parameters_of
     from rarelib.compendium.catalogue import find_notebook, is_our_name
@@ -72,3 +55,29 @@ def list_results(names: list[str]) -> int:
             for text in (caption, f"Parameters: {own or 'none of its own'}"):
                 print(textwrap.fill(text, 100, initial_indent="  ", subsequent_indent="  "))
     return 0
+
+
+def verify(args: argparse.Namespace) -> int:
+    """Write the scorecard of a folder of results, and print its summary."""
+    from rarelib.compendium.scorecard import card
+
+    return card.verify(args.folder)
+
+
+def sweep(args: argparse.Namespace) -> int:
+    """Run a notebook over the grid that a file describes, and gather one tidy table."""
+    from rarelib.compendium.batch.schedule import run_batch
+    from rarelib.compendium.batch.sweep import gather, plan, read_sweep
+
+    options, out = _batch_options(args), args.out or Path("output", "sweeps", args.file.stem)
+    jobs, tables = plan(args.file, dict(args.parameter)), read_sweep(args.file)["tables"]
+    return run_batch(jobs, out, partial(gather, wanted=tables), **options)
+
+
+def _batch_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Check the options of a command that runs notebooks, and return them as the keywords of `run_batch`."""
+    if args.jobs is not None and args.jobs < 1:
+        raise ValueError(f"--jobs must be at least 1, not {args.jobs}")
+    if args.jobs and args.scheduler:
+        raise ValueError("--jobs does not apply with --scheduler: each worker thread takes one run at a time")
+    return {"limit": args.jobs, "scheduler": args.scheduler, "force": args.force}
