@@ -84,7 +84,7 @@ def outline(notebook: Any) -> list[tuple[str, str, list[str]]]:
 
 def saving_cell(cells: Sequence[Any], id: str) -> int:
     """The position of the last cell that saves a result, or else of the last that names it; -1 if there is none."""
-    code = [(i, "".join(cell["source"])) for i, cell in enumerate(cells) if cell["cell_type"] == "code"]
+    code = [(position, cell.source) for position, cell in enumerate(cells) if cell.cell_type == "code"]
     for pattern in (rf"save_\w+\(\s*[\"']{re.escape(id)}[\"']", rf"[\"'/]{re.escape(id)}(\.\w+)?[\"']"):
         if found := [position for position, source in code if re.search(pattern, source)]:
             return found[-1]

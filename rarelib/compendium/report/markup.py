@@ -89,7 +89,7 @@ def join_streams(outputs: list[Any]) -> list[Any]:
 
 def render_output(output: Mapping[str, Any]) -> str:
     """Show an output in the richest of its forms that needs no script."""
-    data = {kind: "".join(value) for kind, value in output.get("data", {}).items() if "json" not in kind}
+    data = output.get("data", {})
     if kind := next((kind for kind in PICTURES if kind in data), None):
         about = output.get("metadata", {}).get(kind, {})
         source, alt = escape(data_url(kind, data[kind])), escape(about.get("alt", "figure"))
@@ -101,7 +101,7 @@ def render_output(output: Mapping[str, Any]) -> str:
     if markdown := data.get("text/markdown") or data.get("text/latex"):
         return f'<div class="output scroll">{MARKDOWN.render(markdown)}</div>'
     error = f"{output['ename']}: {output['evalue']}" if "ename" in output else ""
-    text = plain_text(data.get("text/plain") or "".join(output.get("text", error)))
+    text = plain_text(data.get("text/plain") or output.get("text", error))
     kind = "output claim" if re.match(r"(Claim|Erratum) ((NOT )?confirmed|not tested)", text) else "output"
     return f'<pre class="{kind}">{escape(text)}</pre>' if text.strip() else ""
 

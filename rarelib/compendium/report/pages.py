@@ -1,6 +1,5 @@
 """Turn an executed notebook into the body of a page."""
 
-import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from html import escape
@@ -8,16 +7,16 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-import nbformat
 from pygments import highlight
 from pygments.formatters import HtmlFormatter
 from pygments.lexers import PythonLexer
 
-from rarelib.compendium.catalogue import saving_cell
+from rarelib.compendium.catalogue import read_notebook, saving_cell
 from rarelib.compendium.report.markup import MARKDOWN, data_url, join_streams, render_output
 
 _LEXER = PythonLexer()
 _FORMATTER = HtmlFormatter(style="friendly")
+CODE_STYLE = _FORMATTER.get_style_defs(".highlight")  # the CSS that colours code
 
 
 @dataclass
@@ -35,36 +34,27 @@ def render(path: Path, ids: Sequence[str], relink: Callable[[str], str]) -> Page
     The cell that saves each of `ids` gets an anchor of that name. `relink` rewrites the links in its prose,
     and one that it makes empty is left as plain text.
     """
-    try:
-        cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
-    except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"cannot read {path} as a notebook: {error}") from None
+    cells = read_notebook(path).cells
     page, parts = Page(), []
     anchors = {id: max(saving_cell(cells, id), 0) for id in ids}
     for position, cell in enumerate(cells):
-        source = "".join(cell["source"])
         parts += [f'<span id="{escape(id)}"></span>' for id, at in anchors.items() if at == position]
-        if cell["cell_type"] == "markdown":
-            parts.append(_prose(source, cell.get("attachments", {}), page, relink))
-        elif cell["cell_type"] == "code" and source.strip():
-            code = highlight(source, _LEXER, _FORMATTER)
-            if {"parameters", "injected-parameters"} & set(cell["metadata"].get("tags", ())):
-                title = "Parameters" if "parameters" in cell["metadata"]["tags"] else "Parameters of this run"
+        if cell.cell_type == "markdown":
+            parts.append(_prose(cell.source, cell.get("attachments", {}), page, relink))
+        elif cell.cell_type == "code" and cell.source.strip():
+            code = highlight(cell.source, _LEXER, _FORMATTER)
+            if {"parameters", "injected-parameters"} & set(cell.metadata.get("tags", ())):
+                title = "Parameters" if "parameters" in cell.metadata.tags else "Parameters of this run"
                 code = f"<details><summary>{title}</summary>{code}</details>"
-            parts += [code, *map(render_output, join_streams(nbformat.from_dict(cell["outputs"])))]
+            parts += [code, *map(render_output, join_streams(cell.outputs))]
     page.title, page.html = page.title or path.stem, "\n".join(parts)
     return page
-
-
-def code_style() -> str:
-    """Return the CSS that colours code."""
-    return str(_FORMATTER.get_style_defs(".highlight"))
 
 
 def _prose(source: str, attachments: dict[str, Any], page: Page, relink: Callable[[str], str]) -> str:
     def picture(address: str) -> str:
         for kind, content in attachments.get(unquote(address).removeprefix("attachment:"), {}).items():
-            return data_url(kind, "".join(content))
+            return data_url(kind, content)
         return address
 
     tokens = MARKDOWN.parse(source)

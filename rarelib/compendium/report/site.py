@@ -18,7 +18,7 @@ from rarelib.compendium.batch.selection import parameters_of
 from rarelib.compendium.lab import records
 from rarelib.compendium.report import pages
 from rarelib.compendium.scorecard import card as scorecard
-from rarelib.compendium.scorecard.verdicts import DIFFERS, FAILURES, NOT_COMPARABLE
+from rarelib.compendium.scorecard.verdicts import DIFFERS, NOT_COMPARABLE
 
 
 @dataclass
@@ -72,22 +72,20 @@ def build(out: Path, aside: Mapping[str, str] | None = None) -> Path:
     card = scorecard.score(out)
     scorecard.save(card, out)
     chapters = _chapters(out, aside or {})
-    done = [chapter.name for chapter in chapters if not chapter.folder]
-    not_run = [name for name in dict.fromkeys(papers.RESULTS.values()) if name not in done]
-    not_run += [name for name, _, _ in scorecard.expected_claims() if name not in (*done, *not_run)]
-    card = card[~card["notebook"].isin(not_run)]
+    expected = {*papers.RESULTS.values(), *(name for name, _, _ in scorecard.expected_claims())}
+    not_run = sorted(expected - {chapter.name for chapter in chapters if not chapter.folder})
     context = {
         "chapters": chapters,
         "with_page": [chapter.name for chapter in chapters if chapter.page],
-        "not_run": sorted(set(not_run)),
+        "not_run": not_run,
         "runs": _runs([chapter.record for chapter in chapters if chapter.record]),
-        **_scorecard(card),
+        **_scorecard(card[~card["notebook"].isin(not_run)]),
     }
 
     def write(path: str, template: str, **more: Any) -> None:
         write_atomic(out / path, _TEMPLATES.get_template(template).render(context | more))
 
-    write("site/style.css", "style.css", code_style=pages.code_style())
+    write("site/style.css", "style.css", code_style=pages.CODE_STYLE)
     write("site/scorecard.html", "scorecard.html", root="../")
     readable = [chapter for chapter in chapters if chapter.page]
     for before, chapter, after in zip([None, *readable], readable, [*readable[1:], None], strict=False):
@@ -153,7 +151,6 @@ def _scorecard(card: pd.DataFrame) -> dict[str, Any]:
     return {
         "summary": scorecard.summary(card),
         "problems": scorecard.problems(card),
-        "failures": FAILURES,
         "reasons": [
             (verdict, explanation, len(rows), list(rows["table"].unique()))
             for (verdict, explanation), rows in reasons
