@@ -67,7 +67,7 @@ def table_problems() -> list[Problem]:
     >>> first.table, first.quantity, first.method, first.model
     ('sln_table1', 'cdf', 'tilted', <LognormalSum of 20 terms>)
     """
-    return [*_left_tails(), *_densities(), *_right_tails(), *_m_estimator()]
+    return [*_lognormal(), *_m_estimator()]
 
 
 def _staircase(d: int, rho: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
@@ -75,40 +75,29 @@ def _staircase(d: int, rho: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     return index - d, equicorrelated(rho, np.sqrt(index))
 
 
-def _alike(d: int, rho: float, sigma: float) -> tuple[np.ndarray, np.ndarray]:
-    return np.zeros(d), equicorrelated(rho, [sigma] * d)
+def _lognormal() -> Iterator[Problem]:
+    p = defaults("04_sln_cdf") | defaults("05_sln_pdf") | defaults("07_sln_right_tail")
 
+    def problem(k: int, quantity: str, method: str, mean: np.ndarray, cov: np.ndarray) -> Problem:
+        rho = p.get(f"table{k}_rho", 0.0 if quantity == "sf" else None)
+        return Problem(f"sln_table{k}", quantity, method, mean, cov, p[f"table{k}_gammas"], rho)
 
-def _left_tails() -> Iterator[Problem]:
-    p = defaults("04_sln_cdf")
+    def alike(k: int) -> tuple[np.ndarray, np.ndarray]:
+        d = p[f"table{k}_d"]
+        return np.zeros(d), equicorrelated(p.get(f"table{k}_rho", 0.0), [p[f"table{k}_sigma"]] * d)
+
+    yield problem(1, "cdf", "tilted", np.zeros(p["table1_d"]), _staircase(p["table1_d"])[1])
+    yield problem(2, "cdf", "tilted", *_staircase(p["table2_d"]))
+    yield problem(3, "cdf", "tilted", np.linspace(0, 0.25, p["table3_d"]), alike(3)[1])
     own_variances = [0.0, *p["table4_own_variances"]]
     loadings = np.array([1.0] + [2.0] * (len(own_variances) - 1))
-    _, table3_cov = _alike(p["table3_d"], p["table3_rho"], p["table3_sigma"])
-    models = {
-        1: (np.zeros(p["table1_d"]), _staircase(p["table1_d"])[1]),
-        2: _staircase(p["table2_d"]),
-        3: (np.linspace(0, 0.25, p["table3_d"]), table3_cov),
-        4: (np.full(len(loadings), p["table4_mean"]), np.outer(loadings, loadings) + np.diag(own_variances)),
-    }
-    for k, model in models.items():
-        yield Problem(f"sln_table{k}", "cdf", "tilted", *model, p[f"table{k}_gammas"], p.get(f"table{k}_rho"))
-    yield Problem("sln_table4", "cdf", "sequential", *models[4], p["table4_gammas"])
-
-
-def _densities() -> Iterator[Problem]:
-    p = defaults("05_sln_pdf")
-    models = {5: _alike(p["table5_d"], p["table5_rho"], p["table5_sigma"]), 6: _staircase(p["table6_d"])}
-    for k, model in models.items():
-        rho = p.get(f"table{k}_rho")
-        yield Problem(f"sln_table{k}", "pdf", "push_out", *model, p[f"table{k}_gammas"], rho)
-
-
-def _right_tails() -> Iterator[Problem]:
-    p = defaults("07_sln_right_tail")
+    cov = np.outer(loadings, loadings) + np.diag(own_variances)
+    for method in ("tilted", "sequential"):
+        yield problem(4, "cdf", method, np.full(len(cov), p["table4_mean"]), cov)
+    yield problem(5, "pdf", "push_out", *alike(5))
+    yield problem(6, "pdf", "push_out", *_staircase(p["table6_d"]))
     for k in range(7, 12):
-        rho = p.get(f"table{k}_rho", 0.0)
-        model = _alike(p[f"table{k}_d"], rho, p[f"table{k}_sigma"])
-        yield Problem(f"sln_table{k}", "sf", "tilted", *model, p[f"table{k}_gammas"], rho)
+        yield problem(k, "sf", "tilted", *alike(k))
 
 
 def _m_estimator() -> Iterator[Problem]:
