@@ -1,7 +1,7 @@
 """How a result table is written to CSV and read back."""
 
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import pandas as pd
 
@@ -23,9 +23,9 @@ def write_csv(frame: pd.DataFrame, path: Path | str) -> None:
     write_atomic(Path(path), text.encode())
 
 
-def read_csv(source: Path | IO[bytes], **options: Any) -> pd.DataFrame:
+def read_csv(path: Path, **options: Any) -> pd.DataFrame:
     """Read a table that `write_csv` wrote. Only an empty cell counts as missing."""
-    return pd.read_csv(source, keep_default_na=False, na_values=[""], **options)
+    return pd.read_csv(path, keep_default_na=False, na_values=[""], **options)
 
 
 def _plain(cell: Any) -> Any:

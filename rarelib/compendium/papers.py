@@ -2,7 +2,7 @@
 
 from decimal import Decimal
 from functools import cache
-from importlib.resources import files
+from pathlib import Path
 
 import pandas as pd
 
@@ -92,5 +92,4 @@ def _load(name: str, table_id: str | None) -> pd.DataFrame:
 
 @cache
 def _read(name: str) -> pd.DataFrame:
-    with (files("rarelib.compendium") / "data" / name).open("rb") as file:
-        return read_csv(file, dtype={"printed": str})
+    return read_csv(Path(__file__).with_name("data") / name, dtype={"printed": str})
