@@ -14,7 +14,7 @@ from typing import Any
 # Calls that join their arguments, or give the same place back.
 _FUNCTIONS = r"str|(\w+\.)?\w*Path|os\.fspath|(os\.)?path\.(join|abspath|realpath|normpath|expanduser)"
 _METHODS = ("joinpath", "resolve", "absolute", "expanduser", "as_posix")
-_PLACES = {"cwd": Path(), "getcwd": Path(), "home": Path("~")}
+_PLACES = {"cwd": ".", "getcwd": ".", "home": "~"}
 
 
 def parse(source: str | bytes) -> ast.Module:
@@ -93,49 +93,44 @@ def path_in(node: ast.AST, names: Mapping[str, object]) -> Path | None:
     >>> path_in(parse('Path.cwd().parent / folder / "x.csv"').body[0].value, {"folder": "data"}).as_posix()
     '../data/x.csv'
     """
+    try:
+        return Path(_spelled(node, names))
+    except LookupError:
+        return None
+
+
+def _spelled(node: ast.AST, names: Mapping[str, object]) -> str:
+    """Return the text or the path that an expression spells out, or raise a LookupError."""
+
+    def text(*parts: ast.AST) -> str:
+        return "".join(_spelled(part, names) for part in parts)
+
+    def path(*parts: ast.AST) -> str:
+        return str(Path(*map(text, parts)))
+
     match node:
-        case ast.Constant() | ast.Name() | ast.JoinedStr() | ast.BinOp(op=ast.Add()):
-            text = _text_in(node, names)
-            return None if text is None else Path(text)
-        case ast.Attribute(attr="pardir"):
-            return Path("..")
+        case ast.Constant(str(value)):
+            return value
+        case ast.Name(name) if isinstance(names.get(name), str | Path):
+            return str(names[name])
+        case ast.FormattedValue(inner, -1, None):
+            return text(inner)
+        case ast.JoinedStr(parts):
+            return text(*parts)
+        case ast.BinOp(left, ast.Add(), right):
+            return text(left, right)
         case ast.BinOp(left, ast.Div(), right):
-            return _joined([left, right], names)
+            return path(left, right)
+        case ast.Attribute(attr="pardir"):
+            return ".."
         case ast.Attribute(inner, "parent") | ast.Call(ast.Attribute(attr="dirname"), [inner]):
-            return _above(path_in(inner, names), 1)
+            return os.path.normpath(Path(text(inner), ".."))
         case ast.Subscript(ast.Attribute(inner, "parents"), ast.Constant(int(index))):
-            return _above(path_in(inner, names), index + 1)
+            return os.path.normpath(Path(text(inner), *[".."] * (index + 1)))
         case ast.Call(ast.Attribute(attr=name), []) if name in _PLACES:
             return _PLACES[name]
         case ast.Call(ast.Attribute(owner, name), arguments) if name in _METHODS and path_in(owner, names):
-            return _joined([owner, *arguments], names)
+            return path(owner, *arguments)
         case ast.Call(function, arguments) if re.fullmatch(_FUNCTIONS, ast.unparse(function)):
-            return _joined(arguments, names)
-    return None
-
-
-def _text_in(node: ast.AST, names: Mapping[str, object]) -> str | None:
-    match node:
-        case ast.Constant(value):
-            return value if isinstance(value, str) else None
-        case ast.Name(name):
-            return str(names[name]) if isinstance(names.get(name), str | Path) else None
-        case ast.FormattedValue(inner, -1, None):
-            return _text_in(inner, names)
-        case ast.JoinedStr(parts):
-            pieces = [_text_in(part, names) for part in parts]
-        case ast.BinOp(left, ast.Add(), right):
-            pieces = [_text_in(left, names), _text_in(right, names)]
-        case _:
-            path = path_in(node, names)
-            return str(path) if path else None
-    return None if None in pieces else "".join(filter(None, pieces))
-
-
-def _joined(nodes: list[ast.expr], names: Mapping[str, object]) -> Path | None:
-    parts = [path_in(node, names) for node in nodes]
-    return None if None in parts else Path(*filter(None, parts))
-
-
-def _above(path: Path | None, levels: int) -> Path | None:
-    return path and Path(os.path.normpath(path.joinpath(*[".."] * levels)))
+            return path(*arguments)
+    raise LookupError
