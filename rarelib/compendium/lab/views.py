@@ -13,7 +13,7 @@ from rarelib.compendium.lab.tables import matches
 from rarelib.core.estimate import format_log
 
 Index = str | Sequence[str] | None
-Cells = dict[tuple[Any, ...], dict[tuple[str, str], str]]
+Entry = tuple[Mapping[Any, Any], str, dict[str, str]]  # a row, a group of columns, and texts by heading
 
 _NEGLIGIBLE = 1e-5  # a true value is shown with its relative error only if that is larger
 
@@ -71,8 +71,7 @@ def wide(
     if published and not table_id:
         raise ValueError("published=True needs a table from Lab.save_table; else give the table's id")
     printed = papers.published(str(table_id)) if published and not table.attrs.get("other_model") else None
-    cells: Cells = {}
-    columns: dict[str, dict[str, None]] = {"truth": {}}
+    entries: list[Entry] = []
     sizes = []  # ours, where the paper prints a relative error
     for row in table.to_dict("records"):
         shown = _ours(row) | ({} if printed is None else _as_printed(printed, row))
@@ -81,19 +80,13 @@ def wide(
         for name, heading in (extra or {}).items():
             if not pd.isna(row[name]):
                 shown[heading] = percent(row[name]) if name.endswith("rel_error") else _text(row[name], 3)
-        line = cells.setdefault(tuple(_text(row[name]) for name in index), {})
-        for group, texts in (("truth", _truth(row)), (_heading(row, by), shown)):
-            line.update({(group, heading): text for heading, text in texts.items()})
-            columns.setdefault(group, {}).update(dict.fromkeys(texts))
+        entries += [(row, "truth", _truth(row)), (row, _heading(row, by), shown)]
     notes = ["RE is standard error over estimate."] * bool(table["rel_error"].notna().any())
     if not table["reliable"].all():
         notes.append("† It has no error bar, or one that the diagnostics say is not reliable.")
     if sizes:
         notes.append(_sample_sizes(papers.SAMPLE_SIZES[str(table_id)], max(sizes)))
-    order = [(group, heading) for group, headings in columns.items() for heading in headings]
-    view = _assemble(cells, index, order, " ".join(notes))
-    view.attrs["caption"] = table.attrs.get("caption", "")
-    return view
+    return _assemble(entries, index, note=" ".join(notes), caption=table.attrs.get("caption", ""))
 
 
 def timings(table: pd.DataFrame, index: Index = None, *, by: str = "method") -> pd.DataFrame:
@@ -102,17 +95,14 @@ def timings(table: pd.DataFrame, index: Index = None, *, by: str = "method") -> 
     Both change from run to run: tag the cell that shows them ``nbval-ignore-output``.
     """
     index = _index(table, index, by)
-    cells: Cells = {}
+    entries: list[Entry] = []
     for row in table[table["rel_error"].notna()].to_dict("records"):
-        line = cells.setdefault(tuple(_text(row[name]) for name in index), {})
-        line[_heading(row, by), "seconds"] = _text(row["seconds"], 3)
-        wnrv = row["rel_error"] ** 2 * row["seconds"]
-        line[_heading(row, by), "WNRV"] = f"{wnrv:.1e}" + ("" if row["reliable"] else "†")
-    order = list(dict.fromkeys(column for line in cells.values() for column in line))
+        wnrv = f"{row['rel_error'] ** 2 * row['seconds']:.1e}" + ("" if row["reliable"] else "†")
+        entries.append((row, _heading(row, by), {"seconds": _text(row["seconds"], 3), "WNRV": wnrv}))
     note = "WNRV is RE² × CPU seconds: smaller is better."
     if not table["reliable"].all():
         note += " † It rests on an error bar that is not reliable."
-    return _assemble(cells, index, order, note)
+    return _assemble(entries, index, note=note)
 
 
 def percent(rel_error: float) -> str:
@@ -191,12 +181,20 @@ def _text(value: Any, digits: int = 10) -> str:
     return min(f"{float(mantissa):.10g}e{exponent}", plain, key=len)
 
 
-def _assemble(cells: Cells, index: list[str], order: list[tuple[str, str]], note: str) -> pd.DataFrame:
+def _assemble(entries: list[Entry], index: list[str], **attrs: str) -> pd.DataFrame:
+    """Set the entries out with a line for each problem. Groups and headings come in the order of their first use."""
+    cells: dict[tuple[str, ...], dict[tuple[str, str], str]] = {}
+    groups: dict[str, dict[str, str]] = {}
+    for row, group, texts in entries:
+        line = cells.setdefault(tuple(_text(row[name]) for name in index), {})
+        line.update({(group, heading): text for heading, text in texts.items()})
+        groups.setdefault(group, {}).update(texts)
+    order = [(group, heading) for group, headings in groups.items() for heading in headings]
     rows = pd.MultiIndex.from_tuples(list(cells), names=[SYMBOLS.get(name, name) for name in index])
     view = Wide(
         [[line.get(column, "") for column in order] for line in cells.values()],
         index=rows if len(index) > 1 else rows.get_level_values(0),
         columns=pd.MultiIndex.from_tuples(order, names=[None, None]),
     )
-    view.attrs["note"] = note
+    view.attrs.update(attrs)
     return view
