@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import math
 import numbers
 import os
 import re
@@ -20,13 +21,15 @@ from numpy.typing import ArrayLike
 
 from rarelib.compendium import catalogue, csv_tables, papers
 from rarelib.compendium.atomic import write_atomic
-from rarelib.compendium.lab import agreement, parameters, plots, records
+from rarelib.compendium.lab import parameters, plots, records
 from rarelib.core.estimate import Estimate, ReliabilityWarning
 
 T = TypeVar("T")
 Frames: TypeAlias = pd.DataFrame | Iterable[pd.DataFrame]
 
 _TRUTH_RTOL = 1e-4  # what a simulation that stands in for the truth aims at
+_AGREEMENT = 4.5  # standard errors; two honest estimates differ by more once in 150,000 times
+_ROUGHEST = 0.15  # the relative error at which that limit would let through a factor of 2
 
 
 class Lab:
@@ -184,8 +187,13 @@ class Lab:
 
         Each side is an estimate, or independent values whose mean is one. The scorecard collects these checks.
         """
-        ours, library = (x if isinstance(x, Estimate) else agreement.average(x) for x in (ours, library))
-        holds, verdict = agreement.compare(ours, library)
+        ours, library = (x if isinstance(x, Estimate) else _average(x) for x in (ours, library))
+        holds, verdict = False, "Their error bars cannot tell whether they agree."
+        if 0 < (error := math.hypot(ours.rel_error, library.rel_error)) < _ROUGHEST:
+            distance = abs(ours.log_value - library.log_value) / error
+            holds = bool(distance < _AGREEMENT)
+            word = "agree" if holds else "DISAGREE"
+            verdict = f"They {word}: the difference is {distance:.1f} standard errors."
         self._keep(id, records.Claim("code", name, holds, f"Here {ours}, the library {library}. {verdict}"))
         print(f"{name}\n  the code above  {ours}\n  the library     {library}\n  {verdict}")
 
@@ -210,6 +218,20 @@ def equicorrelated(rho: float, sd: ArrayLike) -> np.ndarray:
     if not lowest < rho < 1:
         raise ValueError(f"for {len(sd)} variables rho must lie between {lowest:.4g} and 1; got {rho}")
     return np.outer(sd, sd) * np.where(np.eye(len(sd), dtype=bool), 1.0, rho)
+
+
+def _average(weights: ArrayLike) -> Estimate:
+    """Return the mean of independent weights, with its standard error.
+
+    >>> print(_average([1e-200, 3e-200]))
+    2e-200 ± 50%
+    """
+    values = np.asarray(weights, dtype=float).ravel()
+    if values.size < 2:
+        raise ValueError(f"an error bar needs two or more weights; got {values.size}")
+    if not 0 < (mean := values.mean()) < math.inf:
+        return Estimate(-math.inf, math.inf, values.size)
+    return Estimate(math.log(mean), np.std(values / mean, ddof=1) / math.sqrt(values.size), values.size)
 
 
 def _checked(name: str) -> str:
