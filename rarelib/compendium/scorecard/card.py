@@ -78,13 +78,8 @@ def score(folder: Path) -> pd.DataFrame:
     figures, runs = locate(Path(folder))
     owners = papers.RESULTS | {id: run.notebook for run in runs for id in run.items}
     by_name = {run.notebook: run for run in runs}
-    rows: list[Row] = []
-    found = {}
-    for id, notebook in owners.items():
-        finding, table = load(figures, id, by_name.get(notebook))
-        rows.append(_row("result", {"table": id}, finding))
-        if table is not None:
-            found[id] = table
+    loaded = {id: load(figures, id, by_name.get(notebook)) for id, notebook in owners.items()}
+    found = {id: table for id, (_, table) in loaded.items() if table is not None}
     unchanged = [id for id in found if not by_name[owners[id]].changed_settings]
     as_printed = {id: found[id].to_dict("records") for id in unchanged}
     distinct = without_repeats(found)
@@ -98,7 +93,7 @@ def score(folder: Path) -> pd.DataFrame:
         *_truth(rule, distinct),
         *(_row("calibration", about, finding) for about, finding in calibration.calibrate(ours)),
         *_reference(rule, as_printed),
-        *rows,
+        *(_row("result", {"table": id}, finding) for id, (finding, _) in loaded.items()),
     ]
     card = pd.DataFrame(rows, columns=list(COLUMNS))
     card["notebook"] = [row.get("notebook") or owners.get(row.get("table", "")) for row in rows]
