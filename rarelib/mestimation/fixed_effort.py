@@ -10,14 +10,14 @@ from rarelib.core.estimate import Estimate, annotate, doubt
 from rarelib.core.run import Run, stream
 from rarelib.core.sampling import until_precise
 from rarelib.mestimation.nested import nested_log_probabilities
-from rarelib.mestimation.population import LENGTH, Schedule, Scorer, climb
+from rarelib.mestimation.population import LENGTH, Schedule, Score, climb
 
 RUNS = 32  # the fewest independent runs behind an error bar
 MAX_SPREAD = 1.0  # standard deviation of the runs over their mean; beyond it they are too skewed to average
 _POPULATION = 2**21  # numbers that a task holds at a time
 
 
-def fixed_effort(score: Scorer, schedule: Schedule, run: Run) -> Estimate:
+def fixed_effort(score: Score, schedule: Schedule, run: Run) -> Estimate:
     """Estimate the probability of the last level, as the mean of independent runs that each climb all the levels."""
     budget = min(2**23, 2**28 // score.dim)
     first = 500 * RUNS * len(schedule.levels)
@@ -25,7 +25,7 @@ def fixed_effort(score: Scorer, schedule: Schedule, run: Run) -> Estimate:
     return annotate(estimate, levels=len(schedule.levels))
 
 
-def _attempt(score: Scorer, schedule: Schedule, n: int, run: Run) -> Estimate:
+def _attempt(score: Score, schedule: Schedule, n: int, run: Run) -> Estimate:
     """Spend n draws on larger runs, and on more of them once they are as large as memory allows."""
     stages = len(schedule.levels)
     width = LENGTH * max(score.dim, stages)
@@ -38,7 +38,7 @@ def _attempt(score: Scorer, schedule: Schedule, n: int, run: Run) -> Estimate:
     return _average(log_values, runs * chains * LENGTH * stages)
 
 
-def _runs(score: Scorer, schedule: Schedule, chains: int, task: tuple[tuple[int, ...], int]) -> np.ndarray:
+def _runs(score: Score, schedule: Schedule, chains: int, task: tuple[tuple[int, ...], int]) -> np.ndarray:
     scores = climb(score, schedule, task[1], chains, stream(task[0]))
     return np.array([nested_log_probabilities(one, schedule.levels)[-1] for one in scores])
 

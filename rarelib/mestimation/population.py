@@ -8,7 +8,7 @@ accepted exactly when it stays above the level, and the step s need not shrink w
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,18 +20,9 @@ MAX_LEVELS = 300
 _PILOT_CHAINS = 200
 
 
-class Scorer(Protocol):
-    """A function of an array of standard normal vectors."""
-
-    @property
-    def dim(self) -> int: ...
-
-    def __call__(self, z: np.ndarray) -> np.ndarray: ...
-
-
 @dataclass(frozen=True)
 class Score:
-    """A user's function of standard normal vectors, with its answers checked."""
+    """A function of rows of standard normal numbers, with its answers checked."""
 
     function: Callable[[np.ndarray], Any]
     dim: int
@@ -71,7 +62,7 @@ class PilotRun(NamedTuple):
         return np.append(0.0, self.rarities)[np.searchsorted(self.scores, scores, side="right")]
 
 
-def climb(score: Scorer, schedule: Schedule, runs: int, chains: int, rng: np.random.Generator) -> np.ndarray:
+def climb(score: Score, schedule: Schedule, runs: int, chains: int, rng: np.random.Generator) -> np.ndarray:
     """Make independent runs side by side, and return their scores with shape (runs, levels, draws).
 
     A run that has no survivor at some level has scores of −∞ from there on.
@@ -90,7 +81,7 @@ def climb(score: Scorer, schedule: Schedule, runs: int, chains: int, rng: np.ran
 
 
 def _regrow(
-    score: Scorer,
+    score: Score,
     z: np.ndarray,
     values: np.ndarray,
     level: float,
@@ -118,7 +109,7 @@ def _regrow(
 
 
 def pilot(
-    score: Scorer,
+    score: Score,
     threshold: float,
     given: np.ndarray | None,
     rng: np.random.Generator,

@@ -10,6 +10,7 @@ import math
 import sys
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -37,10 +38,6 @@ class Nearness:
     threshold: float
     limit: float  # on each stretched coordinate, since a score may only work within a sensible range
 
-    @property
-    def dim(self) -> int:
-        return self.score.dim
-
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return np.where(self.score(z) > self.threshold, 2.0, self.outside(z))
 
@@ -48,43 +45,32 @@ class Nearness:
         """Return the nearness of draws that are not hits."""
 
         def hits(t: np.ndarray) -> np.ndarray:
-            return self.loosely(z / t[..., None]) > self.threshold
+            return self.loosely(z / t[:, None]) > self.threshold
 
-        return bisect(hits, np.full(z.shape[:-1], 1 / _WIDEST), 1.0, _HALVINGS)[0]
+        return bisect(hits, np.full(len(z), 1 / _WIDEST), 1.0, _HALVINGS)[0]
 
     def loosely(self, z: np.ndarray) -> np.ndarray:
         """Return the score at stretched points. The user's function may fail there, so a NaN counts as a miss."""
         with np.errstate(all="ignore"):
-            values = self.score.function(np.clip(z, -self.limit, self.limit).reshape(-1, self.dim))
-        return np.fmax(np.asarray(values, dtype=float), -np.inf).reshape(z.shape[:-1])
+            values = self.score.function(np.clip(z, -self.limit, self.limit))
+        return np.fmax(np.asarray(values, dtype=float), -np.inf).ravel()
 
 
-@dataclass(frozen=True)
-class Defended:
-    """A score: minus the log-probability of a draw's own score or nearness, whichever is more. A hit gets infinity."""
-
-    nearness: Nearness
-    by_score: PilotRun
-    by_nearness: PilotRun
-
-    @property
-    def dim(self) -> int:
-        return self.nearness.dim
-
-    def __call__(self, z: np.ndarray) -> np.ndarray:
-        values = self.nearness.score(z)
-        rarity = np.maximum(self.by_score.rate(values), self.by_nearness.rate(self.nearness.outside(z)))
-        return np.where(values > self.nearness.threshold, math.inf, rarity)
+def _defended(nearness: Nearness, by_score: PilotRun, by_nearness: PilotRun, z: np.ndarray) -> np.ndarray:
+    """Score a draw by the rarity of its own score or of its nearness, whichever is more. A hit gets infinity."""
+    values = nearness.score(z)
+    rarity = np.maximum(by_score.rate(values), by_nearness.rate(nearness.outside(z)))
+    return np.where(values > nearness.threshold, math.inf, rarity)
 
 
-def defend(score: Score, first: PilotRun, rng: np.random.Generator) -> Defended | None:
+def defend(score: Score, first: PilotRun, rng: np.random.Generator) -> Score | None:
     """Return a score that leads to the whole event, or None if the user's own seems to."""
     if len(first.schedule.levels) == 1 and len(first.hits):  # The draws are plain, so they miss nothing.
         return None
     rarity = min(first.rarity, _RAREST)
     nearness = Nearness(score, float(first.schedule.levels[-1]), math.sqrt(2 * rarity) + _BEYOND)
     most = math.ceil(rarity / -math.log(SURVIVAL)) + _EXTRA_LEVELS
-    second = pilot(nearness, 1.0, None, rng, most)
+    second = pilot(Score(nearness, score.dim), 1.0, None, rng, most)
     if not len(second.hits):
         return None
     # Shrunk by a level of nearness, a hit is as rare as that level. A score that leads to it must agree.
@@ -93,7 +79,8 @@ def defend(score: Score, first: PilotRun, rng: np.random.Generator) -> Defended 
         hidden |= second.rate(level) - first.rate(nearness.loosely(hits * level)) > _LAG
     if not np.any(hidden) or math.log(np.mean(hidden) / _MATTERS) < second.rarity - first.rarity:
         return None
-    return Defended(nearness, first._replace(hits=hits[:0]), second._replace(hits=hits[:0]))
+    scales = first._replace(hits=hits[:0]), second._replace(hits=hits[:0])  # The workers need no hits.
+    return Score(partial(_defended, nearness, *scales), score.dim)
 
 
 def probability(score: Score, given: np.ndarray | None, threshold: float, run: Run) -> Estimate:
