@@ -15,8 +15,7 @@ from scipy import special
 
 from rarelib.lognormal.left_tilt import half_space
 from rarelib.lognormal.terms import Terms
-from rarelib.numerics.interval import all_moments
-from rarelib.numerics.special import LOG_SQRT_2PI
+from rarelib.numerics.interval import minimax_terms
 
 
 class Saddle(NamedTuple):
@@ -103,15 +102,9 @@ def _evaluate(lower: np.ndarray, centre: np.ndarray, z: np.ndarray) -> _Point | 
     if not room[-1] > 1e-15:
         return None
     slack = (np.log(room[:-1]) - y) / np.diag(lower)
-    c = slack - 1 / slack  # the best αⱼ − μⱼ is the c with E[c − N | N < c] = slack
-    endless = np.full(len(c), math.inf)
-    for _ in range(6):
-        peak, _, beyond, variance = all_moments(-endless, c, endless)
-        c -= (c - peak - beyond - slack) / variance
-    h = _hazard(c)
-    low = slack * (h - c) / 2 - np.log(np.maximum(h, 0.5)) - LOG_SQRT_2PI
-    barrier = np.where(c < 0, low, h**2 / 2 + special.log_ndtr(c))
-    return _Point(z, x, room[:-1], slack, barrier.sum() - z @ z / 2, h, h * slack / variance)
+    barrier, slope, curvature = minimax_terms(np.full(len(z), -math.inf), slack)
+    slope = np.maximum(-slope, 0.0)  # This is B′, which rounding must not make negative.
+    return _Point(z, x, room[:-1], slack, barrier.sum() - z @ z / 2, slope, curvature)
 
 
 def _hazard(c: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ from rarelib.numerics.special import LOG_SQRT_2PI, exp, log, scaled_tail
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 _DROP = 38.0  # the density is followed until its logarithm has fallen by this much
 _SERIES_WIDTH = 0.03  # below it, a difference of two tails loses two digits, and the series is good to 1e-13
+_DOUBLINGS = 200  # Newton's method at least doubles a centre that is far from its solution
+PINNED = 1e-5  # a narrower interval pins the mean so tightly that it no longer tells the centre
 
 
 @compiled
@@ -46,6 +48,30 @@ def all_moments(lower: np.ndarray, upper: np.ndarray, width: np.ndarray) -> np.n
     out = np.empty((4, lower.size))
     for i in range(lower.size):
         out[0, i], out[1, i], out[2, i], out[3, i] = moments(lower[i], upper[i], width[i])
+    return out
+
+
+@compiled
+def minimax_terms(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return three rows: min_m [(m − V)²/2 + ln P(m)], its slope in V, and minus its curvature.
+
+    P(m) is the probability that N(m, 1) gives to an interval about V, whose bounds are measured from V. At the minimum,
+    N(m, 1) has the mean V on the interval. Newton's method from m = V never overshoots that minimum.
+    """
+    out = np.empty((3, lower.size))
+    for k in range(lower.size):
+        m, a, b = 0.0, lower[k], upper[k]
+        if b - a < PINNED:  # A plain barrier serves to keep V inside.
+            out[0, k], out[1, k], out[2, k] = math.log(-a * b), -1 / a - 1 / b, 1 / a**2 + 1 / b**2
+            continue
+        for _ in range(_DOUBLINGS):
+            _, log_mass, beyond, variance = moments(a - m, b - m, b - a)
+            anchor = min(max(m, a), b)
+            out[0, k] = log_mass + anchor * (m - anchor / 2)
+            m -= (anchor + beyond) / variance
+            if (anchor + beyond) ** 2 < 1e-20 * variance:
+                break
+        out[1, k], out[2, k] = -m, max(1 / variance - 1, 0.0)
     return out
 
 

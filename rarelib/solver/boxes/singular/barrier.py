@@ -20,16 +20,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from rarelib.numerics.interval import all_moments, moments
-from rarelib.numerics.jit import compiled
+from rarelib.numerics.interval import PINNED, all_moments, minimax_terms
 
 _STEPS = 60  # of Newton's method at each barrier; stopping early costs only efficiency
 _HALVINGS = 50  # of a step, by when it is below rounding
 _LAST_GAIN = 1e-7  # a Newton step that promises less than this is the last
 _GAP = 0.02  # τ times the number of faces, which is what the barrier adds to the bound
 _CUT = 5.0  # each barrier is this many times lower than the last
-_DOUBLINGS = 200  # Newton's method at least doubles a centre that is far from its solution
-_PINNED = 1e-5  # a narrower interval pins V so tightly that V no longer tells its centre m
 
 
 class Program(NamedTuple):
@@ -52,8 +49,8 @@ def saddle_point(program: Program, z: np.ndarray, bounds: np.ndarray) -> tuple[n
     while barrier * len(offsets) > _GAP:
         z = _maximise(program, z, barrier := barrier / _CUT)
     v = unit @ z
-    multipliers, narrow = barrier / (normals @ z - offsets), upper - lower < 2 * _PINNED
-    slope = np.where(narrow, 0.0, _pivot_terms(lower - v, upper - v)[1])
+    multipliers, narrow = barrier / (normals @ z - offsets), upper - lower < 2 * PINNED
+    slope = np.where(narrow, 0.0, minimax_terms(lower - v, upper - v)[1])
     slope[narrow] = np.linalg.lstsq(unit[narrow].T, z - slope @ unit - multipliers @ normals)[0]
     centre = v - slope
     peak, log_mass, beyond, _ = all_moments(bounds[0] - centre, bounds[1] - centre, bounds[2])
@@ -71,7 +68,7 @@ def _maximise(program: Program, z: np.ndarray, barrier: float) -> np.ndarray:
         v, slack = unit @ z, normals @ z - offsets
         if np.any(slack <= 0) or np.any(v <= lower) or np.any(v >= upper):
             return -math.inf, v, slack
-        terms = _pivot_terms(lower - v, upper - v)
+        terms = minimax_terms(lower - v, upper - v)
         return terms[0].sum() + barrier * np.log(slack).sum() - z @ z / 2, terms, slack
 
     value, terms, slack = evaluate(z)
@@ -91,27 +88,3 @@ def _maximise(program: Program, z: np.ndarray, barrier: float) -> np.ndarray:
         if promise < _LAST_GAIN:
             break
     return z
-
-
-@compiled
-def _pivot_terms(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Return three rows: min_m [(m − V)²/2 + ln P(m)], its slope in V, and minus its curvature.
-
-    The bounds are measured from V. At the minimum, N(m, 1) has the mean V on the interval. Newton's method from
-    m = V never overshoots that minimum.
-    """
-    out = np.empty((3, lower.size))
-    for k in range(lower.size):
-        m, a, b = 0.0, lower[k], upper[k]
-        if b - a < _PINNED:  # A plain barrier serves to keep V inside.
-            out[0, k], out[1, k], out[2, k] = math.log(-a * b), -1 / a - 1 / b, 1 / a**2 + 1 / b**2
-            continue
-        for _ in range(_DOUBLINGS):
-            _, log_mass, beyond, variance = moments(a - m, b - m, b - a)
-            anchor = min(max(m, a), b)
-            out[0, k] = log_mass + anchor * (m - anchor / 2)
-            m -= (anchor + beyond) / variance
-            if (anchor + beyond) ** 2 < 1e-20 * variance:
-                break
-        out[1, k], out[2, k] = -m, max(1 / variance - 1, 0.0)
-    return out
