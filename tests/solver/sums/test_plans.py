@@ -40,7 +40,8 @@ def test_a_skewed_term_has_its_law(force, cap):
     zero, caps = np.zeros(1), None if cap == math.inf else np.array([cap])
     factor = skewed.fitted_factor(np.array([[1 / 0.49]]), zero)
     proposal = skewed.skewed(zero, factor, zero, zero, force, -math.log(0.7), caps)
-    (drawn,), log_ratio = skewed.draw(proposal, special.ndtri((np.arange(20_000)[None] + 0.5) / 20_000))
+    scores = special.ndtri((np.arange(20_000)[None] + 0.5) / 20_000)
+    (drawn,), log_ratio = skewed.draw(proposal, scores, *skewed.NONE_GIVEN)
     weights = np.exp(log_ratio + force * np.exp(drawn) - log_mass)
     assert drawn.max() <= cap
     assert weights.mean() == pytest.approx(1, abs=2e-4)

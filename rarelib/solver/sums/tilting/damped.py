@@ -8,7 +8,7 @@ import math
 from functools import partial
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from rarelib.core.draws import Draws, to_normal
 from rarelib.core.sampling import Stratum
@@ -18,12 +18,11 @@ from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import LOG_HUGE, LOG_SQRT_2PI, LOG_TINY, exp, log, log_sum_exp
 from rarelib.solver.probes import Layout
 from rarelib.solver.sums.lines.crossing import integrate_shift
-from rarelib.solver.sums.tilting.skewed import Skewed, draw, skewed
+from rarelib.solver.sums.tilting.skewed import NONE_GIVEN, Skewed, draw, skewed
 
 _SPAN = 8.0  # standard deviations of a density that are integrated; it has fallen to 1e-14 there
 _STEP = 0.7  # of the trapezoid rule, in widths of the integrand's peak, which leaves an error below 1e-13
 _STEP_IN_B = 0.3  # the step is also at most this times b, since the damping falls off over that distance
-_OMEGA_STEPS = 6  # of Newton's method for Wright's omega function, which is then exact for any argument
 
 
 def damped_stratum(terms: Terms, rates: np.ndarray, quantity: str) -> tuple[Stratum, Layout]:
@@ -46,7 +45,7 @@ def damped_stratum(terms: Terms, rates: np.ndarray, quantity: str) -> tuple[Stra
 def _log_weights(proposal: Skewed, common: np.ndarray, b: float, quantity: str, draws: Draws) -> np.ndarray:
     """Weigh a block of draws. The common shift has the standard deviation 1/b, and `common` @ Y is its normal score."""
     u, damping = draws.uniform(), proposal.bends.sum()
-    y, log_ratio = draw(proposal, to_normal(u[-len(common) :]))
+    y, log_ratio = draw(proposal, to_normal(u[-len(common) :]), *NONE_GIVEN)
     shift = common @ y - damping / b
     y += proposal.centre[:, None]
     log_total = log_sum_exp(y)
@@ -54,28 +53,15 @@ def _log_weights(proposal: Skewed, common: np.ndarray, b: float, quantity: str, 
     log_damped = log_ratio - damping * np.exp(log_total)  # the draw's weight under the damped density
     # We multiply by the quantity on the draw's line, and divide by the mean of the damping on that line.
     exact = integrate_shift(unshifted, b, quantity, u[0])
-    return log_damped + exact - _log_mean_damping(unshifted + math.log(damping), b)
+    omega = special.wrightomega(unshifted + math.log(damping) - 2 * math.log(b))
+    return log_damped + exact - _log_mean_damping(omega, b)
 
 
 @compiled
-def _wright_omega(x: float) -> float:
-    """Solve w + ln w = x."""
-    u = x if x < 1.0 else math.log(x)
-    for _ in range(_OMEGA_STEPS):
-        w = exp(u)
-        u -= (w + u - x) / (w + 1.0)
-    return max(exp(u), 1e-300)
-
-
-@compiled
-def _log_mean_damping(log_force: np.ndarray, b: float) -> np.ndarray:
-    """Return ln E exp(−exp(log_force + Z/b)), by the trapezoid rule about each integrand's mode."""
-    omega, total = np.empty(log_force.size), np.zeros(log_force.size)
-    largest = 0.0
-    for i in range(omega.size):
-        omega[i] = _wright_omega(log_force[i] - 2.0 * math.log(b))
-        largest = max(largest, omega[i])
-    step = min(_STEP / math.sqrt(1.0 + largest), _STEP_IN_B * b)
+def _log_mean_damping(omega: np.ndarray, b: float) -> np.ndarray:
+    """Return ln E exp(−c exp(Z/b)) for c = b²ω exp(ω), by the trapezoid rule about the integrand's mode at −bω."""
+    total = np.zeros(omega.size)
+    step = min(_STEP / math.sqrt(1.0 + omega.max()), _STEP_IN_B * b)
     for node in range(-int(_SPAN / step), int(_SPAN / step) + 1):
         x = node * step
         prior, bend = -0.5 * x * x, b * b * (math.expm1(min(x / b, LOG_HUGE)) - x / b)

@@ -29,7 +29,7 @@ from rarelib.numerics.truncated import draw_between
 from rarelib.solver.probes import Layout
 from rarelib.solver.sums.lines.crossing import integrate_shift
 from rarelib.solver.sums.tilting.ladder import Prior, Rung, ladder
-from rarelib.solver.sums.tilting.skewed import Skewed, draw, fitted_factor, skewed
+from rarelib.solver.sums.tilting.skewed import NONE_GIVEN, Skewed, draw, fitted_factor, skewed
 
 _MOST_EXPLAINED = 20.0  # a term's variance over what the others leave of it; the ladder needs weak dependence
 _WIDEST_GAP = 1.5  # standard deviations between neighbouring rungs' common shifts; a wider gap goes undrawn
@@ -113,7 +113,7 @@ def _log_weights(
     u, jumps = draws.uniform(), rung.jumps
     z = to_normal(u[-len(mean) :])
     if jumps is None:
-        y, log_ratio = draw(proposal, z)
+        y, log_ratio = draw(proposal, z, *NONE_GIVEN)
         y += proposal.centre[:, None]
     else:
         chances = special.softmax(jumps.log_masses)

@@ -18,6 +18,8 @@ from rarelib.numerics.factor import Factor, as_factor, offset
 from rarelib.numerics.jit import compiled
 from rarelib.numerics.special import LOG_HUGE, exp, log, ndtri_row, tails
 
+NONE_GIVEN = np.empty(0, np.int64), np.empty(0)  # no term, and no value for it
+
 _EDGE = 6.5  # a table's largest normal score, which leaves out a probability of 4e-11
 _CELLS = 104  # between a table's columns, so that each is an eighth of a standard deviation wide
 _SHIFTS = 4.5  # standard deviations of a term's conditional mean that the rows cover, for nearly any draw
@@ -169,23 +171,15 @@ def _tabulate(means: np.ndarray, variances: np.ndarray, forces: np.ndarray, caps
     return tables
 
 
+@compiled
 def draw(
-    proposal: Skewed, z: np.ndarray, given: np.ndarray | None = None, values: np.ndarray | None = None
+    proposal: Skewed, z: np.ndarray, given: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Turn normal scores `z` into Y less the centre. Return that, and the log of the true density over the proposal's.
 
-    `z` is overwritten. In each draw, the term with the index `given` may have its value already. The ratio then leaves
-    out the proposal's density for that value.
+    `z` is overwritten. In each draw, the term with the index `given` has its value already, unless the last two
+    arguments are `NONE_GIVEN`. The ratio leaves out the proposal's density for that value.
     """
-    if given is None or values is None:
-        given, values = np.empty(0, np.int64), np.empty(0)
-    return _draw(proposal, z, given, values)
-
-
-@compiled
-def _draw(
-    proposal: Skewed, z: np.ndarray, given: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
     m, rows, lower = z.shape[1], proposal.tables.shape[1], proposal.factor.lower
     moves, log_ratio = np.empty(z.shape), np.full(m, proposal.log_constant)
     running, mean, aim, stretch, link = np.empty(m), np.empty(m), np.empty(m), np.empty(m), np.empty(m)
