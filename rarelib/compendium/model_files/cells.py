@@ -1,6 +1,5 @@
 """Turn a text file into rows of cells. The content decides the format, not the file's name."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -12,13 +11,8 @@ import numpy as np
 
 from rarelib.compendium.model_files.numerals import readings
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# The byte-order mark of UTF-32 starts with that of UTF-16, so it is tried first.
+_UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060\u00ad\x1a"))
 _DASHES = {"-", "--", "–", "—"}
 MISSING = {"", ".", "nan", "null", "none", "n/a", "#n/a", "#n/a n/a", "na", "<na>", "\\n"} | _DASHES
@@ -74,7 +68,7 @@ Rows = list[list[Cell]]
 
 def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
     """Return the text of a file, and whether its code page was a guess. `encoding` names that code page."""
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    marked = next((name for name in _UNICODE if data.startswith("\ufeff".encode(name))), None)
     if not marked and data.count(0) > len(data) / 4:
         marked = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:

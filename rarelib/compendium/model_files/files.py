@@ -39,7 +39,7 @@ def read_vector(
     `like` is the covariance that it goes with, whose size and labels settle some layouts. See `read_model` for
     the other arguments.
     """
-    size, known = (len(like.values), like.cells) if like else (None, None)
+    size, known = (len(like.values), like.cells or []) if like else (None, [])
     with source(path, decimal, encoding) as (content, notes):
         if isinstance(content, np.ndarray):
             return _array_vector(path, content, role)

@@ -33,6 +33,8 @@ _QUALIFIER = (
     r"|ann|annual|annuali[sz]ed|yearly|monthly|weekly|daily|p ?a|\d+ ?[dwmy]|pct|per ?cent(age)?|bps?|d ?b"
 )
 _UNITS = {"%": r"%|pct|per ?cent", "bp": r"\bbps?\b|basis point", "dB": r"\bdb\b"}
+_NUMBERING = r"id|i|idx|index|row|n[or]|number|#|var|variable|term|asset|unnamed: 0"
+_TOTAL = r"(grand )?totale?s?:?|sum(me|a)?:?|gesamt:?"
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,16 @@ def role_of(heading: str, qualified: bool = True) -> str:
         if re.fullmatch(f"{before}(log ?)?({names}){after}", words):
             return role
     return ""
+
+
+def numbers_rows(heading: str) -> bool:
+    """Whether a heading, or the lack of one, suits row numbers."""
+    return not heading or bool(re.fullmatch(_NUMBERING, key(heading)))
+
+
+def is_total(heading: str) -> bool:
+    """Whether a heading marks a sum of the other entries."""
+    return bool(re.fullmatch(_TOTAL, key(heading)))
 
 
 def unit_of(heading: str) -> str:

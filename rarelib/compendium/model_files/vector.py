@@ -1,26 +1,15 @@
 """Find a vector, and its labels, in a table."""
 
-import re
 from collections.abc import Sequence
 
 from rarelib.compendium.model_files.cells import Cell, Rows
-from rarelib.compendium.model_files.labelled import Line, role_of, with_unit
-from rarelib.compendium.model_files.labels import (
-    by_number,
-    check_distinct,
-    counts_up,
-    is_shuffled,
-    key,
-    overlap,
-)
+from rarelib.compendium.model_files.labelled import Line, is_total, numbers_rows, role_of, with_unit
+from rarelib.compendium.model_files.labels import by_number, check_distinct, counts_up, is_shuffled, overlap
 from rarelib.compendium.model_files.table import columns_of, could_be_labels, header_over, holds_words
-
-_NUMBERING = r"id|i|idx|index|row|n[or]|number|#|var|variable|term|asset|unnamed: 0"
-_TOTAL = r"(grand )?totale?s?:?|sum(me|a)?:?|gesamt:?"
 
 
 def find_vector(
-    titles: Rows, body: Rows, role: str, size: int | None, known: Sequence[Cell] | None
+    titles: Rows, body: Rows, role: str, size: int | None, known: Sequence[Cell]
 ) -> tuple[Line, list[Cell] | None, list[Line]]:
     """Return the values, the cells of their labels, and the rows and columns that are neither.
 
@@ -31,15 +20,13 @@ def find_vector(
     rest: list[Line] = []
     if len(lines[0]) > 1 and _starts_with_pandas_heading(lines, size):
         lines = [line[1:] for line in lines]
-    totals = (re.fullmatch(_TOTAL, key(row[-1].text)) and not overlap(row[-1:], known) for row in lines)
-    if len(lines[0]) > 1 and any(totals):
+    if len(lines[0]) > 1 and any(is_total(line[-1].text) and not overlap(line[-1:], known) for line in lines):
         total = [line[-1] for line in lines]
         rest.append((next(cell.text for cell in total if cell.wordy), total))
         lines = [line[:-1] for line in lines]
     roles = [role_of(heading) for heading in headings]
     fitting = (role, "variance") if role == "vol" else (role,)
     numeric = [i for i, line in enumerate(lines) if not holds_words(line) and any(c.numeric for c in line)]
-    names = [line for line in lines if holds_words(line)]
     headed = (
         [i for i, heading in enumerate(headings) if role_of(heading, qualified=False) == role]
         or [i for i in numeric if roles[i] == role]
@@ -70,13 +57,13 @@ def find_vector(
             stray = next(cell for cell in lines[i] if cell.numeric)
             raise ValueError(f"{stray} is a number under no heading; has a decimal comma split a value?")
     _check_not_row_numbers(values, headings[chosen[0]], titles, body, role)
+    names = [line for line in lines if holds_words(line) and line is not values]
     # Text after the values is a remark, unless it matches the covariance's labels.
     names = [line for line in names if line[0][1:3] < values[0][1:3] or overlap(line, known)]
-    names = [line for line in names if line is not values]
     if index is not None:
         # Shuffled row numbers say more than names that the covariance lacks.
-        telling = _numbers_rows(headings[index]) and is_shuffled(lines[index])
-        telling = telling and bool(by_number(lines[index], known or ()))
+        telling = numbers_rows(headings[index]) and is_shuffled(lines[index])
+        telling = telling and bool(by_number(lines[index], known))
         names.insert(0 if telling else len(names), lines[index])
     labels = max(names, key=lambda line: (overlap(line, known), _is_labels(line, known)), default=None)
     if labels:
@@ -84,33 +71,28 @@ def find_vector(
     others = [
         (heading, line)
         for heading, line in zip(headings, lines, strict=True)
-        if line is not values and line is not labels and not (counts_up(line) and _numbers_rows(heading))
+        if line is not values and line is not labels and not (counts_up(line) and numbers_rows(heading))
     ]
     return (headings[chosen[0]], values), labels, others + rest
 
 
-def _numbers_rows(heading: str) -> bool:
-    """Whether a heading, or the lack of one, suits row numbers."""
-    return not heading or bool(re.fullmatch(_NUMBERING, key(heading)))
-
-
-def _is_labels(line: list[Cell], known: Sequence[Cell] | None) -> bool:
-    return could_be_labels(line) or bool(by_number(line, known or ()))
+def _is_labels(line: list[Cell], known: Sequence[Cell]) -> bool:
+    return could_be_labels(line) or bool(by_number(line, known))
 
 
 def _index(
-    lines: Rows, headings: list[str], numeric: list[int], headed: bool, known: Sequence[Cell] | None
+    lines: Rows, headings: list[str], numeric: list[int], headed: bool, known: Sequence[Cell]
 ) -> int | None:
     """Return which of the `numeric` lines holds labels. `headed` says that a heading marks the values."""
     if len(numeric) < 2:
         return None
     for i in numeric:
-        if headings[i] and _numbers_rows(headings[i]) and by_number(lines[i], known or ()):
+        if headings[i] and numbers_rows(headings[i]) and by_number(lines[i], known):
             return i
     first = lines[0]
-    if numeric[0] or role_of(headings[0]) and key(headings[0]) != "var":  # That may be short for variable.
+    if numeric[0] or role_of(headings[0]) and not numbers_rows(headings[0]):  # "var" may mean variable.
         return None
-    if counts_up(first) or by_number(first, known or ()):
+    if counts_up(first) or by_number(first, known):
         return 0
     fits = headed or overlap(first, known) or any(cell.wordy for cell in first)
     return 0 if fits and could_be_labels(first) else None
@@ -119,7 +101,7 @@ def _index(
 def _check_not_row_numbers(values: list[Cell], heading: str, titles: Rows, body: Rows, role: str) -> None:
     """Refuse whole numbers that stand to the left of an empty column which should hold the values."""
     is_alone = len(values) > 1 and len(columns_of(body)) <= 1
-    if not (is_alone and _numbers_rows(heading) and could_be_labels(values)):
+    if not (is_alone and numbers_rows(heading) and could_be_labels(values)):
         return
     for cell in titles[0][values[0].column + 1 :] if titles else ():
         if cell.text and (not heading or role_of(cell.text) == role):
@@ -127,7 +109,7 @@ def _check_not_row_numbers(values: list[Cell], heading: str, titles: Rows, body:
 
 
 def _lines(
-    titles: Rows, body: Rows, role: str, size: int | None, known: Sequence[Cell] | None
+    titles: Rows, body: Rows, role: str, size: int | None, known: Sequence[Cell]
 ) -> tuple[Rows, list[str]]:
     """Return the columns of the table, or its rows if the vector runs across, and the heading of each."""
     columns = columns_of(body)
@@ -156,14 +138,14 @@ def _lines(
     return ([header, *rows], ["", *headings]) if header else (rows, headings)
 
 
-def _headings(titles: Rows, columns: Rows, known: Sequence[Cell] | None) -> list[str]:
+def _headings(titles: Rows, columns: Rows, known: Sequence[Cell]) -> list[str]:
     """Return the heading of each column, or "" where there is none."""
     first, last = columns[0], columns[-1]
     words = [cell.text for row in titles[:1] for cell in row if cell.text]
     # Blanks may have parted a heading such as "Annual vol (%)".
     if len(columns) == 1 and role_of(" ".join(words)):
         return [" ".join(words)]
-    labelled = holds_words(first) or counts_up(first) or by_number(first, known or ())
+    labelled = holds_words(first) or counts_up(first) or by_number(first, known)
     short = len(words) == len(columns) - 1 > 0 and not titles[0][last[0].column].text and last[0].numeric
     if labelled and short and titles[0][first[0].column].text and all(map(role_of, words)):
         return ["", *words]  # R leaves out the corner cell.
