@@ -25,21 +25,14 @@ def fixed_part(text: str) -> str:
     return re.sub(r"(?i)(?<=\.xls[xm]):.+|\*.*", "", text)
 
 
-def names_files(folder: Path, text: str) -> bool:
-    """Whether `read_named` would find anything. No file is read."""
-    return is_file(folder, text) or is_file(folder, fixed_part(text)) or any(_files_in(folder, text))
-
-
 def read_named(folder: Path, text: str) -> dict[str, bytes]:
-    """Read what a piece of text may name: a file, a workbook with its sheet, a folder, or a pattern with ``*``."""
-    for name in (text, fixed_part(text)):
-        if is_file(folder, name):
-            return {name: (folder / Path(name).expanduser()).read_bytes()}
-    paths = dict(itertools.islice(_files_in(folder, text), MOST_FILES + 1))
+    """Read the files that a piece of text names. The limits apply to a folder or a pattern, and not to one file."""
+    paths = dict(itertools.islice(named_files(folder, text), MOST_FILES + 1))
+    is_one_file = text in paths or fixed_part(text) in paths
     if len(paths) > MOST_FILES:
         warn(f"{text} has too many files to watch or to send to a cluster, so its runs are always redone")
         return {".unwatched": os.urandom(16)}
-    if sum(path.stat().st_size for path in paths.values()) > MOST_BYTES:
+    if not is_one_file and sum(path.stat().st_size for path in paths.values()) > MOST_BYTES:
         warn(f"{text} is too large to send to a cluster, and is watched by the times of its files")
         return {
             f".time-of-{digest(name.encode())}": b"%d" % path.stat().st_mtime_ns
@@ -48,8 +41,15 @@ def read_named(folder: Path, text: str) -> dict[str, bytes]:
     return {name: path.read_bytes() for name, path in paths.items()}
 
 
-def _files_in(folder: Path, text: str) -> Iterator[tuple[str, Path]]:
-    """Yield the files that match a pattern or lie in a folder, but no hidden ones and none of rarelib's results."""
+def named_files(folder: Path, text: str) -> Iterator[tuple[str, Path]]:
+    """Yield what a piece of text may name: a file, a workbook with its sheet, a folder, or a pattern with ``*``.
+
+    A folder or a pattern yields no hidden files, and none of rarelib's results.
+    """
+    for name in (text, fixed_part(text)):
+        if is_file(folder, name):
+            yield name, folder / Path(name).expanduser()
+            return
     is_pattern = re.search(r"\*.*\.\w|[/\\].*\*", text)
     if not (is_pattern or text and os.path.isdir(folder / os.path.expanduser(text))):
         return

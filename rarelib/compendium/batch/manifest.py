@@ -55,10 +55,14 @@ class Manifest:
         while keys[-1] in self.runs:
             keys.append(f"{job.key}~{len(keys) + 1}")
         *taken, free = keys
-        same = [key for key in taken if self._is_run_of(key, job)]
-        # A notebook of the user's whose file has gone, or is not on record, is taken to have moved.
-        gone = [key for key in taken if job.own_file and self._has_gone(key)]
-        return replace(job, key=[*same, *gone, free][0])
+        if job.own_file is None:
+            same = [key for key in taken if is_ours(self.runs[key])]
+        else:
+            theirs = {key: self._sources(key) for key in taken if not is_ours(self.runs[key])}
+            same = [key for key, paths in theirs.items() if Path(job.own_file) in map(Path.resolve, paths)]
+            # A notebook of the user's whose file has gone, or is not on record, is taken to have moved.
+            same += [key for key, paths in theirs.items() if not any(map(Path.exists, paths))]
+        return replace(job, key=same[0] if same else free)
 
     def is_current(self, job: Job) -> bool:
         """Whether this very job has finished, and its files and the modules that it used are as they were."""
@@ -77,7 +81,8 @@ class Manifest:
         entry = {
             "notebook": job.name,
             "only": job.only,
-            "source": self._paths_to(job),
+            # There are two paths, so that one still holds after the output folder or the whole project is moved.
+            "source": [relative(job.own_file, self.out.resolve()), job.own_file] if job.own_file else None,
             "parameters": job.parameters,
             "seed": (job.defaults | job.parameters).get("seed"),
             "inputs": {name: digest(data) for name, data in job.inputs.items()},
@@ -114,18 +119,6 @@ class Manifest:
             elif job.only:
                 kept = {name: known for name, known in entry["files"].items() if name not in files}
                 entry |= {"files": kept, "fingerprint": None}
-
-    def _paths_to(self, job: Job) -> list[str] | None:
-        """Two paths, so that one still holds after the output folder or the whole project is moved."""
-        return [relative(job.own_file, self.out.resolve()), job.own_file] if job.own_file else None
-
-    def _is_run_of(self, key: str, job: Job) -> bool:
-        if job.own_file is None:
-            return is_ours(self.runs[key])
-        return Path(job.own_file) in map(Path.resolve, self._sources(key))
-
-    def _has_gone(self, key: str) -> bool:
-        return not is_ours(self.runs[key]) and not any(map(Path.exists, self._sources(key)))
 
     def _sources(self, key: str) -> list[Path]:
         return [self.out / path for path in self.runs[key].get("source") or ()]

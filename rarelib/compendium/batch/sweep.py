@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from rarelib.compendium.batch.inputs import names_files
+from rarelib.compendium.batch.inputs import named_files
 from rarelib.compendium.batch.job import Job, digest_of
 from rarelib.compendium.batch.manifest import Manifest
 from rarelib.compendium.batch.source import Source
@@ -39,7 +39,7 @@ def plan(file: Path, overrides: Mapping[str, Any]) -> list[Job]:
     for name, value in overrides.items():
         # A path typed in the shell starts from the current folder, and one in the file from the file's.
         is_elsewhere = isinstance(value, str) and value != "." and source.folder != Path.cwd()
-        is_path = is_elsewhere and names_files(Path(), value)
+        is_path = is_elsewhere and any(named_files(Path(), value))
         axes[name] = [os.path.join(Path.cwd(), os.path.expanduser(value)) if is_path else value]
     axes = {name: [source.check({name: v})[name] for v in values] for name, values in axes.items()}
     for name, values in axes.items():

@@ -47,7 +47,8 @@ def problems(source: Path) -> list[str]:
     cells = [cell for cell in code_cells(notebook) if cell.source.strip()]
     if [cell.execution_count for cell in cells] != list(range(1, len(cells) + 1)):
         found.append(f"{paired.name} was not executed from top to bottom")
-    if any(output.output_type == "error" or _is_stderr(output) for cell in cells for output in cell.outputs):
+    outputs = [output for cell in cells for output in cell.outputs]
+    if any(output.output_type == "error" or output.get("name") == "stderr" for output in outputs):
         found.append(f"{paired.name} shows an error or a warning")
     return found
 
@@ -61,7 +62,7 @@ def committed_form(source: Path, executed: Any, previous: Any = None) -> Any:
     """
     notebook = read_notebook(source)
     notebook.metadata, notebook.nbformat_minor = nbformat.from_dict(METADATA), 5
-    if _code(notebook) != _code(executed):
+    if [cell.source for cell in code_cells(notebook)] != [cell.source for cell in code_cells(executed)]:
         raise ValueError(f"the code of {source.name} has changed since it was run")
     seen: Counter[str] = Counter()
     for cell in notebook.cells:
@@ -82,10 +83,6 @@ def committed_form(source: Path, executed: Any, previous: Any = None) -> Any:
     return notebook
 
 
-def _code(notebook: Any) -> list[str]:
-    return [cell.source for cell in code_cells(notebook)]
-
-
 def _untimed(notebook: Any) -> list[Any]:
     return [(cell.source, None if is_timed(cell) else cell.outputs) for cell in code_cells(notebook)]
 
@@ -94,7 +91,3 @@ def _without_numbers(outputs: list[Any]) -> list[str]:
     """The words in some outputs, leaving out numbers, padding and pictures."""
     texts = [output.get("text") or output.get("data", {}).get("text/plain", "") for output in outputs]
     return [output.output_type for output in outputs] + re.findall(r"[^\W\d]{2,}", json.dumps(texts))
-
-
-def _is_stderr(output: Any) -> bool:
-    return output.output_type == "stream" and output.name == "stderr"
