@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from rarelib.core import checks
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import Run, Seed, Workers, estimate_each
-from rarelib.solver.walks.choice import Walk
+from rarelib.solver.walks.choice import Call
 from rarelib.solver.walks.count import Count
 from rarelib.solver.walks.methods import POSTER_METHODS
+from rarelib.solver.walks.model import Walk
 
 _FOR_ANY_CALL = ("auto", "exact", "tilted")
 
@@ -194,6 +195,5 @@ class RandomWalk:
         )
         if kind != "tail" and not (isinstance(method, str) and method in _FOR_ANY_CALL):
             raise ValueError(f"{kind}s have only method='auto', 'exact' and 'tilted'; got {method!r}")
-        return estimate_each(
-            self._walk.estimator(kind, upper, method, values), values, method, run, stacklevel=4
-        )
+        call = Call(self._walk, kind, upper, method, values)
+        return estimate_each(call.estimate, values, method, run, stacklevel=4)

@@ -25,14 +25,13 @@ def settled(payment: Payment, count: Count, kind: str, upper: bool, value: float
             return _at_the_end(payment, count, False, complement=upper)
         return Estimate(0.0 if upper else -math.inf) if value <= lowest else None
 
-    # A quantile is at an end if the atom there holds the whole tail, or all of the other tail.
-    near, far = (highest, lowest) if upper else (lowest, highest)
-    log_p, tie = np.log(value), TIE if upper else -TIE
-    end = None
-    if value == 0 or lowest == highest or log_p + tie < _at_the_end(payment, count, upper).log_value:
-        end = near
-    elif value == 1 or log_p + tie > _at_the_end(payment, count, not upper, complement=True).log_value:
-        end = far
+    # A quantile is at an end of the range if the atom there holds the smaller tail, or all of the other one.
+    small, top = (value, upper) if value <= 0.5 else (1 - value, not upper)
+    log_small, end = np.log(small) + (TIE if top else -TIE), None
+    if not small or lowest == highest or log_small < _at_the_end(payment, count, top).log_value:
+        end = highest if top else lowest
+    elif log_small > _at_the_end(payment, count, not top, complement=True).log_value:
+        end = lowest if top else highest
     if end is not None and (kind == "quantile" or end == highest):
         return signed(Estimate(0.0), end, 0.0 if math.isinf(end) else rounding_error(0.0) * abs(end))
     if kind == "quantile":

@@ -32,7 +32,7 @@ _LOG_UNLIKELY = (
 _MARGIN = 0.01  # of the range of a step, which the first guess at a quantile keeps from the ends of the sum
 _ZOOMS = 4  # each adds tilts around the best one so far, at a finer spacing
 _BLOCKS = 300  # the panels' errors are bounded in about this many blocks
-_SAFETY = 10.0  # the bounds rest on a coarse copy of the law
+_SAFETY = 10.0  # on the bound for sums a period away, which a coarse copy of the law gives least well
 
 
 class _Cumulants(NamedTuple):
@@ -127,8 +127,9 @@ class Layout:
         slopes = np.multiply.outer(x, self._theta) + self.log_scale
         errors = {cause: np.fmin.reduce(lines - slopes, axis=-1) for cause, lines in self._intercepts.items()}
         errors["period"] = np.logaddexp(errors["period"], -abs(self.tilt) * self.period - self.log_scale)
-        lost = np.full(np.shape(x), np.exp(np.log(self.count.generating.lost) - self.log_scale))
-        return {cause: _SAFETY * np.exp(log_error) for cause, log_error in errors.items()} | {"count": lost}
+        errors["period"] += math.log(_SAFETY)
+        errors["count"] = np.full(np.shape(x), np.log(self.count.generating.lost) - self.log_scale)
+        return {cause: np.exp(log_error) for cause, log_error in errors.items()}
 
 
 def _cap(payment: Payment, count: Count, x: float) -> float:

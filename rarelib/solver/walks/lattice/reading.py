@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 from rarelib.solver.walks.discrete import MASS_NOISE, MASS_SLACK, read_discrete
 from rarelib.solver.walks.lattice.panels import NODES, SMALLEST, TO_SERIES, Panels, fit_tail, nodes_of
 from rarelib.solver.walks.lattice.payment import SAME, Payment
-from rarelib.walk.step import SF_NOISE, Step
+from rarelib.walk.step import SF_NOISE, Step, quiet
 
 # How many values of a discrete law are read, and what probability of further values is too small to read on for.
 _HORIZONS = {2**12: SMALLEST, 2**16: 1e-30, 2**20: 0.0}
@@ -33,6 +33,7 @@ def _tidy(amounts: np.ndarray, size: float) -> np.ndarray:
     )
 
 
+@quiet()
 def from_discrete(law: Any, support: tuple[float, float], deductible: float, limit: float) -> Payment:
     """Return the payment for a discrete step."""
     for horizon, negligible in _HORIZONS.items():
@@ -55,6 +56,7 @@ def from_discrete(law: Any, support: tuple[float, float], deductible: float, lim
     return Payment(0.0, edges, tails[None], errors, points, masses, 0 * points, lower, upper, rest)
 
 
+@quiet()
 def from_continuous(step: Step, deductible: float, limit: float) -> Payment:
     """Return the payment for a step that is declared to be continuous. Its sf may hide atoms all the same."""
     lower, upper = paid(step.loc + step.scale * np.array([step.lower, step.upper]), deductible, limit)

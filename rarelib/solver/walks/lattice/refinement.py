@@ -97,9 +97,9 @@ class Lattice(NamedTuple):
 
     def _targets(self, p: np.ndarray, upper: bool) -> np.ndarray:
         """Return the values that `_tail` has at the quantiles. A tie with a discrete sum goes to the smaller x."""
-        log_tails = np.log(p) if (self.layout.tilt > 0) == upper else np.log1p(-p)
-        tie = math.copysign(TIE, self.layout.tilt) * self.levels[-1].is_exact
-        return np.exp(log_tails + tie - self.layout.log_scale)
+        tails = p if (self.layout.tilt > 0) == upper else 1 - p
+        ties = math.copysign(TIE, self.layout.tilt) * np.minimum(p, 1 - p) * self.levels[-1].is_exact
+        return np.exp(np.log(tails + ties) - self.layout.log_scale)
 
     def _tail(self, x: np.ndarray) -> tuple[np.ndarray, Errors]:
         """Return the upper tail if the tilt is positive, and otherwise the lower one, in the unit of the layout."""
