@@ -12,7 +12,7 @@ from scipy import special, stats
 import rarelib as rl
 from audit.families.lognormal import rarity
 from audit.family import Problem, family, log_uniform
-from audit.truths import walks
+from audit.truths import claims, walks
 
 GROUP = "walks"
 
@@ -92,7 +92,7 @@ def gapped_histograms(rng: Generator) -> Problem:
     counts[rng.integers(3)] += 10
     m, top = int(rng.integers(2, 9)), np.flatnonzero(counts)[-1] + 1
     x, step = m * top * rng.uniform(0.3, 0.99), stats.rv_histogram((counts, np.arange(13)))()
-    return ask(f"the histogram {counts}", step, m, x, walks.histogram_tail(counts, m, x))
+    return ask(f"the histogram {counts}", step, m, x, walks.histogram_tail(counts, m, x), method=either(rng))
 
 
 @family(GROUP)
@@ -104,7 +104,7 @@ def rare_blocks(rng: Generator) -> Problem:
         two_part(stats.uniform(), stats.uniform(far), 1 / (odds + 1)),
     )
     truth = walks.histogram_tail([odds, *[0] * (far - 1), 1], m, x)
-    return ask(f"U(0, 1), or U({far}, {far + 1}) at 1 to {odds:.2g}", step, m, x, truth)
+    return ask(f"U(0, 1), or U({far}, {far + 1}) at 1 to {odds:.2g}", step, m, x, truth, method=either(rng))
 
 
 def known_sum(rng: Generator, most: int) -> tuple[str, Any, int, float, float]:
@@ -187,21 +187,18 @@ def ask_compound(rng: Generator, kinds: list[str], most: float, **options: Any) 
 
 @family(GROUP)
 def counted_light_claims(rng: Generator) -> Problem:
-    """A random number, up to thousands, of light claims, by convolution."""
-    return ask_compound(rng, ["gamma", "invgauss"], 3000)
+    """A random number, up to thousands, of light claims, by convolution or on the lattice."""
+    return ask_compound(rng, ["gamma", "invgauss"], 3000, method=str(rng.choice(["auto", "exact"])))
 
 
 @family(GROUP, models=35)
 def counted_heavy_claims(rng: Generator) -> Problem:
     """A Poisson or negative binomial number of log-normal, Pareto or Weibull claims, by either method."""
     mean, size, a = log_uniform(rng, 0.01, 100), log_uniform(rng, 2, 20), rng.uniform(1.2, 2.5)
-    count, generating = [
-        (stats.poisson(mean), lambda z: np.exp(mean * (z - 1))),
-        (stats.nbinom(size, size / (size + mean)), lambda z: (1 + mean * (1 - z) / size) ** -size),
-    ][rng.integers(2)]
+    count = [stats.poisson(mean), stats.nbinom(size, size / (size + mean))][rng.integers(2)]
     step = [stats.lognorm(a), stats.lomax(a), stats.weibull_min(a / 4)][rng.integers(3)]
     x = mean * step.mean() + step.isf(rarity(rng, 1e-5) / (1 + mean))
-    truth = walks.lattice_tail(step, generating, x)
+    truth = claims.recursive(step.sf, count, x).log_tail()
     return ask(f"{step.dist.name}({step.args[0]:.3g})", step, count, x, *truth, method=either(rng))
 
 
@@ -227,7 +224,9 @@ def counted_two_part_claims(rng: Generator) -> Problem:
         two_part(stats.gamma(small), stats.gamma(large), chance),
     )
     label = f"gamma({small:.3g}), or {large:.4g} at {chance:.1e}"
-    return ask(label, step, count, x, walks.compound_tail(count, log_tail, x), 1e-10, rtol=0.003)
+    return ask(
+        label, step, count, x, walks.compound_tail(count, log_tail, x), 1e-10, method=either(rng), rtol=0.003
+    )
 
 
 @family(GROUP, models=20)

@@ -81,24 +81,3 @@ def compound_quantile(count: Any, log_tail: Callable[[np.ndarray, float], np.nda
 
     high = next(t for t in range(0, 400, 2) if miss(t) < 0)
     return math.exp(optimize.brentq(miss, high - 2 if high else -200, high, xtol=1e-14))
-
-
-def lattice_tail(law: Any, generating: Callable[[np.ndarray], np.ndarray], x: float) -> tuple[float, float]:
-    """Return ln P(S > x) and a bound on its error, for positive steps and a count with this generating function.
-
-    Each step is shared between the two nearest points of a lattice, so that it keeps its mean, and the steps are
-    added by a damped FFT. Richardson's rule then removes the leading error. It suits probabilities above 1e-6.
-    """
-    nodes, weights = np.polynomial.legendre.leggauss(6)
-
-    def tail(size: int) -> float:
-        h, damping = x / size, np.exp(-8 * np.arange(size + 1) / size)
-        mean_sf = law.sf(h * np.add.outer(np.arange(size + 1), (nodes + 1) / 2)) @ weights / 2
-        mean_sf[0] = integrate.quad(law.sf, 0, h, epsabs=0, epsrel=1e-12)[0] / h
-        masses = -np.diff(mean_sf, prepend=1.0)
-        sums = np.fft.irfft(generating(np.fft.rfft(masses * damping, 4 * size)))[: size + 1] / damping
-        return 1 - sums[:-1].sum() - sums[-1] / 2
-
-    coarse, middle, fine = (tail(2**power) for power in (13, 14, 15))
-    value = (4 * fine - middle) / 3
-    return math.log(value), (abs(value - (4 * middle - coarse) / 3) + 1e-11) / value

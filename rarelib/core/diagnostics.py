@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ _FEW = "Its error bar rests on about {:.0f} extreme draws. " + ADVICE
 _HEAVY = "Its weights have a heavy tail, with index {:.2f}. " + ADVICE
 
 
-def rounding_error(log_value: float) -> float:
+def rounding_error(log_value: Any) -> Any:
     """Return the relative error that rounding alone may leave in a value computed through its logarithm."""
     return _ROUNDING * (_ROUNDED_STEPS + abs(log_value))
 

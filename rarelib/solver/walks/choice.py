@@ -47,7 +47,8 @@ class Call:
         """Answer for "auto" or for "exact"."""
         compound = self._walk.continuous
         if compound and not len(self._walk.hidden_atoms[0]):
-            if compound.step.lower == -math.inf:
+            # A shortfall takes dozens of sampled tails, so the lattice is worth a try even for two-sided steps.
+            if compound.step.lower == -math.inf and self._kind != "shortfall":
                 return self._continuous(self._method, value, run)
             if self._lattice_is_second_best(compound, value):
                 with suppress(ValueError):

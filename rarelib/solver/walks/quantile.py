@@ -28,7 +28,7 @@ from rarelib.walk.step import Step, quiet
 
 Tail = Callable[[Run, float], Estimate]
 
-_PILOT_RTOL = 0.02  # the first round is a pilot run, which only has to get near the quantile
+PILOT_RTOL = 0.02  # the first round is a pilot run, which only has to get near the quantile
 _PILOT_DRAWS = 2**15  # the budget for each tail in the pilot run, which is nearly always enough
 _ROUNDS = 8  # these can make the tail more precise than any budget allows
 _GAIN = 10.0  # each round makes the tail at most this many times more precise, so that it starts nearby
@@ -123,7 +123,7 @@ def _at_the_atom(tail: Tail, log_atom: float, target: float, upper: bool, run: R
 
 def pilot(run: Run) -> Run:
     """Return the options for a rough tail."""
-    return replace(run, n=min(run.n or _PILOT_DRAWS, _PILOT_DRAWS), rtol=_PILOT_RTOL)
+    return replace(run, n=min(run.n or _PILOT_DRAWS, _PILOT_DRAWS), rtol=PILOT_RTOL)
 
 
 def _refined(tail: Tail, axis: Axis, start: float, target: float, run: Run) -> Estimate:
@@ -144,7 +144,7 @@ def _refined(tail: Tail, axis: Axis, start: float, target: float, run: Run) -> E
         hopeless = run.n is None and last.tail.n * excess > _HOPELESS
         if (estimate.reliable and excess <= 1) or (i and (stuck or hopeless)):
             break
-        options = replace(run, rtol=min(error * max(_AIM / excess, 1 / _GAIN), _PILOT_RTOL))
+        options = replace(run, rtol=min(error * max(_AIM / excess, 1 / _GAIN), PILOT_RTOL))
     return estimate
 
 

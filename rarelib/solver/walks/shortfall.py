@@ -14,19 +14,20 @@ from rarelib.core.run import DEFAULT_RTOL, Run
 from rarelib.core.sampling import finished
 from rarelib.solver.walks.compound import Compound, OutOfReach
 from rarelib.solver.walks.lattice.payment import Payment
-from rarelib.solver.walks.quantile import pilot, quantile
+from rarelib.solver.walks.quantile import PILOT_RTOL, pilot, quantile
 from rarelib.solver.walks.search import first_guess
 
 _QUANTILE_DRAWS = 2**15  # these suffice, since the error of q counts only squared
-_FIRST_STRIDE = 0.02  # in spreads of the sum
+_FIRST_STRIDE = 0.1  # in spreads of the sum
 _GROWTH = 3.0  # of the distance from q, in the search for the end of the quadrature
-_MOST_PIECES = 12  # of the quadrature, each of which takes 21 tails
+_ORDERS = 8, 12, 18, 27, 40, 60  # of the Gauss rules, which are tried until two in a row agree
+_LEAST_LEVERAGE = (
+    0.25  # a shortfall that is nearly 0 is not pursued further, since no precision might meet rtol
+)
 
 
 def shortfall(walk: Compound, payment: Payment, method: str, p: float, run: Run) -> Estimate:
     """Estimate the mean of S in the worst share p of outcomes. The mean of a step must be finite."""
-    from scipy import integrate
-
     found = quantile(walk, method, p, run.child(0, n=run.n or _QUANTILE_DRAWS, rtol=None))
     q, rtol, tails = found.value, run.rtol or DEFAULT_RTOL, [found]
     axis, _ = first_guess(walk, -math.inf, math.inf, math.log(p), 1)
@@ -52,22 +53,25 @@ def shortfall(walk: Compound, payment: Payment, method: str, p: float, run: Run)
         ) + one_step * shift
         rough += value * distance * (1 - 1 / _GROWTH)
 
-    errors, leverage = [], abs(q + rough + rest) / (rough + rest or 1.0)
-    precise = replace(run, rtol=run.rtol and min(max(run.rtol * leverage, run.rtol / 4) / 2, 0.02))
-    del tails[1:]
-
-    def integrand(t: float) -> float:
-        errors.append(np.array(tail(width * math.expm1(t), precise)) * width * math.exp(t))
-        return errors[-1][0]
-
-    allowed = rtol / 2 * max(leverage, 1 / 4) * rough
-    options = {"epsabs": allowed, "epsrel": 0, "limit": _MOST_PIECES, "full_output": True}
-    excess, error, *_ = integrate.quad(integrand, 0, math.log1p(distance / width), **options)
-    total, noise = np.sum(errors, axis=0)
-    error += (
-        excess * noise / (total or 1.0) + unsure + rest_error + (q * found.rel_error) ** 2 / (excess or width)
-    )
-    doubts = next((one.doubts for one in tails[1:] if one.doubts and one.value > rtol * p), "")
-    estimate = Estimate(0.0, n=sum(one.n for one in tails), doubts=doubts or found.doubts * (q != 0))
-    estimate = signed(estimate, q + excess + rest, error)
+    # The integral is only a part of the result, so it may be less precise. It is taken over the logarithm of x.
+    leverage = max(abs(q + rough + rest) / (rough + rest or 1.0), _LEAST_LEVERAGE)
+    precise = replace(run, rtol=run.rtol and min(run.rtol * leverage / 2, PILOT_RTOL))
+    half, excess, first = math.log1p(distance / width) / 2, math.inf, len(tails)
+    for order in _ORDERS:
+        nodes, weights = np.polynomial.legendre.leggauss(order)
+        distances = width * np.expm1(half * (1 + nodes))
+        terms, errors = (
+            np.array([tail(one, precise) for one in distances]).T * (width + distances) * half * weights
+        )
+        change, excess = abs(terms.sum() - excess), terms.sum()
+        if change <= max(rtol / 2 * leverage * excess, 3 * np.linalg.norm(errors)):
+            break
+    bias = unsure + rest_error + (q * found.rel_error) ** 2 / (excess or width)
+    if not bias < math.inf:
+        raise ValueError(
+            f"{step.name} gives too little of its tail to tell the shortfall; use a law with an accurate sf"
+        )
+    doubts = next((one.doubts for one in tails[first:] if one.doubts and one.value > rtol * p), found.doubts)
+    estimate = Estimate(0.0, n=sum(one.n for one in tails), doubts=doubts)
+    estimate = signed(estimate, q + excess + rest, math.hypot(change, *errors) + bias)
     return finished(estimate, run) if estimate.n else estimate

@@ -22,7 +22,11 @@ from rarelib.solver.walks.lattice.payment import snapped
 _CELLS = np.arange(1, 5)
 _TO_CUBIC = np.linalg.inv(np.vander(0.5 - _CELLS, increasing=True))
 _NARROW = 4  # cells; a narrower panel may hold a feature that the lattice cannot show
-_LEAST_BLUR = 6.0  # cells; this many times the mass of one point covers any single spike that is near it
+_LEAST_BLUR = 1.5  # cells, which covers stairs that are too narrow for the lattice to show
+_LONE = (
+    5.0  # a lone spike near x has at most this many times the mass by which it lifts one cell above another
+)
+_FEW_STEPS = 10  # the rounding errors of further steps matter only where the sum's transform is large
 _NEGLIGIBLE = 1e-17  # of the tilted probability, which rounding would lose
 
 
@@ -30,46 +34,36 @@ class Level:
     """The sum on the multiples of `spacing`. Its tail is the upper one if the tilt is positive, else the lower one."""
 
     def __init__(self, layout: Layout, spacing: float) -> None:
-        payment, cap, h = layout.payment, layout.cap, spacing
+        payment, generating, cap, h = layout.payment, layout.count.generating, layout.cap, spacing
         self.layout, self.spacing = layout, spacing
         self.size = fft.next_fast_len(math.ceil(layout.period / h) + 1, real=True)
         self._nodes = np.arange(math.floor(min(payment.points[0], cap) / h) - 2, math.ceil(cap / h) + 3)
 
-        # The narrow parts of the law are atoms on the lattice, or spikes. Places are counted in cells.
+        # Each narrow part of the law is an atom on the lattice, or else a spike. Places are counted in cells.
         narrow = (payment.widths < _NARROW * h) & ((payment.points <= cap) | payment.discrete)
-        places, weights = snapped(np.minimum(payment.points[narrow], cap) / h), payment.masses[narrow]
-        is_atom = payment.widths[narrow] == 0
-        is_spike = ~is_atom | (places % 1 != 0)
-        self.is_exact = payment.discrete and not is_spike.any()
-        masses = atoms = self._shared(places[~is_spike], weights[~is_spike])
+        self._places, self._masses = (
+            snapped(np.minimum(payment.points[narrow], cap) / h),
+            payment.masses[narrow],
+        )
+        self._is_atom = payment.widths[narrow] == 0
+        self._is_spike = ~self._is_atom | (self._places % 1 != 0)
+        self.is_exact = payment.discrete and not self._is_spike.any()
+        masses = atoms = self._shared(~self._is_spike)
         if not self.is_exact:  # The mass beyond a point is the average of the tail over the next cell.
             masses = -np.diff(-np.diff(payment.integral(h * self._nodes, cap)) / h, prepend=1.0, append=0.0)
 
         self._log_m = log_total(np.log(masses.clip(min=0)) + layout.tilt * h * self._nodes)
+        self._mean_count = np.exp(generating.tilted(self._log_m)[1])
+        self._log_g, self._sums = generating.transform(self._log_m, self._transform(masses))
+        self._atom_sums = self._sums if self.is_exact else self._sums_of(atoms)
         self._s = layout.tilt * h - 2j * np.pi * fft.rfftfreq(self.size)
         self._to_tail = math.copysign(1, layout.tilt) / np.expm1(self._s)
-        self._log_g, self._sums = layout.count.generating.transform(self._log_m, self._transform(masses))
-        self._atom_sums = self._sums if self.is_exact else self._sums_of(atoms)
         self._atoms = self._inverted(self._atom_sums * self._to_tail)
         self._smooth = self._inverted((self._sums - self._atom_sums) * self._to_tail)
 
-        self._mean_count = np.exp(layout.count.generating.tilted(self._log_m)[1])
-        # The tilt is removed by an exponent whose two large terms cancel.
-        terms = 1 + self._mean_count * (1 + np.abs(self._log_m)) + abs(layout.tilt * layout.aim)
-        self._rounding = np.array([ROUNDING * terms * np.abs(self._to_tail).mean()])
-
         # Sharing a mass between two points adds to its variance. For a wide part of the law it adds a sixth.
-        added = self._tilted(self._shared(places, weights * (places % 1) * (-places % 1))).sum()
-        narrow_masses = self._shared(places, weights)
-        self.added_variance = added + max(1 - self._tilted(narrow_masses).sum(), 0) / 6
-        # Spikes are blurred once more, so that the cells to the left of x show one that lies at x. Those at the very
-        # start of positive payments are not, since they can only move a sum to the right.
-        blurred = is_spike & (is_atom | (places > 2 * _NARROW) | (payment.lower != 0))
-        spread = np.diff(self._shared(places[blurred], weights[blurred]), 2, prepend=0, append=0) / 4
-        spike_sums = self._sums_of(narrow_masses + spread) if is_spike.any() else self._atom_sums
-        self._spikes = self._inverted(spike_sums - self._atom_sums)
-        if self._spikes.any():
-            self._spikes *= self._blur(self._transform(narrow_masses), added)
+        self._narrow_variance = self._tilted(self._shared((self._places % 1) * (-self._places % 1))).sum()
+        self.added_variance = self._narrow_variance + max(1 - self._tilted(self._shared(1)).sum(), 0) / 6
 
     def tail(self, x: np.ndarray) -> np.ndarray:
         """Return the tail at x, in the unit of the layout."""
@@ -82,9 +76,13 @@ class Level:
         """Return bounds on the errors of the tail at x that come from rounding and from spikes."""
         places = snapped(x / self.spacing)
         cells = np.ceil(places)[..., None] - _CELLS
-        near = np.floor(places)[..., None] if self.is_exact else cells
-        rounding = self._read(self._rounding, near).max(axis=-1)
-        return {"rounding": rounding, "spikes": np.abs(self._read(self._spikes, cells)).max(axis=-1)}
+        rounding = self._read(self._rounding, np.floor(places)[..., None] if self.is_exact else cells)
+        sums, blur = self._spikes
+        masses = np.abs(self._read(sums, cells))
+        return {
+            "rounding": rounding.max(axis=-1),
+            "spikes": blur * masses.max(axis=-1) + _LONE * np.ptp(masses, axis=-1),
+        }
 
     def option(self, x: np.ndarray) -> np.ndarray:
         """Return the integral of the tail from x outwards: E(S − x)⁺ or E(x − S)⁺, for capped steps."""
@@ -95,10 +93,44 @@ class Level:
     def _option(self) -> np.ndarray:
         return self._inverted(self._sums * self._to_tail**2 * np.exp(self._s) * self.spacing)
 
-    def _shared(self, places: np.ndarray, masses: np.ndarray) -> np.ndarray:
-        """Share masses between the nearest points of the lattice."""
-        cell, share = np.divmod(places - self._nodes[0], 1)
-        size, cell = len(self._nodes), cell.astype(int)
+    @cached_property
+    def _rounding(self) -> np.ndarray:
+        """A bound on the rounding error of a tilted tail, which grows with the count and with the tilt's exponents."""
+        growth = self._mean_count * (1 + abs(self._log_m)) + abs(self.layout.tilt * self.layout.aim)
+        sizes = (
+            1 + min(self._mean_count, _FEW_STEPS) + growth * (np.abs(self._sums) + np.abs(self._atom_sums))
+        )
+        return ROUNDING * np.mean(sizes * np.abs(self._to_tail), keepdims=True)
+
+    @cached_property
+    def _spikes(self) -> tuple[np.ndarray, float]:
+        """The tilted masses of the sums of narrow parts, but not of atoms alone, and the cells that blurring hides."""
+        if not self._is_spike.any():
+            return np.zeros(1), 0.0
+        # Spikes are blurred once more, so that the cells to the left of x show one that lies at x. Those at the very
+        # start of positive payments are not, since they can only move a sum to the right.
+        at_the_start = ~self._is_atom & (self._places < 2 * _NARROW) & (self.layout.payment.lower == 0)
+        spread = np.diff(self._shared(self._is_spike & ~at_the_start), 2, prepend=0, append=0) / 4
+        sums = self._inverted(self._sums_of(self._shared(1) + spread) - self._atom_sums)
+        return sums, self._blur() if sums.any() else 0.0
+
+    def _blur(self) -> float:
+        """Return half the width, in cells, of the stairs in the tail that the blurring may hide.
+
+        Stairs with the frequency ω need the transform φ of the narrow parts to come back close to its top there.
+        If sharing adds a variance v to a step, it lowers |φ| by at most vω²/2. Stairs that are wider than the
+        blurring of the whole sum show in the differences between levels.
+        """
+        omega, phi, variance = -self._s.imag, self._transform(self._shared(1)), self._narrow_variance
+        hidden = (omega**2 * variance * self._mean_count > 1) & (omega * _LEAST_BLUR < np.pi)
+        restored = np.minimum(np.abs(phi[hidden]) + variance / 2 * omega[hidden] ** 2, phi[0].real)
+        shares = np.abs(self._generating(np.append(restored * np.sign(phi[hidden]), phi[0])))
+        return float(np.fmax.reduce(np.pi / omega[hidden] * shares[:-1] / shares[-1], initial=_LEAST_BLUR))
+
+    def _shared(self, factors: np.ndarray | int) -> np.ndarray:
+        """Multiply the masses of the narrow parts by some factors, and share them between the nearest points."""
+        cell, share = np.floor(self._places).astype(int) - self._nodes[0], self._places % 1
+        masses, size = self._masses * factors, len(self._nodes)
         return np.bincount(cell, masses * (1 - share), size) + np.bincount(cell + 1, masses * share, size)
 
     def _tilted(self, masses: np.ndarray) -> np.ndarray:
@@ -116,19 +148,6 @@ class Level:
         if abs(self._generating(self._tilted(part).sum(keepdims=True))) < _NEGLIGIBLE:
             return np.zeros(1)
         return self._generating(self._transform(part))
-
-    def _blur(self, phi: np.ndarray, variance: float) -> float:
-        """Return the width, in cells, of the stairs in the tail that the blurring may hide.
-
-        Stairs with the frequency ω need the spikes' transform φ to come back close to its top there.
-        Sharing the spikes between points adds a variance v to a step, and lowers |φ| by at most vω²/2. Stairs that are
-        much wider than the blurring of the whole sum are not hidden.
-        """
-        omega = -self._s.imag
-        hidden = (omega**2 * variance * self._mean_count > 1 / 4) & (omega * _LEAST_BLUR < 2)
-        restored = np.minimum(np.abs(phi[hidden]) + variance / 2 * omega[hidden] ** 2, phi[0].real)
-        shares = np.abs(self._generating(np.append(restored * np.sign(phi[hidden]), phi[0])))
-        return float(np.fmax.reduce(2 / omega[hidden] * shares[:-1] / shares[-1], initial=_LEAST_BLUR))
 
     def _inverted(self, transform: np.ndarray) -> np.ndarray:
         return fft.irfft(transform, self.size) if transform.any() else np.zeros(1)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from rarelib.core.diagnostics import rounding_error
 from rarelib.walk.step import SF_NOISE, SF_RELATIVE, Step
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -23,7 +24,7 @@ _POWERS_OF_FOUR = 4.0 ** np.arange(-470, 471)  # the first edges, which span the
 _NEAR = (
     1e5  # a law is read further out than this only if its tail has not ended, since some laws are slow there
 )
-_TOLERANCE = 1e-12  # of a panel's largest value
+_TOLERANCE = 1e-12  # probabilities that differ by less than this differ by rounding alone
 _PARTS = 4  # a panel is split into this many
 _STALLED = 30  # if splitting gains less than this factor in most of the parts, then the error is noise
 _NARROWEST = 1e-15  # the relative width at which floats cannot split a panel any further
@@ -149,7 +150,8 @@ def _fit(function: Function, edges: np.ndarray, origin: float) -> Panels:
     while len(left):
         values = function(nodes_of(left, right).ravel()).reshape(len(left), -1)
         errors = 2 * np.abs((values - values[:, :1]) @ TO_SERIES[-3:].T).sum(axis=1)
-        rough = errors > _TOLERANCE * values.max(axis=1) + SMALLEST
+        largest = values.max(axis=1).clip(min=SMALLEST)
+        rough = errors > rounding_error(np.log(largest)) * largest + SMALLEST
         abrupt = rough & (right - left <= _NARROWEST * (np.abs(right) + abs(origin)) + _POWERS_OF_FOUR[0] * 2)
         if parent_errors is not None:
             stalled = np.sort(errors.reshape(-1, _PARTS))[:, 1] > parent_errors / _STALLED

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from rarelib.solver.walks.lattice.panels import evaluate, integrals
+from rarelib.walk.step import quiet
 
 SAME = 1e-13  # amounts with a smaller relative difference are one amount, as 0.1 + 0.2 and 0.3 are
 TIE = 1e-9  # if the tail beside an atom is this close to p, then the two are equal but for rounding
@@ -77,18 +78,20 @@ class Payment:
         )  # Later panels would only add rounding errors.
         edges = self.edges[: count + 1]
         _, total = evaluate(edges, integrals(edges, self.series[:, :count]), np.append(t, top))
-        return total[:-1] - total[-1] + np.minimum(edges[0], top) - np.minimum(edges[0], t)
+        before_the_edges = np.minimum(edges[0], top) - np.minimum(edges[0], t)  # The tail is 1 there.
+        return total[:-1] - total[-1] + before_the_edges
 
     def mean(self, cap: float) -> float:
         """Return E min(Z, cap)."""
         least = min(self.points[0], cap)
         return float(least + self.integral(np.array([least]), cap)[0])
 
+    @quiet()
     def excess(self, z: float) -> tuple[float, float]:
         """Return E(Z − z)⁺ and a bound on its error."""
         near, error = self._excess_up_to(z, self.end)
-        if not self.rest:
-            return near, error
+        if not self.rest or self.upper < math.inf:
+            return near, error + (self.rest and self.rest * (self.upper - self.end))
         # Beyond its last accurate value, the tail is taken to go on falling like the power that it showed there.
         is_accurate = self.errors < _ACCURATE * chebyshev.chebval(-1, self.series)
         farthest = self.edges[:-1].max(where=is_accurate, initial=0.0)

@@ -93,7 +93,9 @@ class Lattice(NamedTuple):
             return layout.aim
         if errors["cap"][0] > _HARMLESS * target and layout.cap < layout.payment.end and x > layout.aim:
             x += _LEAP * (x - layout.aim)  # The capped steps have put x too low.
-        return float(np.clip(x, layout.ends[0] + h / 2, layout.ends[1] - h / 2))
+        # The top of the range is approached by stages, since an aim that is too near it gets an extreme tilt.
+        lowest, highest = layout.ends
+        return float(np.clip(x, lowest + h / 2, layout.aim + (highest - layout.aim) * (1 - 1 / _LEAP)))
 
     def _targets(self, p: np.ndarray, upper: bool) -> np.ndarray:
         """Return the values that `_tail` has at the quantiles. A tie with a discrete sum goes to the smaller x."""
