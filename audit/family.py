@@ -83,7 +83,8 @@ def _run(problem: Problem, rng: np.random.Generator) -> dict[str, Any]:
         outcome = "refused" if isinstance(error, ValueError) else "crashed"
         estimate = rl.Estimate(math.nan, math.nan, doubts=f"{type(error).__name__}: {error}")
     else:
-        outcome = "short" if estimate.diagnostics.get("fell_short") else "answered"
+        is_short = estimate.diagnostics.get("fell_short") or estimate.diagnostics.get("limited_by")
+        outcome = "short" if is_short else "answered"
         outcome = outcome if estimate.reliable else "doubted"
     return {
         "outcome": outcome,

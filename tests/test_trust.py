@@ -80,10 +80,11 @@ def test_answered_with_an_honest_error_bar(name):
     assert_honest(estimates, truth)
 
 
-@pytest.mark.parametrize("walk", [CLAIMS, CATASTROPHES])
-def test_a_convolution_that_cannot_see_the_whole_law_refuses(walk):
-    with pytest.raises(ValueError, match="no gap or isolated part"):
-        walk.sf(40, method="exact")
+@pytest.mark.parametrize(("walk", "truth"), [(CLAIMS, 0.09577737), (CATASTROPHES, 0.03941843)])
+def test_a_convolution_that_cannot_see_the_whole_law_gives_way_to_the_lattice(walk, truth):
+    estimate = walk.sf(40, method="exact")
+    assert estimate.reliable and "lattice_points" in estimate.diagnostics
+    assert estimate.value == pytest.approx(truth, abs=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -268,7 +269,7 @@ def test_a_limit_state_that_only_works_in_a_sensible_range():
 
 def test_an_sf_that_fails_far_out_does_not_discredit_the_convolution():
     step = stats.geninvgauss(2, 1)
-    estimate = rl.RandomWalk(step, 6).sf(10 * step.mean())
+    estimate = rl.RandomWalk(step, 6).sf(10 * step.mean(), method="exact")
     counted = np.mean(step.rvs((6, 200_000), random_state=0).sum(axis=0) > 10 * step.mean())
     assert (
         estimate.reliable and estimate.rel_error < 1e-8 and estimate.value == pytest.approx(counted, rel=0.08)

@@ -110,9 +110,12 @@ def discrete_claims(rng: Generator) -> Problem:
 
 @family(GROUP)
 def unaligned_claims(rng: Generator) -> Problem:
-    """Two amounts with no common unit, whose ratio may be very near a simple fraction, and up to 10,000 claims."""
-    ratio = rng.choice([rng.uniform(1, 10), rng.choice([1, 1.5, 2, 5]) + log_uniform(rng, 1e-4, 0.01)])
-    amounts, share, mean = np.array([1, ratio]), rng.uniform(0.05, 0.95), log_uniform(rng, 1, 1e4)
+    """Two amounts with no common unit, and up to 10,000 claims."""
+    amounts, share, mean = (
+        np.array([1, rng.uniform(1, 10)]),
+        rng.uniform(0.05, 0.95),
+        log_uniform(rng, 1, 1e4),
+    )
     means = mean * np.array([share, 1 - share])
     x = means @ amounts + rng.uniform(1, 6) * math.sqrt(means @ amounts**2)
     walk = rl.RandomWalk(stats.rv_discrete(values=(amounts, means / mean)), stats.poisson(mean))

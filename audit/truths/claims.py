@@ -97,7 +97,7 @@ def capped_exponential_tail(count: Any, paying: float, limit: float, x: float) -
 
 
 def discrete_sums(masses: np.ndarray, count: Any, size: int) -> np.ndarray:
-    """Return P(S = k) for k below `size`, if a claim is k with the probability ``masses[k]``. The count may be fixed."""
+    """Return P(S = k) for k below `size`, if a claim is k with the probability ``masses[k]``."""
     if hasattr(count, "dist"):
         return panjer(np.pad(masses, (0, size))[:size], count)
     sums = np.ones(1)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from rarelib import RandomWalk, ReliabilityWarning
+from rarelib import RandomWalk
 from rarelib.core.run import Run
 from rarelib.solver.walks.compound import Compound
 from rarelib.solver.walks.count import Count
@@ -48,11 +48,11 @@ def test_thresholds_below_the_support():
 @pytest.mark.parametrize("step", [stats.logistic(), stats.uniform()])
 def test_other_supports_are_refused(step):
     with pytest.raises(ValueError, match="bounded below and not above"):
-        RandomWalk(step, 3).sf(2, method="exact")
+        Compound(Step.of(step), Count.of(3)).tail("exact", 2, Run.create())
 
 
 def test_a_kink_in_the_density_is_not_passed_off_as_exact():
-    with pytest.warns(ReliabilityWarning, match="did not converge"):
-        assert not RandomWalk(stats.loglaplace(2), 2).sf(25, method="exact").reliable
+    step = Step.of(stats.loglaplace(2))
+    assert "did not converge" in Compound(step, Count.of(2)).tail("exact", 25, Run.create()).doubts
     with pytest.raises(ValueError, match="needs a step density that is smooth"):
-        RandomWalk(stats.loglaplace(2), stats.poisson(2)).sf(25, method="exact")
+        Compound(step, Count.of(stats.poisson(2))).tail("exact", 25, Run.create())

@@ -39,7 +39,7 @@ def test_a_geometric_number_of_exponential_claims(p, method):
 
 
 def test_a_far_quantile_that_comes_from_a_huge_count():
-    estimate = RandomWalk(stats.expon(), stats.geom(0.25, loc=-1)).isf(1e-30)
+    estimate = RandomWalk(stats.expon(), stats.geom(0.25, loc=-1)).isf(1e-30, method="exact")
     assert_agrees(estimate, 4 * np.log(0.75 / 1e-30), 1e-6)
 
 
@@ -64,7 +64,7 @@ def test_quantiles_on_both_sides_of_the_atom_and_inside_it(step):
 def test_the_edge_of_the_atom():
     walk = RandomWalk(stats.pareto(2), stats.bernoulli(0.25))
     assert walk.isf([0.25, 0.9]).value.tolist() == [0, 0]
-    assert_agrees(walk.isf(0.2499), (0.25 / 0.2499) ** 0.5, 1e-6)
+    assert_agrees(walk.isf(0.2499, rtol=1e-6), (0.25 / 0.2499) ** 0.5, 1e-6)
     with pytest.warns(ReliabilityWarning, match="0 or near it"):
         RandomWalk(stats.t(3), stats.poisson(2)).isf((1 - np.exp(-2)) / 2, rng=4)
 
@@ -87,15 +87,17 @@ def test_the_ends_of_the_support(step, count, ends):
     assert estimates.reliable.all()
 
 
-def test_a_quantile_within_rounding_of_an_end():
-    assert_agrees(RandomWalk(stats.uniform(), 3).isf(1e-80, rng=5), 3, 1e-6)
+@pytest.mark.parametrize("method", ["auto", "tilted"])
+def test_a_quantile_within_rounding_of_an_end(method):
+    assert_agrees(RandomWalk(stats.uniform(), 3).isf(1e-80, method=method, rtol=1e-6, rng=5), 3, 1e-6)
 
 
 @quiet
 @pytest.mark.parametrize(("p", "truth"), [(0.25, 7), (0.2499, 8 + 0.0008**0.5), (0.2501, 7 - 0.0004**0.5)])
-def test_a_flat_stretch_of_the_tail_is_inside_the_error_bar(p, truth):
+@pytest.mark.parametrize("method", ["auto", "tilted"])
+def test_a_flat_stretch_of_the_tail_is_inside_the_error_bar(p, truth, method):
     """Two steps from (1, 2) or (4, 5) add up to less than 7 or more than 8, the latter with probability 1/4."""
-    estimate = TWO_BLOCKS.isf(p, rng=6)
+    estimate = TWO_BLOCKS.isf(p, method=method, rng=6)
     assert abs(estimate.value - truth) <= 2 * estimate.rel_error * estimate.value
 
 
@@ -150,7 +152,7 @@ def test_workers_do_not_matter():
         (stats.norm(), 3, 0.1, "mcmc", "quantiles have only"),
         (stats.t(3), 3, 0.1, "exact", "does not apply"),
         (stats.levy(), 3, 1e-200, "auto", "sums overflow"),
-        (stats.expon(), stats.geom(0.01), 1e-50, "auto", "above the limit"),
+        (stats.expon(), stats.geom(0.01), 1e-50, "tilted", "above the limit"),
     ],
 )
 def test_bad_input_names_its_cause(step, count, p, method, message):

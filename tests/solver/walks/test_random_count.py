@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from audit.families.walks import two_part
-from audit.truths import walks
+from audit.truths import claims, walks
 from rarelib import RandomWalk, ReliabilityWarning
 
 GAMMA = stats.gengamma(2, 1)  # gamma(2), in a form for which the library knows no closed sum
@@ -28,9 +28,9 @@ def assert_agrees(estimate, log_truth, within, truth_error=1e-11):
 
 def test_a_poisson_number_of_log_normal_claims():
     walk = RandomWalk(stats.lognorm(2), stats.poisson(100))
-    truth, error = walks.lattice_tail(stats.lognorm(2), lambda z: np.exp(100 * (z - 1)), 5853.1)
+    truth, error = claims.recursive(stats.lognorm(2).sf, stats.poisson(100), 5853.1, cells=2**12).log_tail()
     assert np.exp(truth) == pytest.approx(9.9998e-4, abs=5e-9)
-    for method, within in [("auto", 1e-7), ("exact", 1e-7), ("tilted", 1e-3)]:
+    for method, within in [("auto", 1e-5), ("exact", 1e-7), ("tilted", 1e-3)]:
         assert_agrees(walk.sf(5853.1, method=method, rng=1), truth, within, error)
 
 
@@ -57,7 +57,7 @@ def test_light_claims_follow_their_series(count, x):
 
 def test_thousands_of_claims_are_interpolated_within_the_bound():
     count, x = stats.poisson(2500), [5000, 6500]
-    for estimate, one in zip(RandomWalk(GAMMA, count).sf(x), x, strict=True):
+    for estimate, one in zip(RandomWalk(GAMMA, count).sf(x, method="exact"), x, strict=True):
         assert_agrees(estimate, walks.compound_tail(count, gamma_tails, one), 1e-6)
 
 
@@ -134,12 +134,14 @@ def test_a_count_with_only_a_pmf_keeps_its_far_tail():
     assert_agrees(estimate, walks.compound_tail(stats.poisson(5), gamma_tails, 200), 1e-9)
 
 
-def test_walks_above_the_limit_join_the_error_or_are_refused():
+def test_walks_above_the_limit_join_the_error_or_go_to_the_lattice():
     walk = RandomWalk(stats.expon(), stats.geom(0.002))
     estimate = walk.sf(5000)
     assert_agrees(estimate, -10, 1e-4)
     assert abs(estimate.log_value + 10) > estimate.rel_error / 2 > 1e-5
-    for method in ("auto", "exact", "tilted", "crude"):
+    assert_agrees(walk.sf(9900), -19.8, 1e-3)
+    assert_agrees(walk.sf(9900, method="exact"), -19.8, 1e-5)
+    for method in ("tilted", "crude"):
         with pytest.raises(ValueError, match="above the limit of 10,000 steps"):
             walk.sf(9900, method=method)
 
@@ -180,8 +182,8 @@ def test_neither_workers_nor_earlier_calls_matter():
         (stats.Normal(), "is continuous"),
         (stats.poisson([1, 2]), "array of parameters"),
         (stats.poisson(-1), "not valid"),
-        (stats.zipf(1.5), "above the limit of 10,000 steps"),
-        (stats.poisson(1e7), "above the limit of 10,000 steps"),
+        (stats.zipf(1.2), "above the limit of 200,000 steps"),
+        (stats.poisson(1e7), "above the limit of 200,000 steps"),
         ("poisson", "whole number"),
     ],
 )

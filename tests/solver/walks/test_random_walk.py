@@ -164,8 +164,8 @@ def test_the_bounds_hold_both_tails(step, count):
 @pytest.mark.parametrize("count", [3, stats.poisson(2)])
 def test_a_tail_that_misses_one_big_step_is_doubted(count, monkeypatch):
     monkeypatch.setattr(Series, "tail", lambda *arguments: Estimate(-30.0, 1e-9))
-    with pytest.warns(ReliabilityWarning, match="below a proven lower bound"):
-        RandomWalk(stats.lomax(2), count).sf(100, method="exact")
+    estimate = Compound(Step.of(stats.lomax(2)), Count.of(count)).tail("exact", 100, Run.create())
+    assert "below a proven lower bound" in estimate.doubts
 
 
 def test_a_law_whose_sf_fails_is_named_and_still_works_short_of_that():
@@ -200,7 +200,7 @@ def test_workers_do_not_matter():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: RandomWalk(stats.poisson(3), 5), "poisson is discrete"),
+        (lambda: RandomWalk(stats.poisson, 5), "frozen distribution: call poisson"),
         (lambda: RandomWalk(stats.cauchy, 5), "frozen distribution: call cauchy"),
         (lambda: RandomWalk("cauchy", 5), "got str"),
         (lambda: RandomWalk(stats.multivariate_normal([0, 0]), 5), "frozen SciPy distribution"),

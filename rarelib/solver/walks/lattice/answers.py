@@ -22,6 +22,10 @@ _AIMS = 12  # layouts that are tried for one quantile, of which the first or the
 _SPARE = (
     4.0  # a shared lattice is this many times more precise than asked, so that it serves the other values too
 )
+_FLAT = 1e3  # a quantile that the first aim misses may lie where the tail is flat, so it gets more digits
+_DISCRETE = (
+    1e-9  # a discrete sum shares an exact level only at this precision, since another one costs little
+)
 _CURABLE = "spacing", "spikes"  # the causes of error that a finer lattice lessens
 _CAUSES = {
     "spacing": f"a lattice of {MOST_POINTS:,} points is too coarse for it",
@@ -56,7 +60,9 @@ class Question:
             found[first], lattice = self._refined(first, rtol / _SPARE if pending else rtol)
             if lattice and pending:
                 shared = zip(pending, self._read(lattice, np.array(pending)), strict=True)
-                found |= {value: estimate for value, estimate in shared if estimate.rel_error <= rtol}
+                is_exact = lattice.levels[-1].is_exact and found[first].rel_error < _DISCRETE
+                good = min(rtol, _DISCRETE) if is_exact else rtol
+                found |= {value: estimate for value, estimate in shared if estimate.rel_error <= good}
                 pending = [value for value in pending if value not in found]
         return {value: self._explained(estimate, rtol) for value, estimate in found.items()}
 
@@ -77,8 +83,8 @@ class Question:
         """Refine until the estimate at one value meets `rtol`. Return the best estimate, and its lattice."""
         best, best_lattice = Estimate(-math.inf, math.inf, diagnostics={"cause": "spacing"}), None
         aim = value if self.kind == "tail" else first_guess(self.payment, self.count, value, self.upper)
-        for _ in range(_AIMS):
-            layout = Layout(self.payment, self.count, aim, rtol)
+        for attempt in range(_AIMS):
+            layout = Layout(self.payment, self.count, aim, rtol / _FLAT if attempt else rtol)
             for lattice in refinements(layout):
                 (estimate,) = self._read(lattice, np.array([value]))
                 if estimate.rel_error <= best.rel_error:

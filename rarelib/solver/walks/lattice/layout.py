@@ -18,13 +18,14 @@ import numpy as np
 from rarelib.numerics.lookup import LARGEST
 from rarelib.solver.walks.count import Count
 from rarelib.solver.walks.discrete import coarsened, tilted_moments
-from rarelib.solver.walks.lattice.payment import SAME, Payment, snapped
+from rarelib.solver.walks.lattice.payment import SAME, Payment
 
 MOST_POINTS = 2**21  # in one period, which takes about half a second
 ROUNDING = 20 * math.ulp(1.0)  # the error that each step may add to the transform of the sum
 
 _ROUNDING_GOAL = 1e-5  # of rtol times Chernoff's bound, which may be far above the probability itself
 _ALIASING_GOAL = 1e-7  # the same, for the sums that lie a period away
+_DISCRETE_RTOL = 1e-6  # takes the place of a larger rtol in those two goals, if the steps are discrete
 _INWARDS = 6.0  # the period also serves thresholds at which the tail is about e to this power times as large
 _LOG_UNLIKELY = (
     -35.0
@@ -88,48 +89,45 @@ class Layout:
         self.cap = _cap(payment, count, aim)
         self.unit = payment.unit(self.cap, (self.cap - min(payment.points[0], 0)) / MOST_POINTS)
         if payment.discrete:  # The cap must be a point of the lattice too. Then more digits cost little.
-            self.unit, rtol = self.unit or abs(self.cap) or 1.0, min(rtol, 1e-6)
-            self.cap = min(
-                self.unit * math.ceil(snapped(self.cap / self.unit)) * (1 + SAME / 10), payment.points[-1]
-            )
+            self.unit, rtol = self.unit or abs(self.cap) or 1.0, min(rtol, _DISCRETE_RTOL)
+            on_lattice = self.unit * math.ceil(self.cap / self.unit)
+            self.cap = min(on_lattice * (1 + SAME / 10), payment.points[-1])
         theta, k, log_count, others = _cumulants(payment, count, self.cap, aim)
         bounds = k - theta * aim
         self.log_scale = float(bounds.min())  # of the smaller tail at the aim; all values are in this unit
 
-        # Take the shortest period among the tilts that keep rounding errors small.
+        # Take the shortest period among the tilts that keep rounding errors small. A stronger tilt bounds the sums
+        # that lie a period further out, and the tilt itself those that lie a period further in.
         rounding = math.log(ROUNDING) + np.logaddexp(0, log_count) + bounds - self.log_scale
-        fit = np.flatnonzero(
-            (rounding <= max(math.log(rtol * _ROUNDING_GOAL), rounding.min() + 1)) & (theta != 0)
-        )
-        goal, gaps = (
-            self.log_scale + math.log(rtol * _ALIASING_GOAL),
-            (theta - theta[fit, None]) * np.sign(theta[fit, None]),
-        )
-        ahead = np.where(gaps > 0, (bounds - goal) / gaps, np.inf).min(axis=1) + _INWARDS / np.abs(theta[fit])
-        periods = np.maximum(ahead, -goal / np.abs(theta[fit])).clip(min=self.cap - payment.points[0])
-        best = np.lexsort((np.abs(theta[fit]), periods))[0]
-        self.aim, self.tilt, self.period = aim, float(theta[fit[best]]), float(periods[best])
+        rounding[(theta == 0) | (theta == theta.min()) | (theta == theta.max())] = np.inf
+        fit = theta[rounding <= max(math.log(rtol * _ROUNDING_GOAL), rounding.min() + 1)]
+        goal = self.log_scale + math.log(rtol * _ALIASING_GOAL)
+        gaps = (theta - fit[:, None]) * np.sign(fit[:, None])
+        outwards = np.where(gaps > 0, (bounds - goal) / gaps, np.inf).min(axis=1) + _INWARDS / np.abs(fit)
+        periods = np.maximum(outwards, -goal / np.abs(fit)).clip(min=self.cap - payment.points[0])
+        best = np.lexsort((np.abs(fit), periods))[0]
+        self.aim, self.tilt, self.period = aim, float(fit[best]), float(periods[best])
 
         # Each bound on an error at x is the least exp(intercept − θx) over the tilts.
         capped = payment.masses[payment.points > self.cap].sum() + payment.rest
         each_step = math.log(count.generating.mean) + others
-        self._theta, self._intercepts = (
-            theta,
-            {
-                "period": np.where(gaps[best] > 0, k - gaps[best] * self.period, np.inf),
-                "law": each_step + _log_tilted_error(payment, self.cap, theta),
-                "cap": np.where(theta <= 0, each_step + theta * self.cap + np.log(capped), np.inf),
-            },
-        )
+        self._theta = theta
+        self._intercepts = {
+            "count": np.where(theta == 0, np.log(count.generating.lost), np.inf),
+            "cap": np.where(theta <= 0, each_step + theta * self.cap + np.log(capped), np.inf),
+            "law": each_step + _log_tilted_error(payment, self.cap, theta),
+            "period": np.where(gaps[best] > 0, k - gaps[best] * self.period + math.log(_SAFETY), np.inf),
+        }
 
     def errors(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """Return bounds on the errors of a tail at x that no finer lattice would lessen, by their cause."""
         slopes = np.multiply.outer(x, self._theta) + self.log_scale
-        errors = {cause: np.fmin.reduce(lines - slopes, axis=-1) for cause, lines in self._intercepts.items()}
-        errors["period"] = np.logaddexp(errors["period"], -abs(self.tilt) * self.period - self.log_scale)
-        errors["period"] += math.log(_SAFETY)
-        errors["count"] = np.full(np.shape(x), np.log(self.count.generating.lost) - self.log_scale)
-        return {cause: np.exp(log_error) for cause, log_error in errors.items()}
+        errors = {
+            cause: np.exp(np.fmin.reduce(lines - slopes, axis=-1))
+            for cause, lines in self._intercepts.items()
+        }
+        errors["period"] += _SAFETY * np.exp(-abs(self.tilt) * self.period - self.log_scale)
+        return errors
 
 
 def _cap(payment: Payment, count: Count, x: float) -> float:

@@ -22,10 +22,8 @@ from rarelib.solver.walks.lattice.payment import snapped
 _CELLS = np.arange(1, 5)
 _TO_CUBIC = np.linalg.inv(np.vander(0.5 - _CELLS, increasing=True))
 _NARROW = 4  # cells; a narrower panel may hold a feature that the lattice cannot show
-_LEAST_BLUR = 1.5  # cells, which covers stairs that are too narrow for the lattice to show
-_LONE = (
-    5.0  # a lone spike near x has at most this many times the mass by which it lifts one cell above another
-)
+_LEAST_BLUR = 2.0  # cells, which covers stairs that are too narrow for the lattice to show
+_LONE = 6.0  # a lone spike's mass is at most this many times the difference that it makes between cells
 _FEW_STEPS = 10  # the rounding errors of further steps matter only where the sum's transform is large
 _NEGLIGIBLE = 1e-17  # of the tilted probability, which rounding would lose
 
@@ -107,15 +105,20 @@ class Level:
         """The tilted masses of the sums of narrow parts, but not of atoms alone, and the cells that blurring hides."""
         if not self._is_spike.any():
             return np.zeros(1), 0.0
-        # Spikes are blurred once more, so that the cells to the left of x show one that lies at x. Those at the very
-        # start of positive payments are not, since they can only move a sum to the right.
+        # About one spike in each sum is blurred once more, so that the cells to the left of x show a sum that lies at
+        # x. Those at the very start of positive payments are not, since they can only move a sum to the right.
         at_the_start = ~self._is_atom & (self._places < 2 * _NARROW) & (self.layout.payment.lower == 0)
-        spread = np.diff(self._shared(self._is_spike & ~at_the_start), 2, prepend=0, append=0) / 4
+        blurred = self._shared(self._is_spike & ~at_the_start)
+        spread = (
+            np.diff(blurred, 2, prepend=0, append=0)
+            / 4
+            / max(self._mean_count * self._tilted(blurred).sum(), 1)
+        )
         sums = self._inverted(self._sums_of(self._shared(1) + spread) - self._atom_sums)
         return sums, self._blur() if sums.any() else 0.0
 
     def _blur(self) -> float:
-        """Return half the width, in cells, of the stairs in the tail that the blurring may hide.
+        """Return the width, in cells, of the stairs in the tail that the blurring may hide.
 
         Stairs with the frequency ω need the transform φ of the narrow parts to come back close to its top there.
         If sharing adds a variance v to a step, it lowers |φ| by at most vω²/2. Stairs that are wider than the
@@ -125,7 +128,9 @@ class Level:
         hidden = (omega**2 * variance * self._mean_count > 1) & (omega * _LEAST_BLUR < np.pi)
         restored = np.minimum(np.abs(phi[hidden]) + variance / 2 * omega[hidden] ** 2, phi[0].real)
         shares = np.abs(self._generating(np.append(restored * np.sign(phi[hidden]), phi[0])))
-        return float(np.fmax.reduce(np.pi / omega[hidden] * shares[:-1] / shares[-1], initial=_LEAST_BLUR))
+        return float(
+            np.fmax.reduce(2 * np.pi / omega[hidden] * shares[:-1] / shares[-1], initial=_LEAST_BLUR)
+        )
 
     def _shared(self, factors: np.ndarray | int) -> np.ndarray:
         """Multiply the masses of the narrow parts by some factors, and share them between the nearest points."""

@@ -89,12 +89,13 @@ class Lattice(NamedTuple):
         layout, h, target = self.layout, self.levels[-1].spacing, self._targets(np.array([p]), upper)[0]
         (x,), _, errors = self.quantile(np.array([p]), upper)
         tail, tail_errors = self._tail(np.array(layout.aim))
-        if not abs(tail - target) > 2 * sum(tail_errors.values()) or abs((x - layout.aim) * layout.tilt) < 1:
+        lowest, highest = layout.ends
+        is_far = abs((x - layout.aim) * layout.tilt) > 1 or _LEAP * (x - lowest) < layout.aim - lowest
+        if not (is_far and abs(tail - target) > 2 * sum(tail_errors.values())):
             return layout.aim
         if errors["cap"][0] > _HARMLESS * target and layout.cap < layout.payment.end and x > layout.aim:
             x += _LEAP * (x - layout.aim)  # The capped steps have put x too low.
         # The top of the range is approached by stages, since an aim that is too near it gets an extreme tilt.
-        lowest, highest = layout.ends
         return float(np.clip(x, lowest + h / 2, layout.aim + (highest - layout.aim) * (1 - 1 / _LEAP)))
 
     def _targets(self, p: np.ndarray, upper: bool) -> np.ndarray:
@@ -106,7 +107,7 @@ class Lattice(NamedTuple):
     def _tail(self, x: np.ndarray) -> tuple[np.ndarray, Errors]:
         """Return the upper tail if the tilt is positive, and otherwise the lower one, in the unit of the layout."""
         value, error = self._extrapolated(lambda level: level.tail(x))
-        return value, {"spacing": error, **self.levels[-1].errors(x), **self.layout.errors(x)}
+        return value, {**self.layout.errors(x), "spacing": error, **self.levels[-1].errors(x)}
 
     def _excess(self, x: np.ndarray) -> tuple[np.ndarray, Errors]:
         """Return E(S − x)⁺, in the unit of the layout."""
