@@ -16,7 +16,7 @@ help:
 	@echo "make audit       test the error bars on families of random problems with known answers"
 	@echo "make lab         open the notebooks in JupyterLab"
 	@echo "make refresh     rewrite the committed notebooks and figures/"
-	@echo "make bench       measure rarelib beside NumPy, SciPy, pymbar, OpenTURNS and its last release"
+	@echo "make bench       measure rarelib beside NumPy, SciPy, pymbar, OpenTURNS, aggregate and its last release"
 	@echo "make lint        check style and types"
 	@echo "ARGS='...' passes options on to reproduce, audit, lab, refresh and bench; try ARGS=--help."
 

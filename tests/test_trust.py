@@ -72,9 +72,10 @@ def assert_honest(estimates, truth):
 
 @pytest.mark.parametrize("name", CASES)
 def test_answered_with_an_honest_error_bar(name):
-    """A default call may integrate the log-normal sums, so at all seeds but the first they are made to sample."""
+    """A default call may integrate a sum, so at all seeds but the first they are made to sample."""
     call, truth, seeds = CASES[name]
-    options = {"n": 2**23, "rtol": 1e-3} if name.startswith(("radio", "volatile")) else {}
+    integrated = name.startswith(("radio", "volatile", "two-part", "catastrophes"))
+    options = {"n": 2**23, "rtol": 1e-3} if integrated else {}
     estimates = [call(rng=0, workers=1), *(call(rng=seed, workers=1, **options) for seed in range(1, seeds))]
     assert all(e.reliable and not e.diagnostics.get("fell_short") for e in estimates)
     assert_honest(estimates, truth)

@@ -69,7 +69,7 @@ def first_guess(payment: Payment, count: Count, p: float, upper: bool) -> float:
     # The largest step has its own quantile here. Steps beyond it are too rare to matter.
     log_cdf = math.log1p(-p) if upper else math.log(p)
     tails = np.cumsum(payment.masses[::-1])[::-1]
-    largest = payment.points[max(np.sum(tails > -math.expm1(log_cdf / count.generating.mean)) - 1, 0)]
+    largest = payment.points[max(int(np.sum(tails > -math.expm1(log_cdf / count.generating.mean))) - 1, 0)]
     largest = max(largest, payment.points[np.argmax(payment.points > payment.points[0])])
     found = _cumulants(payment, count, largest, largest)
     side = found.theta > 0 if upper else found.theta < 0

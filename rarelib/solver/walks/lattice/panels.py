@@ -60,7 +60,7 @@ def evaluate(edges: np.ndarray, series: np.ndarray, t: np.ndarray) -> tuple[np.n
 def integrals(edges: np.ndarray, series: np.ndarray) -> np.ndarray:
     """Return the series of the integral from t to the last edge. Adding from the right keeps a far tail's digits."""
     within = chebyshev.chebint(series, lbnd=1) * -np.diff(edges) / 2
-    within[0, :-1] += np.cumsum(chebyshev.chebval(-1, within)[:0:-1])[::-1]
+    within[0, :-1] += np.cumsum(np.flip(chebyshev.chebval(-1, within[:, 1:])))[::-1]
     return within
 
 

@@ -41,7 +41,7 @@ class Lattice(NamedTuple):
         logs = np.minimum(np.log(tails.clip(min=0)) + self.layout.log_scale, 0.0)
         if (self.layout.tilt > 0) != upper:
             logs = np.log1p(-np.exp(logs))
-        return logs, sum(errors.values()) * np.exp(self.layout.log_scale - logs), errors
+        return logs, _total(errors) * np.exp(self.layout.log_scale - logs), errors
 
     def quantile(self, p: np.ndarray, upper: bool) -> tuple[np.ndarray, np.ndarray, Errors]:
         """Return the least x with P(S > x) ≤ p if `upper`, and otherwise with P(S ≤ x) ≥ p."""
@@ -61,7 +61,7 @@ class Lattice(NamedTuple):
             """Return whether the tail fails to be clearly on both sides of its target, this far from x."""
             distance = outwards * size * np.exp(log_distance)
             (inner, outer), errors = self._tail(np.array([x - distance, x + distance]))
-            error = sum(errors.values())
+            error = _total(errors)
             is_past_the_end = (x + distance < layout.ends[0]) | (x + distance > layout.ends[1])
             return ~((inner - error[0] > targets) & ((outer + error[1] <= targets) | is_past_the_end))
 
@@ -77,11 +77,11 @@ class Lattice(NamedTuple):
         q, q_error, q_errors = self.quantile(p, upper)
         excess, errors = self._excess(q)
         (before, after), tail_errors = self._tail(np.array([q - q_error, q + q_error]))
-        slope = np.abs(before - after) + sum(tail_errors.values()).sum(axis=0)
+        slope = np.abs(before - after) + _total(tail_errors).sum(axis=0)
         errors[max(q_errors, key=lambda cause: q_errors[cause][0])] += q_error * slope
         per_p = np.exp(self.layout.log_scale - np.log(p))
         # The shortfall also lies between the quantile and the top of the range, which may be the better bound.
-        highest, error = self.layout.ends[1], sum(errors.values()) * per_p
+        highest, error = self.layout.ends[1], _total(errors) * per_p
         return np.fmin(np.fmax(q + excess * per_p, q), highest), np.fmin(error, highest - q + q_error), errors
 
     def better_aim(self, p: float, upper: bool) -> float:
@@ -91,7 +91,7 @@ class Lattice(NamedTuple):
         tail, tail_errors = self._tail(np.array(layout.aim))
         lowest, highest = layout.ends
         is_far = abs((x - layout.aim) * layout.tilt) > 1 or _LEAP * (x - lowest) < layout.aim - lowest
-        if not (is_far and abs(tail - target) > 2 * sum(tail_errors.values())):
+        if not (is_far and abs(tail - target) > 2 * _total(tail_errors)):
             return layout.aim
         if errors["cap"][0] > _HARMLESS * target and layout.cap < layout.payment.end and x > layout.aim:
             x += _LEAP * (x - layout.aim)  # The capped steps have put x too low.
@@ -140,6 +140,10 @@ class Lattice(NamedTuple):
         falls = np.fmin(np.fmax(4 * variances[:-1] / variances[1:], 2), 4)
         first, second, last = (values[i + 1] + (values[i + 1] - values[i]) / (falls[i] - 1) for i in range(3))
         return last, 2 * np.abs(last - second) + np.abs(second - first) / 2
+
+
+def _total(errors: Errors) -> np.ndarray:
+    return np.sum(list(errors.values()), axis=0)
 
 
 def _first_failure(
