@@ -12,6 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import boxes
+import claims
 import commands
 import files
 import peers
@@ -35,6 +36,7 @@ PARTS = {
     "scipy": peers.scipy_boxes,
     "pymbar": peers.pymbar,
     "openturns": peers.openturns,
+    "claims": claims.against_aggregate,
     "start": commands.start_up,
     "files": files.large_files,
     "result": commands.one_result,
@@ -46,7 +48,7 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     packages = ", ".join(
-        f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "pymbar", "openturns")
+        f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "pymbar", "openturns", "aggregate")
     )
     processor = named[1] if named else platform.machine()
     return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {packages}"

@@ -63,7 +63,7 @@ def tilted_moments(
     """Return ln E exp(θY) for each θ, and the mean of Y when its law is tilted by exp(θY)."""
     terms = np.multiply.outer(thetas, values) + np.log(masses)
     top = terms.max(axis=-1)
-    weights = np.exp(terms - top[..., None])
+    weights = np.exp(np.maximum(terms - top[..., None], TINY))  # An exp that underflows is slow.
     return top + np.log(weights.sum(axis=-1)), weights @ values / weights.sum(axis=-1)
 
 

@@ -26,6 +26,8 @@ _FLAT = 1e3  # a quantile that the first aim misses may lie where the tail is fl
 _DISCRETE = (
     1e-9  # a discrete sum shares an exact level only at this precision, since another one costs little
 )
+_BONUS = 0.1  # of rtol, which is pursued while the lattice is small
+_CHEAP_POINTS = 2**15
 _CURABLE = "spacing", "spikes"  # the causes of error that a finer lattice lessens
 _CAUSES = {
     "spacing": f"a lattice of {MOST_POINTS:,} points is too coarse for it",
@@ -92,7 +94,8 @@ class Question:
                 if estimate.rel_error > rtol and self.kind != "tail":
                     aim = lattice.better_aim(value, self.upper)
                 hopeless = estimate.diagnostics["cause"] not in _CURABLE and estimate.rel_error > 2 * rtol
-                if estimate.rel_error <= rtol or hopeless or aim != layout.aim:
+                goal = rtol if lattice.levels[-1].size > _CHEAP_POINTS else rtol * _BONUS
+                if estimate.rel_error <= goal or hopeless or aim != layout.aim:
                     break
             if aim == layout.aim:
                 break

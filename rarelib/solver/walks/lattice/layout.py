@@ -27,9 +27,6 @@ _ROUNDING_GOAL = 1e-5  # of rtol times Chernoff's bound, which may be far above 
 _ALIASING_GOAL = 1e-7  # the same, for the sums that lie a period away
 _DISCRETE_RTOL = 1e-6  # takes the place of a larger rtol in those two goals, if the steps are discrete
 _INWARDS = 6.0  # the period also serves thresholds at which the tail is about e to this power times as large
-_LOG_UNLIKELY = (
-    -35.0
-)  # the chance that the other steps are so low that a capped one does not pass the threshold
 _MARGIN = 0.01  # of the range of a step, which the first guess at a quantile keeps from the ends of the sum
 _ZOOMS = 4  # each adds tilts around the best one so far, at a finer spacing
 _BLOCKS = 300  # the panels' errors are bounded in about this many blocks
@@ -45,8 +42,8 @@ class _Cumulants(NamedTuple):
     others: np.ndarray
 
 
-def _cumulants(payment: Payment, count: Count, cap: float, x: float) -> _Cumulants:
-    """Return the cumulants at tilts of every size and both signs. They crowd around the best tilt for x."""
+def _cumulants(payment: Payment, count: Count, cap: float, x: float | None = None) -> _Cumulants:
+    """Return the cumulants at tilts of every size and both signs. They crowd around the best tilt for any x."""
     values, masses = coarsened(np.minimum(payment.points, cap), payment.masses)
 
     def at(theta: np.ndarray) -> np.ndarray:
@@ -58,7 +55,7 @@ def _cumulants(payment: Payment, count: Count, cap: float, x: float) -> _Cumulan
     size = np.abs(values).max() or 1.0
     sizes = np.geomspace(1e-9 / size, 1e6 / (np.ptp(values) or size), 80)
     table = at(np.r_[-sizes[::-1], 0.0, sizes])
-    for zoom in range(_ZOOMS):
+    for zoom in range(0 if x is None else _ZOOMS):
         best = table[0, np.argmin(table[1] - table[0] * x)]
         table = np.hstack([table, at(best * (1 + np.linspace(-0.6, 0.6, 12) / 6**zoom))])
     return _Cumulants(*table)
@@ -71,7 +68,7 @@ def first_guess(payment: Payment, count: Count, p: float, upper: bool) -> float:
     tails = np.cumsum(payment.masses[::-1])[::-1]
     largest = payment.points[max(int(np.sum(tails > -math.expm1(log_cdf / count.generating.mean))) - 1, 0)]
     largest = max(largest, payment.points[np.argmax(payment.points > payment.points[0])])
-    found = _cumulants(payment, count, largest, largest)
+    found = _cumulants(payment, count, largest)
     side = found.theta > 0 if upper else found.theta < 0
     quantiles = (found.k[side] - math.log(p)) / found.theta[side]
     guess = quantiles.min() if upper else max(quantiles.max(), largest if payment.lower >= 0 else -math.inf)
@@ -86,10 +83,11 @@ class Layout:
 
     def __init__(self, payment: Payment, count: Count, aim: float, rtol: float) -> None:
         self.payment, self.count, self.ends = payment, count, count.ends(payment.lower, payment.upper)
-        self.cap = _cap(payment, count, aim)
+        rtol = min(rtol, _DISCRETE_RTOL) if payment.discrete else rtol
+        self.cap = _cap(payment, count, aim, rtol)
         self.unit = payment.unit(self.cap, (self.cap - min(payment.points[0], 0)) / MOST_POINTS)
-        if payment.discrete:  # The cap must be a point of the lattice too. Then more digits cost little.
-            self.unit, rtol = self.unit or abs(self.cap) or 1.0, min(rtol, _DISCRETE_RTOL)
+        if payment.discrete:  # The cap must be a point of the lattice too.
+            self.unit = self.unit or abs(self.cap) or 1.0
             on_lattice = self.unit * math.ceil(self.cap / self.unit)
             self.cap = min(on_lattice * (1 + SAME / 10), payment.points[-1])
         theta, k, log_count, others = _cumulants(payment, count, self.cap, aim)
@@ -130,14 +128,14 @@ class Layout:
         return errors
 
 
-def _cap(payment: Payment, count: Count, x: float) -> float:
+def _cap(payment: Payment, count: Count, x: float, rtol: float) -> float:
     """Return a step that is enough to pass x, with some room to spare, even if the other steps are unusually low."""
     least = payment.points[0]
-    theta, k, _, others = _cumulants(
-        payment, count, 2 * max(x, 0) - (count.generating.mean + 1) * min(least, 0), x
-    )
+    generous = 2 * max(x, 0) - (count.generating.mean + 1) * min(least, 0)
+    theta, k, _, others = _cumulants(payment, count, generous)
     bounds, damped = k - theta * x, theta < 0
-    needed = x - np.max((others[damped] - bounds[theta <= 0].min() - _LOG_UNLIKELY) / theta[damped])
+    log_unlikely = bounds[theta <= 0].min() + math.log(rtol * _ROUNDING_GOAL)
+    needed = x - np.max((others[damped] - log_unlikely) / theta[damped])
     # A far tail leaves less room, since its tilt favours a capped step more strongly.
     room = abs(needed - (least if count.least else min(least, 0))) / (4 - bounds.min() / 4)
     return float(min(needed + room, payment.points[-1]))
