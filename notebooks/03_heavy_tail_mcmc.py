@@ -461,8 +461,8 @@ wide(longer, ["growth", "m", "b"])
 # The library's own sampler, `tilted`, does not have to be told which case it is in. It first draws the size $c$ of
 # the largest step. The other steps are then below $c$. A law that is cut off at $c$ *can* be multiplied by
 # $e^{\theta y}$ and normalised, whatever its tail, and $\theta$ is chosen to bring the sum up to $b$. A large $c$
-# gives the one big jump, and a small $c$ gives the many small ones. This is what `method="auto"` uses where there is
-# no exact answer, or if it is given a number of draws `n`.
+# gives the one big jump, and a small $c$ gives the many small ones. The default, `method="auto"`, uses this sampler
+# if no method without draws applies, or if it is given a number of draws `n`.
 
 # %%
 laws |= {"Weibull(0.7)": stats.weibull_min(0.7), "normal": stats.norm()}
@@ -490,8 +490,7 @@ claim_laws = {"exponential": stats.expon(), "Pareto": stats.lomax(2)}
 levels, rows = [1e-2, 1e-4, 1e-8], []
 for name, law in claim_laws.items():
     fixed, random = (
-        rl.RandomWalk(law, count).isf(levels, rng=lab.rng("capital", name), workers=workers).value
-        for count in (20, stats.poisson(20))
+        rl.RandomWalk(law, count).isf(levels, rtol=1e-6).value for count in (20, stats.poisson(20))
     )
     columns = {"capital_fixed": fixed, "capital_poisson": random, "extra_percent": 100 * (random / fixed - 1)}
     rows.append(pd.DataFrame({"claims": name, "p": levels, **columns}))
@@ -521,6 +520,88 @@ for name, capital in capitals.query("p == 0.01").set_index("claims")["capital_po
 # %% [markdown]
 # Both shares are near 1 %, and the ± is one standard error of the count. Counting could not check the rarer levels.
 #
+# ## The actuary's way: a lattice
+#
+# Those capitals took no draws. Suppose that every claim is a multiple of a small spacing $h$, and that it equals $kh$
+# with the probability $f_k$. Collect these probabilities in the *generating function* $f(z) = \sum_k f_k z^k$. Adding
+# independent claims multiplies their generating functions, so the sum of $m$ claims has $f(z)^m$. For a random count,
+# the sum has
+#
+# $$E\, f(z)^N = G(f(z)), \qquad \text{where } G(z) = E\, z^N.$$
+#
+# A fixed count has $G(z) = z^m$, and a Poisson count with mean $\lambda$ has $G(z) = e^{\lambda (z - 1)}$. The fast
+# Fourier transform (FFT) evaluates $f$ at many points on the unit circle. We apply $G$ to those values, and the
+# inverse FFT returns the whole law of $S$.
+#
+# Three details remain.
+#
+# - **Real claims are not on a lattice.** We share each one between its two nearest points, so that it keeps its mean.
+#   The probability of a point beyond $kh$ is then the average of $\bar F$ between $kh$ and $(k + 1)h$. For our Pareto
+#   claims that is $1 / ((1 + kh)(1 + kh + h))$. The mass at $b$ stands for sums on both sides of $b$, so half of it
+#   counts.
+# - **Claims have no end.** But a claim above $b$ cannot be part of a sum up to $b$. So we leave it out, compute
+#   $P(S \le b)$, and subtract that from 1.
+# - **The FFT works on a circle**, so very large sums come back as small ones. We *damp* them: we multiply $f_k$ by
+#   $e^{-\theta k}$ beforehand, and divide the result by the same factor afterwards.
+
+
+# %%
+def lattice_sf(generating, b, cells=4096):
+    """Return P(S > b) for Pareto claims, given the generating function of their count."""
+    h, k = b / cells, np.arange(cells + 1)
+    masses = -np.diff(1 / ((1 + k * h) * (1 + k * h + h)), prepend=1)
+    damping = np.exp(-5 * k / cells)
+    sums = np.fft.irfft(generating(np.fft.rfft(masses * damping, 4 * cells)))[: cells + 1] / damping
+    return 1 - sums[:-1].sum() - sums[-1] / 2
+
+
+capital = capitals.query("claims == 'Pareto' and p == 0.01")["capital_poisson"].item()
+poisson_p = lattice_sf(lambda z: np.exp(20 * (z - 1)), capital)
+print(f"A Poisson number of claims exceeds its capital of {capital:.1f} with p = {poisson_p:.6f}.")
+print(
+    f"Five claims exceed 100 with p = {lattice_sf(lambda z: z**5, 100):.5e}, and the truth is {true_p:.5e}."
+)
+
+# %% [markdown]
+# That is five digits in about a millisecond, which no sampler can match. But the last step is a subtraction from 1,
+# and floating-point numbers carry only 16 digits. Let us go further out with the five claims, and run the poster's
+# chain beside the lattice.
+
+# %%
+far_bs, five = np.geomspace(1e2, 1e12, 11), rl.RandomWalk(stats.lomax(2), 5)
+size = lab.size(paper=2**17, quick=2**14)
+far = five.sf(far_bs, method="mcmc", n=size, rng=lab.rng("lattice"), workers=workers)
+far = tidy(far, "sf", gamma=far_bs, truth=five.sf(far_bs, method="exact"), b=far_bs)
+dense_bs = np.geomspace(1e2, 1e12, 41)
+on_lattice = np.array([lattice_sf(lambda z: z**5, b) for b in dense_bs])
+
+fig, ax = figure()
+ax.loglog(far["b"], far["truth"], **style("exact"))
+ax.loglog(dense_bs, np.abs(on_lattice), ".", color="#D55E00", label="lattice (absolute value)")
+ax.loglog(far["b"], far["estimate"], **style("mcmc", linestyle="", markersize=8, fillstyle="none"))
+ax.set(xlabel="threshold b", ylabel="P(S > b)")
+ax.legend(loc="lower left")
+caption = (
+    "For five Pareto claims, the plain lattice is lost in rounding errors near 1e-14. The chain goes on."
+)
+lab.save_figure("walk_lattice", fig, caption, data=far, assumed=True)
+
+# %% [markdown]
+# Near $10^{-14}$ the lattice stops following the truth, and returns rounding errors of either sign. It gives no warning
+# of that. The chain does not mind how small $p$ is, because it estimates only the ratio $p / p_{\max}$. The chain also
+# takes the Cauchy steps of the poster, which have no least value for a lattice to start from.
+#
+# The library's lattice is the default wherever the steps are bounded below. It compares several spacings to bound its
+# error, and it gives way to the other methods if that bound is too large. It also reaches further than ours, because in
+# a far tail it tilts the law towards $b$ instead of damping it. And it takes what the chain cannot: claims that have
+# only a few values, a deductible, or a limit. Here the insurer pays the part of each claim between 0.5 and 10.5. The
+# *expected shortfall* is the mean of $S$ in the worst share $p$ of the years.
+
+# %%
+layer = rl.RandomWalk(stats.lomax(2), stats.poisson(20), deductible=0.5, limit=10)
+print(f"capital {layer.isf(1e-4).value:.2f}, expected shortfall {layer.expected_shortfall(1e-4).value:.2f}")
+
+# %% [markdown]
 # ## Recap
 #
 # - A Gibbs sampler draws walks given the event, without knowing its probability.
@@ -529,6 +610,7 @@ for name, capital in capitals.query("p == 0.01").set_index("claims")["capital_po
 #   jump.
 # - If steps can be negative, a big jump does not guarantee the event, and the estimator needs one more factor.
 # - A random number of claims raises the capital for light claims. For heavy ones, far out, only its mean matters.
+# - For claims that are bounded below, the FFT on a lattice is far quicker than sampling, until rounding takes over.
 #
 # ## Exercises
 #
@@ -614,6 +696,8 @@ lab.claim(
 #   tails. *ACM Transactions on Modeling and Computer Simulation* 17(3).
 # - S. Asmussen and D. P. Kroese (2006). Improved algorithms for rare event simulation with heavy tails. *Advances in
 #   Applied Probability* 38(2), 545–558. [doi:10.1239/aap/1151337084](https://doi.org/10.1239/aap/1151337084)
+# - P. Embrechts and M. Frei (2009). Panjer recursion versus FFT for compound distributions. *Mathematical Methods of
+#   Operations Research*.
 #
 # Next, [notebook 04](04_sln_cdf.ipynb) turns to sums of dependent terms. [Notebook 09](09_le_mcmc.ipynb) asks how
 # long a chain inside a rare event must run.
