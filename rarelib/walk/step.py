@@ -12,6 +12,10 @@ SF_NOISE = 1e-15  # the absolute error of an sf that is computed as one minus a 
 SF_RELATIVE = 1e-7  # the relative error of an sf that is computed by quadrature
 
 
+class BadLaw(ValueError):
+    """A step law whose functions do not describe a distribution."""
+
+
 @dataclass(frozen=True)
 class Step:
     """The law of ``loc + scale * Y``. The functions and the ends of the support are those of the *standard step* Y.
@@ -35,14 +39,10 @@ class Step:
     @property
     def has_tails(self) -> bool:
         """Whether the law gives its own cdf or sf. SciPy's integral of a bare density can be anything far out."""
-        return self._defines("_cdf") or self._defines("_sf")
+        return self.defines("_cdf") or self.defines("_sf")
 
-    @property
-    def has_density(self) -> bool:
-        """Whether the law gives its own density, which SciPy would otherwise take from differences of the cdf."""
-        return self._defines("_pdf") or self._defines("_logpdf")
-
-    def _defines(self, method: str) -> bool:
+    def defines(self, method: str) -> bool:
+        """Return whether the law has a method of its own in place of SciPy's generic one."""
         from scipy.stats import rv_continuous
 
         return getattr(self.family, method, None) is not getattr(rv_continuous, method)

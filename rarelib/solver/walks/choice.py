@@ -16,6 +16,8 @@ from rarelib.solver.walks.model import Walk
 from rarelib.solver.walks.quantile import quantile
 from rarelib.solver.walks.shortfall import shortfall
 
+# SciPy computes these laws point by point, and the lattice would need thousands of their values.
+_SLOW_LAWS = "geninvgauss(", "ksone(", "kstwo(", "studentized_range("
 _FEW = 10  # up to this many thresholds, a formula for each is about as quick as one lattice for all
 _BEYOND_SAMPLING = 1e-4  # no affordable sample would improve on a lattice with a smaller error
 _ROUGHEST_EXACT = 1e-5  # an answer to method="exact" is doubted if it has a larger error
@@ -31,7 +33,7 @@ class Call:
         self._on_lattice: dict[float, Estimate] = {}
 
     def estimate(self, value: float, run: Run) -> Estimate:
-        """Estimate at one of the values. Given `n`, "auto" samples wherever it can, and it always names its plan."""
+        """Estimate at one of the values. If "auto" is given `n`, it samples wherever it can."""
         if self._method == "exact":
             return self._without_draws_if_possible(value, run, min(run.rtol or 1.0, TOLERANCE))
         if self._method != "auto":
@@ -48,7 +50,8 @@ class Call:
         compound = self._walk.continuous
         if compound and not len(self._walk.hidden_atoms[0]):
             # A shortfall takes dozens of sampled tails, so the lattice is worth a try even for two-sided steps.
-            if compound.step.lower == -math.inf and self._kind != "shortfall":
+            is_slow = compound.step.is_builtin and compound.step.name.startswith(_SLOW_LAWS)
+            if (compound.step.lower == -math.inf or is_slow) and self._kind != "shortfall":
                 return self._continuous(self._method, value, run)
             if self._lattice_is_second_best(compound, value):
                 with suppress(ValueError):
@@ -110,11 +113,13 @@ class Call:
             estimate = tail(compound, method, value, run, self._upper)
             if not len(places) or walk.hidden_mass(value) <= _SLIGHT * estimate.rel_error * estimate.value:
                 return estimate
-        except ValueError:
+        except (TypeError, ValueError, RuntimeError):
             if not len(places):
+                if not compound.step.is_builtin:
+                    _ = walk.payment  # If a user's law is at fault, then reading it names the cause.
                 raise
         raise ValueError(
-            f"method={method!r} needs a continuous law, but {walk.name} has a point mass of {masses[0]:.3g} at "
-            f"{places[0]:.6g}. Use method='auto'. If the mass comes from a cap on the claims, give the uncapped law "
+            f"only the lattice of method='auto' can take {walk.name} here, since that law has a point mass of "
+            f"{masses[0]:.3g} at {places[0]:.6g}. If the mass comes from a cap on the claims, give the uncapped law "
             "and a `limit`"
         )

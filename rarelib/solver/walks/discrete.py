@@ -35,20 +35,27 @@ def read_discrete(law: Any, least: float, most: float, horizon: int) -> tuple[np
 
     A list of values is read whole. Any other law is read up to `horizon` steps from its least value, or from 0.
     """
-    family, rest = getattr(law, "dist", law), 0.0
+    family, loc = getattr(law, "dist", law), 0.0
     if hasattr(family, "xk"):
-        m, log_p = family.xk + (least - family.xk[0]), np.log(family.pk)
-    else:
-        start, stop = (least, least + horizon) if least > -math.inf else (-horizon, horizon)
-        m = start + np.arange(min(most, stop) - start + 1)
-        log_p = np.log(law.pmf(m))  # more accurate than most logpmfs, until it underflows
-        log_p[log_p < TINY] = law.logpmf(m[log_p < TINY])
-        if most > m[-1]:
-            rest = float(law.sf(m[-1]) if hasattr(law, "sf") else law.ccdf(m[-1]))
-    log_rest = math.log(rest) if rest > MASS_NOISE else -math.inf
-    if most > m[-1] and not rest > MASS_NOISE:  # this much is left by a pmf that falls like m⁻², or faster
-        log_rest = float(log_p[-1] + math.log(horizon))
-    return m[log_p != -np.inf], log_p[log_p != -np.inf], log_rest
+        values, log_p = family.xk + (least - family.xk[0]), np.log(family.pk)
+        return values[log_p > -np.inf], log_p[log_p > -np.inf], -math.inf
+    if (
+        family is not law and least % 1
+    ):  # SciPy loses values to rounding if their location is no whole number.
+        shapes = {name: value for name, value in law.kwds.items() if name != "loc"}
+        loc = law.args[-1] if len(law.args) > family.numargs else law.kwds.get("loc", 0.0)
+        law = family(*law.args[: family.numargs], **shapes)
+        least, most = law.support()
+    start, stop = (least, least + horizon) if least > -math.inf else (-horizon, horizon)
+    m = start + np.arange(min(most, stop) - start + 1.0)
+    log_p = np.log(law.pmf(m))  # more accurate than most logpmfs, until it underflows
+    log_p[log_p < TINY] = law.logpmf(m[log_p < TINY])
+    log_p, log_rest = np.fmax(log_p, -np.inf), -math.inf  # A pmf may overflow to NaN where it is negligible.
+    if most > m[-1]:
+        rest = float(law.sf(m[-1]) if hasattr(law, "sf") else law.ccdf(m[-1]))
+        # A smaller rest may be noise. Then we take as much as is left by a pmf that falls like m⁻².
+        log_rest = math.log(rest) if rest > MASS_NOISE else float(log_p[-1] + math.log(horizon))
+    return m[log_p > -np.inf] + loc, log_p[log_p > -np.inf], log_rest
 
 
 def log_total(log_terms: Any) -> float:

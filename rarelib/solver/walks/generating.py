@@ -2,10 +2,12 @@
 
 The transform of a tilted step is M·φ, with M = E exp(θY) and |φ| ≤ 1. So both kinds of count have two methods.
 `tilted` takes values of ln M. It returns ln G(M), and the logarithm of the mean count when its law is tilted by Mᴺ.
-`transform` takes one ln M and values of φ. It returns ln G(M) and the ratios G(Mφ) / G(M).
+`transform` takes one ln M, and returns the function that maps φ to G(Mφ) / G(M).
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +15,8 @@ from scipy import special
 
 from rarelib.numerics.jit import compiled
 from rarelib.solver.walks.discrete import TINY, coarsened, log_total, tilted_moments
+
+Transform = Callable[[np.ndarray], np.ndarray]
 
 _NEGLIGIBLE = 1e-18  # of the tilted probability, which rounding would lose
 _BLOCK = 128  # values of φ that are worked on together
@@ -43,11 +47,11 @@ class Panjer(NamedTuple):
         log_mean = np.logaddexp(np.log(self.shift), np.log(self.rate) + log_m - np.log1p(change / self.size))
         return self.shift * log_m + self._log(change), log_mean
 
-    def transform(self, log_m: float, phi: np.ndarray) -> tuple[float, np.ndarray]:
+    def transform(self, log_m: float) -> Transform:
         rate = np.exp(
             self._replace(shift=0).tilted(log_m)[1]
         )  # The tilted count has the same shift and size.
-        return self.tilted(log_m)[0], phi**self.shift * np.exp(self._log(rate * (phi - 1)))
+        return lambda phi: phi**self.shift * np.exp(self._log(rate * (phi - 1)))
 
 
 class Listed(NamedTuple):
@@ -73,11 +77,10 @@ class Listed(NamedTuple):
         log_g, mean = tilted_moments(*(self.coarse if np.ndim(log_m) else (self.m, self.p)), log_m)
         return log_g, np.log(mean + math.exp(TINY))
 
-    def transform(self, log_m: float, phi: np.ndarray) -> tuple[float, np.ndarray]:
-        log_g = self.tilted(log_m)[0]
-        p = np.exp(np.log(self.p) + log_m * self.m - log_g)
+    def transform(self, log_m: float) -> Transform:
+        p = special.softmax(np.log(self.p) + log_m * self.m)
         kept = p > _NEGLIGIBLE / len(p)
-        return log_g, _power_series(self.m[kept].astype(float), p[kept], phi)
+        return partial(_power_series, self.m[kept].astype(float), p[kept])
 
 
 Generating = Panjer | Listed

@@ -13,7 +13,7 @@ from rarelib.solver.walks.count import MAX_CUT, MAX_STEPS, Count
 from rarelib.solver.walks.discrete import discrete_name
 from rarelib.solver.walks.lattice.payment import Payment
 from rarelib.solver.walks.lattice.reading import from_continuous, from_discrete
-from rarelib.walk.step import Step, is_discrete, support_of
+from rarelib.walk.step import BadLaw, Step, is_discrete, support_of
 
 
 class Walk:
@@ -37,13 +37,23 @@ class Walk:
             self.obstacle = (
                 f"cannot take n_steps = {count.name}, which is above the limit of {MAX_STEPS:,} steps"
             )
+        elif not (step.defines("_pdf") or step.defines("_cdf")):
+            self.obstacle = f"needs a _pdf or a _cdf, but {self.name} has neither"
         else:
             self.continuous = Compound(replace(step, loc=step.loc - deductible), count)
 
     @cached_property
     def payment(self) -> Payment:
         """The law of what one step pays."""
-        return self._read()
+        try:
+            return self._read()
+        except BadLaw:
+            raise
+        except (TypeError, ValueError, RecursionError) as error:
+            raise ValueError(
+                f"the step law {self.name} cannot be evaluated ({error}). A law of your own needs a _pdf, a _pmf or a "
+                "_cdf that takes an array"
+            ) from error
 
     @cached_property
     def hidden_atoms(self) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,7 @@ from rarelib.solver.walks.compound import Compound, OutOfReach
 from rarelib.solver.walks.lattice.payment import Payment
 from rarelib.solver.walks.quantile import PILOT_RTOL, pilot, quantile
 from rarelib.solver.walks.search import first_guess
+from rarelib.walk.step import quiet
 
 _QUANTILE_DRAWS = 2**15  # these suffice, since the error of q counts only squared
 _FIRST_STRIDE = 0.1  # in spreads of the sum
@@ -26,6 +27,7 @@ _LEAST_LEVERAGE = (
 )
 
 
+@quiet()
 def shortfall(walk: Compound, payment: Payment, method: str, p: float, run: Run) -> Estimate:
     """Estimate the mean of S in the worst share p of outcomes. The mean of a step must be finite."""
     found = quantile(walk, method, p, run.child(0, n=run.n or _QUANTILE_DRAWS, rtol=None))

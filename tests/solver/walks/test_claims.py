@@ -16,8 +16,12 @@ LOGNORMAL = stats.lognorm(1.5)
 DIE = stats.randint(1, 7)
 
 
-def own_law(cdf, **support):
-    return type("Own", (stats.rv_continuous,), {"_cdf": lambda self, x: cdf(x)})(name="own", **support)()
+def own_law(a=0, b=math.inf, **functions):
+    def method(function):
+        return lambda self, x: function(x)
+
+    methods = {f"_{name}": method(function) for name, function in functions.items()}
+    return type("Own", (stats.rv_continuous,), methods)(a=a, b=b, name="own")()
 
 
 def listed(values, chances):
@@ -29,7 +33,7 @@ def assert_within_its_bound(estimate, truth, truth_error=1e-12, rtol=1e-3):
     assert abs(truth - estimate.value) <= (estimate.rel_error + truth_error) * abs(estimate.value)
 
 
-CAPPED = own_law(LOGNORMAL.cdf, a=0, b=20)
+CAPPED = own_law(cdf=LOGNORMAL.cdf, b=20)
 LIMITED = RandomWalk(LOGNORMAL, stats.poisson(3), limit=10)
 LAYER = RandomWalk(stats.gamma(2, scale=100), stats.nbinom(2, 0.4), deductible=50, limit=125)
 TEN_CLAIMS = RandomWalk(LOGNORMAL, stats.poisson(10), limit=20)
@@ -215,7 +219,7 @@ def test_too_many_two_sided_steps_for_the_sampler_go_to_the_lattice():
 @pytest.mark.parametrize("place", [0.0, 2.5])
 def test_a_hidden_point_mass_is_found(place):
     """Three steps, of which k are at the point mass and the others are exponential."""
-    walk = RandomWalk(own_law(lambda x: 0.3 * (x >= place) - 0.7 * np.expm1(-x), a=0), 3)
+    walk = RandomWalk(own_law(cdf=lambda x: 0.3 * (x >= place) - 0.7 * np.expm1(-x)), 3)
     k = np.arange(3)
     for x in (0.0, 2.5, 5.0, 7.5, 20.0):
         truth = stats.binom.pmf(k, 3, 0.3) @ stats.gamma.sf(x - k * place, 3 - k) + 0.3**3 * (3 * place > x)
@@ -224,7 +228,7 @@ def test_a_hidden_point_mass_is_found(place):
 
 
 def test_a_sampler_takes_a_hidden_point_mass_where_it_does_no_harm():
-    walk = RandomWalk(own_law(lambda x: 0.3 * (x >= 2.5) - 0.7 * np.expm1(-x), a=0), 3)
+    walk = RandomWalk(own_law(cdf=lambda x: 0.3 * (x >= 2.5) - 0.7 * np.expm1(-x)), 3)
     estimate = walk.sf(9, method="tilted", rng=1)
     assert abs(estimate.value / walk.sf(9).value - 1) < 4 * estimate.rel_error
     with pytest.raises(ValueError, match="point mass of 0.3 at 2.5"):
@@ -257,7 +261,7 @@ def test_exact_keeps_its_digits_and_n_does_not_force_draws():
 @pytest.mark.parametrize(
     ("call", "at", "message"),
     [
-        (RandomWalk(own_law(stats.lomax(2).cdf, a=0), 3, deductible=1).sf, 1e12, "steps beyond"),
+        (RandomWalk(own_law(cdf=stats.lomax(2).cdf), 3, deductible=1).sf, 1e12, "steps beyond"),
         (RandomWalk(stats.lomax(2), 3, deductible=1).sf, 1e200, "steps beyond .*underflows"),
         (RandomWalk(stats.expon(), stats.zipf(2.5), limit=1).sf, 1e6, "far tail of n_steps"),
         (RandomWalk(listed([1, math.e, math.pi], [0.3, 0.3, 0.4]), 2).sf, 1 + math.e, "has an atom"),
@@ -294,3 +298,63 @@ def test_earlier_calls_and_pickling_do_not_matter():
     fresh = RandomWalk(LOGNORMAL, stats.poisson(3), limit=10)
     LIMITED.isf([0.1, 1e-9])
     assert pickle.loads(pickle.dumps(LIMITED)).sf(25).value == fresh.sf(25).value
+
+
+@pytest.mark.parametrize(
+    ("step", "count", "x", "truth"),
+    [
+        (listed([-3, -1], [0.5, 0.5]), stats.poisson(2), -2, 2 * math.exp(-2)),
+        (stats.poisson(3, loc=0.1), 2, 7, stats.poisson.sf(6, 6)),
+        (own_law(sf=lambda x: np.exp(-x)), 3, 5, stats.gamma.sf(5, 3)),
+        (own_law(pdf=lambda x: ((x > 5) & (x < 10)) / 5), 2, 19, 0.02),
+        (own_law(a=-math.inf, cdf=lambda x: (x >= 0) * (1 - np.exp(-abs(x)) / 2)), 2, 0, 0.75),
+    ],
+)
+def test_unusual_laws(step, count, x, truth):
+    assert_within_its_bound(RandomWalk(step, count).sf(x), truth)
+
+
+def test_a_long_or_zero_inflated_count():
+    """Claims that all pay 1 make the sum equal to its count."""
+    assert_within_its_bound(
+        RandomWalk(listed([1], [1]), stats.yulesimon(3)).sf(300), stats.yulesimon.sf(300, 3)
+    )
+    pmf = {"_pmf": lambda self, m: 0.2 * (m == 0) + 0.8 * stats.poisson.pmf(m, 30_000)}
+    assert_within_its_bound(
+        RandomWalk(LOGNORMAL, type("Own", (stats.rv_discrete,), pmf)(), limit=20).sf(500), 0.8
+    )
+
+
+def test_events_that_are_all_but_certain():
+    assert LIMITED.cdf(1e6).value == RandomWalk(LOGNORMAL, stats.poisson(1e5), limit=20).sf(500).value == 1
+
+
+@pytest.mark.parametrize("step", [stats.weibull_min(3, scale=30), stats.poisson(2)])
+def test_a_deductible_that_no_claim_reaches(step):
+    walk = RandomWalk(step, stats.poisson(3), deductible=300)
+    assert walk.isf(0.01).value == walk.expected_shortfall(0.01).value == 0 and walk.cdf(1).value == 1
+    with pytest.raises(ValueError, match="too small for a float"):
+        walk.sf(1)
+
+
+def test_the_bound_holds_the_rounding_of_a_very_fine_lattice():
+    """One claim is at the limit and the other is tiny, or both are below the limit."""
+    limit, x = 2.0**-7, 0.00781328125
+    both_below = stats.gamma.cdf(x, 2) - 2 * math.exp(-limit) * stats.gamma.cdf(x - limit, 2)
+    with pytest.warns(ReliabilityWarning, match="rounding errors"):
+        estimate = RandomWalk(stats.expon(), 2, limit=limit).cdf(x, rtol=1e-7)
+    assert_within_its_bound(estimate, both_below - 2 * math.exp(-limit) * math.expm1(limit - x))
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        (own_law(b=4, pdf=lambda x: np.exp(-x)), "integrates to 0.98.*point mass.*`limit`"),
+        (own_law(cdf=lambda x: -0.9 * np.expm1(-x)), "does not rise to 1"),
+        (own_law(cdf=lambda x: 1 - math.exp(-x)), "takes an array"),
+        (own_law(ppf=lambda p: p), "needs a _pdf"),
+    ],
+)
+def test_a_faulty_law_names_its_fault(step, message):
+    with pytest.raises(ValueError, match=message):
+        RandomWalk(step, stats.poisson(3)).isf(0.01)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from audit.families.claims import spliced
 from audit.truths import claims
@@ -112,6 +112,9 @@ def test_the_shortfall_at_large_levels_comes_from_the_mean():
         (stats.zipf(2), 2),
         (spliced(stats.lognorm(1), 0.98, 1.2, ("cdf",)), 2),
         (stats.expon(), stats.zipf(2)),
+        (stats.mielke(2, 1), 2),
+        (stats.skewcauchy(0.5), 2),
+        (spliced(stats.lognorm(1), 0.98, 1.0, ("pdf",)), 2),
     ],
 )
 def test_an_infinite_mean_gives_an_infinite_shortfall(step, count):
@@ -143,3 +146,22 @@ def test_a_spliced_law_may_give_any_of_its_functions(functions):
 def test_a_cdf_that_stops_just_short_of_one_has_no_endless_tail():
     law = type("Own", (stats.rv_continuous,), {"_cdf": lambda self, x: -np.expm1(-x) * (1 - 2.0**-52)})
     assert_agrees(RandomWalk(law(a=0)(), 1, deductible=1).expected_shortfall(0.01), math.log(100))
+
+
+@pytest.mark.parametrize(("k", "s"), [(10, 1.1), (10, 1.5), (1, 1.1)])
+def test_the_mean_of_a_heavy_law_whose_sf_is_noise_and_whose_density_overflows(k, s):
+    mean = k / s * special.beta((k + 1) / s, 1 - 1 / s)
+    assert_agrees(RandomWalk(stats.mielke(k, s), 1).expected_shortfall(1), mean)
+
+
+def test_the_mean_of_two_sided_steps():
+    assert_agrees(RandomWalk(stats.t(3, loc=5), 2).expected_shortfall(1), 10)
+    assert RandomWalk(stats.laplace(), 3).expected_shortfall(1).value == 0
+    with pytest.raises(ValueError, match="too little of its tails"):
+        RandomWalk(stats.levy_l(), 3).expected_shortfall(1)
+
+
+@pytest.mark.parametrize("loc", [-1.2, 0, 3])
+def test_a_quantile_beyond_the_first_cap_is_not_taken_for_the_cap(loc):
+    for p in (0.00958, 0.03, 0.2):
+        assert_agrees(RandomWalk(stats.expon(loc), 1).ppf(p), stats.expon(loc).ppf(p))

@@ -19,15 +19,12 @@ from rarelib.solver.walks.lattice.refinement import Lattice, refinements
 from rarelib.walk.step import quiet
 
 _AIMS = 12  # layouts that are tried for one quantile, of which the first or the second nearly always serves
-_SPARE = (
-    4.0  # a shared lattice is this many times more precise than asked, so that it serves the other values too
-)
-_FLAT = 1e3  # a quantile that the first aim misses may lie where the tail is flat, so it gets more digits
-_DISCRETE = (
-    1e-9  # a discrete sum shares an exact level only at this precision, since another one costs little
-)
-_BONUS = 0.1  # of rtol, which is pursued while the lattice is small
-_CHEAP_POINTS = 2**15
+_SPARE = 4.0  # a shared lattice is this many times more precise than asked, for the sake of the other values
+_CAREFUL = 1e4  # a second layout is this many times stricter about rounding and about the period
+_DISCRETE = 1e-9  # an exact level is shared only at this precision, since another one costs little
+_BONUS = 0.1  # while a lattice has few points, it is refined to this share of rtol
+_FEW_POINTS = 2**15
+_LOG_INVISIBLE = -50.0  # a tail with a smaller log-bound changes no digit of the other tail
 _CURABLE = "spacing", "spikes"  # the causes of error that a finer lattice lessens
 _CAUSES = {
     "spacing": f"a lattice of {MOST_POINTS:,} points is too coarse for it",
@@ -35,7 +32,7 @@ _CAUSES = {
     "unit that is not too small; round them, or move the threshold a little",
     "rounding": "it is hidden by the rounding errors of the lattice",
     "period": "it is hidden by sums that the lattice cannot tell from the threshold",
-    "law": "it needs more digits than the step law gives; an sf that is one minus a cdf has none below 1e-16",
+    "law": "the step law is not accurate enough, as when its sf is one minus a cdf, or its cdf falls somewhere",
     "cap": "it depends on steps beyond {end:.6g}, where the step law underflows, fails, or has too many values",
     "count": "it depends on the far tail of n_steps, which is too long to be listed",
     "mean": "the step law gives too little of its tail, up to {end:.6g}, to tell the mean of a step",
@@ -72,7 +69,7 @@ class Question:
         """Give an estimate the diagnostics that a user sees."""
         diagnostics = dict(estimate.diagnostics)
         cause = diagnostics.pop("cause", "mean" if self.kind == "shortfall" else "law")
-        if estimate.rel_error > rtol:
+        if not estimate.rel_error <= rtol:
             diagnostics["limited_by"] = _CAUSES[cause].format(end=self.payment.end)
         if self.kind == "tail":
             low, high = estimate.log_value + np.log1p([-min(estimate.rel_error, 1.0), estimate.rel_error])
@@ -86,7 +83,12 @@ class Question:
         best, best_lattice = Estimate(-math.inf, math.inf, diagnostics={"cause": "spacing"}), None
         aim = value if self.kind == "tail" else first_guess(self.payment, self.count, value, self.upper)
         for attempt in range(_AIMS):
-            layout = Layout(self.payment, self.count, aim, rtol / _FLAT if attempt else rtol)
+            layout = Layout(self.payment, self.count, aim, rtol / _CAREFUL if attempt else rtol)
+            if self.kind == "tail" and (layout.tilt > 0) != self.upper and layout.log_scale < _LOG_INVISIBLE:
+                each_step = self.payment.errors.max() + self.payment.rest
+                return Estimate(
+                    0.0, self.count.generating.mean * each_step + self.count.generating.lost
+                ), None
             for lattice in refinements(layout):
                 (estimate,) = self._read(lattice, np.array([value]))
                 if estimate.rel_error <= best.rel_error:
@@ -94,10 +96,11 @@ class Question:
                 if estimate.rel_error > rtol and self.kind != "tail":
                     aim = lattice.better_aim(value, self.upper)
                 hopeless = estimate.diagnostics["cause"] not in _CURABLE and estimate.rel_error > 2 * rtol
-                goal = rtol if lattice.levels[-1].size > _CHEAP_POINTS else rtol * _BONUS
+                goal = rtol if lattice.levels[-1].size > _FEW_POINTS else rtol * _BONUS
                 if estimate.rel_error <= goal or hopeless or aim != layout.aim:
                     break
-            if aim == layout.aim:
+            was_careless = not attempt and best.diagnostics["cause"] in ("rounding", "period")
+            if best.rel_error <= rtol or (aim == layout.aim and not was_careless):
                 break
         return best, best_lattice
 

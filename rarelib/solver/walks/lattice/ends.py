@@ -11,38 +11,71 @@ from rarelib.solver.walks.discrete import log_total
 from rarelib.solver.walks.lattice.payment import SAME, TIE, Payment
 from rarelib.walk.step import quiet
 
+_VAGUE = 0.1  # a mean with a larger relative error is no answer
+_LOST = 1e-9  # a mean that is this small beside the steps, and smaller than its error, is 0
+_LEFT_TAIL = 100  # an unread lower tail holds at most this many times its start times its probability
 _NO_MASS = 1e-300  # stands in for a probability of 0, whose logarithm would spoil the generating function
 
 
 @quiet()
 def settled(payment: Payment, count: Count, kind: str, upper: bool, value: float) -> Estimate | None:
     """Return a "tail", a "quantile" or a "shortfall" if it needs no lattice, and otherwise None."""
-    lowest, highest = count.ends(payment.lower, payment.upper)
     if kind == "tail":
-        if value >= highest or math.isclose(value, highest, rel_tol=SAME):
-            return Estimate(-math.inf if upper else 0.0)
-        if math.isclose(value, lowest, rel_tol=SAME) and value > -math.inf:
-            return _at_the_end(payment, count, False, complement=upper)
-        return Estimate(0.0 if upper else -math.inf) if value <= lowest else None
-
-    # A quantile is at an end of the range if the atom there holds the smaller tail, or all of the other one.
-    small, top = (value, upper) if value <= 0.5 else (1 - value, not upper)
-    log_small, end = np.log(small) + (TIE if top else -TIE), None
-    if not small or lowest == highest or log_small < _at_the_end(payment, count, top).log_value:
-        end = highest if top else lowest
-    elif log_small > _at_the_end(payment, count, not top, complement=True).log_value:
-        end = lowest if top else highest
-    if end is not None and (kind == "quantile" or end == highest):
+        return _tail(payment, count, upper, value)
+    end = _quantile(payment, count, upper, value)
+    if end is not None and (kind == "quantile" or end == count.ends(payment.lower, payment.upper)[1]):
         return signed(Estimate(0.0), end, 0.0 if math.isinf(end) else rounding_error(0.0) * abs(end))
-    if kind == "quantile":
+    return None if kind == "quantile" else _shortfall(payment, count, value, end)
+
+
+def _tail(payment: Payment, count: Count, upper: bool, x: float) -> Estimate | None:
+    """Return the tail at a threshold that is not inside the range of the sum."""
+    lowest, highest = count.ends(payment.lower, payment.upper)
+    never_pays = x >= 0 and not payment.points.any()
+    if upper and never_pays and x < highest:
+        raise ValueError(
+            "the chance that a claim pays anything is too small for a float; lower the deductible"
+        )
+    if x >= highest or math.isclose(x, highest, rel_tol=SAME) or never_pays:
+        return Estimate(-math.inf if upper else 0.0)
+    if math.isclose(x, lowest, rel_tol=SAME) and x > -math.inf:
+        return _at_the_end(payment, count, False, complement=upper)
+    return Estimate(0.0 if upper else -math.inf) if x <= lowest else None
+
+
+def _quantile(payment: Payment, count: Count, upper: bool, p: float) -> float | None:
+    """Return an end of the range, if the atom there holds the smaller tail or all of the other one."""
+    lowest, highest = count.ends(payment.lower, payment.upper)
+    small, top = (p, upper) if p <= 0.5 else (1 - p, not upper)
+    log_small = np.log(small) + (TIE if top else -TIE)
+    if not small or lowest == highest or log_small < _at_the_end(payment, count, top).log_value:
+        return highest if top else lowest
+    if log_small > _at_the_end(payment, count, not top, complement=True).log_value:
+        return lowest if top else highest
+    return None
+
+
+def _shortfall(payment: Payment, count: Count, p: float, lowest: float | None) -> Estimate | None:
+    """Return the shortfall if the mean is infinite, or if the quantile is the `lowest` value of the sum."""
+    generating, least = count.generating, payment.points[0]
+    excess, error = payment.excess(least)
+    each = least + excess  # the mean of one payment
+    if each == math.inf or (generating.mean_lost == math.inf and each > error):
+        return Estimate(math.inf)
+    if lowest is None:
         return None
-    mean, error = _mean(payment, count)
-    if mean < math.inf and end is None:
-        return None
-    outside = (
-        0.0 if value == 1 or end is None else end * (1 - value)
-    )  # what the other outcomes add to the mean
-    return signed(Estimate(0.0), (mean - outside) / value, error / value)
+    error += 10 * SAME * (abs(least) + excess) + generating.mean_lost / generating.mean * abs(each)
+    error += _LEFT_TAIL * abs(least) * payment.errors[0] * (payment.lower == -math.inf)
+    # The error is judged by the quartiles of a payment too, since its mean may be 0.
+    usual = np.abs(payment.points[np.searchsorted(np.cumsum(payment.masses), [0.25, 0.75])]).max()
+    if not error <= _VAGUE * max(abs(each), usual) and payment.points.any():
+        raise ValueError(
+            "the step law, or that of n_steps, gives too little of its tails to tell the mean of the sum"
+        )
+    if abs(each) < error < _LOST * usual:
+        each = error = 0.0
+    others = lowest * (1 - p) if p < 1 else 0.0  # what the outcomes outside the share p add to the mean
+    return signed(Estimate(0.0), (generating.mean * each - others) / p, generating.mean * error / p)
 
 
 def _at_the_end(payment: Payment, count: Count, top: bool, complement: bool = False) -> Estimate:
@@ -64,14 +97,3 @@ def _at_the_end(payment: Payment, count: Count, top: bool, complement: bool = Fa
     change = steps * (mass and payment.errors[-top] / mass + 10 * SAME * abs(log_mass))
     error = np.exp(np.log([change, count.generating.lost]) + [log_atom - log_value, -log_value]).sum()
     return Estimate(log_value, float(np.nan_to_num(error, nan=np.inf)) + rounding_error(log_value))
-
-
-def _mean(payment: Payment, count: Count) -> tuple[float, float]:
-    """Return E S and a bound on its error."""
-    generating, least = count.generating, payment.points[0]
-    excess, unsure = payment.excess(least)
-    each = least + excess
-    if each == math.inf or (generating.mean_lost == math.inf and each > unsure):
-        return math.inf, 0.0
-    unsure += 10 * SAME * (abs(least) + excess)
-    return generating.mean * each, generating.mean * unsure + generating.mean_lost * abs(each)

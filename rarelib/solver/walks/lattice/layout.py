@@ -23,14 +23,15 @@ from rarelib.solver.walks.lattice.payment import SAME, Payment
 MOST_POINTS = 2**21  # in one period, which takes about half a second
 ROUNDING = 20 * math.ulp(1.0)  # the error that each step may add to the transform of the sum
 
-_ROUNDING_GOAL = 1e-5  # of rtol times Chernoff's bound, which may be far above the probability itself
-_ALIASING_GOAL = 1e-7  # the same, for the sums that lie a period away
-_DISCRETE_RTOL = 1e-6  # takes the place of a larger rtol in those two goals, if the steps are discrete
+# The goals for two errors are these shares of rtol times Chernoff's bound, which may be far above the probability.
+_ROUNDING_GOAL = 1e-5
+_ALIASING_GOAL = 1e-7  # for the sums that lie a period away
+_DISCRETE_RTOL = 1e-6  # discrete steps get at least this precision, since it costs them little
 _INWARDS = 6.0  # the period also serves thresholds at which the tail is about e to this power times as large
 _MARGIN = 0.01  # of the range of a step, which the first guess at a quantile keeps from the ends of the sum
 _ZOOMS = 4  # each adds tilts around the best one so far, at a finer spacing
 _BLOCKS = 300  # the panels' errors are bounded in about this many blocks
-_SAFETY = 10.0  # on the bound for sums a period away, which a coarse copy of the law gives least well
+_SAFETY = 10.0  # on the bounds for the cap and the period, which come from a coarse copy of the law
 
 
 class _Cumulants(NamedTuple):
@@ -61,13 +62,16 @@ def _cumulants(payment: Payment, count: Count, cap: float, x: float | None = Non
     return _Cumulants(*table)
 
 
+def _largest_step(payment: Payment, count: Count, log_p: float) -> float:
+    """Return about the size that all the steps stay below with the probability exp(log_p)."""
+    tails = np.cumsum(payment.masses[::-1])[::-1]
+    below = int(np.sum(tails > -math.expm1(log_p / count.generating.mean)))
+    return float(payment.points[max(below - 1, int(np.argmax(payment.points > payment.points[0])))])
+
+
 def first_guess(payment: Payment, count: Count, p: float, upper: bool) -> float:
     """Return a threshold at which the upper or the lower tail is roughly p."""
-    # The largest step has its own quantile here. Steps beyond it are too rare to matter.
-    log_cdf = math.log1p(-p) if upper else math.log(p)
-    tails = np.cumsum(payment.masses[::-1])[::-1]
-    largest = payment.points[max(int(np.sum(tails > -math.expm1(log_cdf / count.generating.mean))) - 1, 0)]
-    largest = max(largest, payment.points[np.argmax(payment.points > payment.points[0])])
+    largest = _largest_step(payment, count, math.log1p(-p) if upper else math.log(p))
     found = _cumulants(payment, count, largest)
     side = found.theta > 0 if upper else found.theta < 0
     quantiles = (found.k[side] - math.log(p)) / found.theta[side]
@@ -89,7 +93,7 @@ class Layout:
         if payment.discrete:  # The cap must be a point of the lattice too.
             self.unit = self.unit or abs(self.cap) or 1.0
             on_lattice = self.unit * math.ceil(self.cap / self.unit)
-            self.cap = min(on_lattice * (1 + SAME / 10), payment.points[-1])
+            self.cap = min(on_lattice + abs(on_lattice) * SAME / 10, payment.points[-1])
         theta, k, log_count, others = _cumulants(payment, count, self.cap, aim)
         bounds = k - theta * aim
         self.log_scale = float(bounds.min())  # of the smaller tail at the aim; all values are in this unit
@@ -112,7 +116,7 @@ class Layout:
         self._theta = theta
         self._intercepts = {
             "count": np.where(theta == 0, np.log(count.generating.lost), np.inf),
-            "cap": np.where(theta <= 0, each_step + theta * self.cap + np.log(capped), np.inf),
+            "cap": np.where(theta <= 0, each_step + theta * self.cap + np.log(_SAFETY * capped), np.inf),
             "law": each_step + _log_tilted_error(payment, self.cap, theta),
             "period": np.where(gaps[best] > 0, k - gaps[best] * self.period + math.log(_SAFETY), np.inf),
         }
@@ -136,6 +140,7 @@ def _cap(payment: Payment, count: Count, x: float, rtol: float) -> float:
     bounds, damped = k - theta * x, theta < 0
     log_unlikely = bounds[theta <= 0].min() + math.log(rtol * _ROUNDING_GOAL)
     needed = x - np.max((others[damped] - log_unlikely) / theta[damped])
+    needed = max(needed, min(x, _largest_step(payment, count, -1.0)))  # The other steps are capped too.
     # A far tail leaves less room, since its tilt favours a capped step more strongly.
     room = abs(needed - (least if count.least else min(least, 0))) / (4 - bounds.min() / 4)
     return float(min(needed + room, payment.points[-1]))
@@ -146,7 +151,7 @@ def _log_tilted_error(payment: Payment, cap: float, theta: np.ndarray) -> np.nda
     starts = payment.offset + payment.edges[:-1]
     used = max(int(np.searchsorted(starts, cap)), 1)
     blocks = np.arange(0, used, 1 + used // _BLOCKS)
-    ends = np.r_[starts[0] if payment.lower > -math.inf else -LARGEST, starts[blocks[1:]], cap]
+    ends = np.r_[max(payment.lower, -LARGEST), starts[blocks[1:]], cap]
     log_errors, exponents = np.log(np.maximum.reduceat(payment.errors[:used], blocks)), np.outer(theta, ends)
     return np.fmax.reduce(
         log_errors + np.maximum(exponents[:, :-1], exponents[:, 1:]), axis=1, initial=-np.inf

@@ -48,11 +48,13 @@ class Level:
         self.is_exact = payment.discrete and not self._is_spike.any()
         masses = atoms = self._shared(~self._is_spike)
         if not self.is_exact:  # The mass beyond a point is the average of the tail over the next cell.
-            masses = -np.diff(-np.diff(payment.integral(h * self._nodes, cap)) / h, prepend=1.0, append=0.0)
+            self._integrals = payment.integral(h * self._nodes, cap) / h
+            masses = -np.diff(-np.diff(self._integrals), prepend=1.0, append=0.0)
 
         self._log_m = log_total(np.log(masses.clip(min=0)) + layout.tilt * h * self._nodes)
-        self._mean_count = np.exp(generating.tilted(self._log_m)[1])
-        self._log_g, self._sums = generating.transform(self._log_m, self._transform(masses))
+        self._log_g, log_count = generating.tilted(self._log_m)
+        self._mean_count, self._generating = np.exp(log_count), generating.transform(self._log_m)
+        self._sums = self._generating(self._transform(masses))
         self._atom_sums = self._sums if self.is_exact else self._sums_of(atoms)
         self._s = layout.tilt * h - 2j * np.pi * fft.rfftfreq(self.size)
         self._to_tail = math.copysign(1, layout.tilt) / np.expm1(self._s)
@@ -98,15 +100,23 @@ class Level:
         sizes = (
             1 + min(self._mean_count, _FEW_STEPS) + growth * (np.abs(self._sums) + np.abs(self._atom_sums))
         )
-        return ROUNDING * np.mean(sizes * np.abs(self._to_tail), keepdims=True)
+        bound = ROUNDING * np.mean(sizes * np.abs(self._to_tail), keepdims=True)
+        if self.is_exact:
+            return bound
+        # The masses are differences of large integrals. That noise averages out, unless the other steps have an atom.
+        noise = math.ulp(1.0) * np.abs(self._tilted(self._integrals)).max()
+        return bound + noise * self._mean_count * np.abs(self._sums).mean() ** max(
+            1 - 1 / self._mean_count, 0
+        )
 
     @cached_property
     def _spikes(self) -> tuple[np.ndarray, float]:
-        """The tilted masses of the sums of narrow parts, but not of atoms alone, and the cells that blurring hides."""
+        """The tilted law of the sums that have a spike and no wide part, and the number of cells that are in doubt."""
         if not self._is_spike.any():
             return np.zeros(1), 0.0
-        # About one spike in each sum is blurred once more, so that the cells to the left of x show a sum that lies at
-        # x. Those at the very start of positive payments are not, since they can only move a sum to the right.
+        # Only the cells to the left of x are read, but a sum in the cell at x matters too. So we spread the spikes a
+        # little, until each sum reaches its neighbouring cells. The spikes at the very start of positive payments are
+        # not spread, since they can only move a sum to the right.
         at_the_start = ~self._is_atom & (self._places < 2 * _NARROW) & (self.layout.payment.lower == 0)
         blurred = self._shared(self._is_spike & ~at_the_start)
         spread = (
@@ -145,12 +155,9 @@ class Level:
     def _transform(self, masses: np.ndarray) -> np.ndarray:
         return fft.rfft(np.bincount(self._nodes % self.size, self._tilted(masses), self.size))
 
-    def _generating(self, phi: np.ndarray) -> np.ndarray:
-        return self.layout.count.generating.transform(self._log_m, phi.astype(complex))[1]
-
     def _sums_of(self, part: np.ndarray) -> np.ndarray:
         """Return the transform of the sums whose steps all come from one part of the law."""
-        if abs(self._generating(self._tilted(part).sum(keepdims=True))) < _NEGLIGIBLE:
+        if abs(self._generating(self._tilted(part).sum(keepdims=True, dtype=complex))) < _NEGLIGIBLE:
             return np.zeros(1)
         return self._generating(self._transform(part))
 

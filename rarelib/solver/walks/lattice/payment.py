@@ -14,7 +14,9 @@ from rarelib.walk.step import quiet
 SAME = 1e-13  # amounts with a smaller relative difference are one amount, as 0.1 + 0.2 and 0.3 are
 TIE = 1e-9  # if the tail beside an atom is this close to p, then the two are equal but for rounding
 _ACCURATE = 1e-6  # a tail with a smaller relative error can show the power of its decay
-_SUDDEN = 1e3  # a tail that ends this far below its power has simply come to its end
+_SUDDEN = 1e3  # a tail that ends this far below its power does not follow that power
+_MOST_DOUBT = 5.0  # the relative error of an extrapolation whose power is still changing fast
+_DRIFTS = 40  # a power is taken to change by at most this many times its last change
 _STEADY = 0.01  # a power that changes by less than this, over a factor of 4, is taken to last
 
 
@@ -55,6 +57,11 @@ class Payment:
         """Whether the payment has nothing but atoms."""
         return not self.widths.any()
 
+    @property
+    def finest(self) -> float:
+        """The least spacing of a lattice. A continuous law is not read between its least value and the first edge."""
+        return 0.0 if self.discrete else self.edges[0] / SAME
+
     def unit(self, cap: float, finest: float) -> float:
         """Return the largest amount that divides the atoms up to `cap`, or 0 if no atom needs one.
 
@@ -88,30 +95,32 @@ class Payment:
 
     @quiet()
     def excess(self, z: float) -> tuple[float, float]:
-        """Return E(Z − z)⁺ and a bound on its error."""
-        near, error = self._excess_up_to(z, self.end)
+        """Return E(Z − z)⁺ and its error. Beyond its last accurate value, the tail is taken to keep its power."""
+        known, error = self._excess_up_to(z, self.end)
         if not self.rest or self.upper < math.inf:
-            return near, error + (self.rest and self.rest * (self.upper - self.end))
-        # Beyond its last accurate value, the tail is taken to go on falling like the power that it showed there.
+            return known, error + (self.rest and self.rest * (self.upper - self.end))
         is_accurate = self.errors < _ACCURATE * chebyshev.chebval(-1, self.series)
-        farthest = self.edges[:-1].max(where=is_accurate, initial=0.0)
+        farthest, end = self.edges[:-1].max(where=is_accurate, initial=0.0), self.edges[-1]
         panels, tails = evaluate(self.edges, self.series, farthest / np.array([16, 4, 1]))
         earlier, power = -np.diff(np.log(tails)) / math.log(4)
         drift = abs(power - earlier) + self.errors[panels[-1]] / tails[-1]
-        if tails[-1] * (self.edges[-1] / farthest) ** -power > _SUDDEN * self.rest:
-            return near, error + self.rest * self.edges[-1]
+        if not farthest or tails[-1] * (end / farthest) ** -power > _SUDDEN * self.rest:
+            return known, error + _SUDDEN * self.rest * abs(end)
         if drift < _STEADY * min(power, 1) and power < 1 + 2 * drift + SAME:
             return math.inf, 0.0
         if not power > 1:
-            return near, math.inf
-        t = np.array([max(farthest, z - self.offset), self.edges[-1]])
-        beyond, past_the_end = tails[-1] * farthest / (power - 1) * (t / farthest) ** (1 - power)
-        share = min(10 * drift / min(power - 1, 1) ** 2, 1.0)
-        # The power spares us the noisy end of the tail, unless that end contradicts it.
-        plain = near + past_the_end, error + past_the_end * share
-        near, error = self._excess_up_to(z, self.offset + t[0])
-        spared = near + beyond, error + beyond * share
-        return spared if spared[1] < plain[1] and abs(spared[0] - plain[0]) < spared[1] + plain[1] else plain
+            return known, math.inf
+        starts = np.array([max(farthest, z - self.offset), end])
+        from_farthest, from_the_end = tails[-1] * farthest / (power - 1) * (starts / farthest) ** (1 - power)
+        doubt = min(_DRIFTS * drift / min(power - 1, 1) ** 2, _MOST_DOUBT)
+        # The power may take over at the end of the tail, or already where the tail turns noisy. The second way is
+        # often more precise, and we take it unless the noisy part of the tail clearly holds something else.
+        late, late_error = known + from_the_end, error + from_the_end * doubt
+        known, error = self._excess_up_to(z, self.offset + starts[0])
+        early, early_error = known + from_farthest, error + from_farthest * doubt
+        if early_error < late_error and abs(early - late) < early_error + late_error:
+            return early, early_error
+        return late, late_error
 
     def _excess_up_to(self, z: float, cap: float) -> tuple[float, float]:
         lengths = np.diff(np.clip(self.edges, z - self.offset, cap - self.offset))

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from rarelib.solver.walks.discrete import MASS_NOISE, MASS_SLACK, read_discrete
-from rarelib.solver.walks.lattice.panels import NODES, SMALLEST, TO_SERIES, Panels, fit_tail, nodes_of
+from rarelib.solver.walks.lattice.panels import NEAREST, NODES, SMALLEST, TO_SERIES, Panels, nodes_of
 from rarelib.solver.walks.lattice.payment import SAME, Payment
-from rarelib.walk.step import SF_NOISE, Step, quiet
+from rarelib.solver.walks.lattice.tails import fit_tail
+from rarelib.walk.step import SF_NOISE, BadLaw, Step, quiet
 
 # How many values of a discrete law are read, and what probability of further values is too small to read on for.
 _HORIZONS = {2**12: SMALLEST, 2**16: 1e-30, 2**20: 0.0}
@@ -28,9 +29,8 @@ def paid(claims: Any, deductible: float, limit: float) -> np.ndarray:
 
 def _tidy(amounts: np.ndarray, size: float) -> np.ndarray:
     """Round away the error of subtracting a number of this size, so that 100.1 − 100 is 0.1."""
-    return np.where(
-        np.abs(amounts) < abs(size), np.round(amounts, 13 - int(math.log10(abs(size) or 1))), amounts
-    )
+    rounded = np.round(amounts, 13 - int(math.log10(size or 1)))
+    return np.where(np.abs(amounts) < size + 2 * NEAREST, rounded, amounts)
 
 
 @quiet()
@@ -43,60 +43,68 @@ def from_discrete(law: Any, support: tuple[float, float], deductible: float, lim
         if (rest < negligible or values[-1] == limit) and missing < MASS_SLACK:
             break
     if not missing < MASS_SLACK:
-        raise ValueError(f"the probabilities of the step law add up to {masses.sum() + rest:.7g}, not to 1")
+        raise BadLaw(f"the probabilities of the step law add up to {masses.sum() + rest:.7g}, not to 1")
     error = missing + SF_NOISE if rest > MASS_NOISE or support[0] == -math.inf else rest
     masses[-1] += rest
-    masses /= masses.sum()
-    points, index = np.unique(values[masses > SMALLEST], return_inverse=True)
-    masses, rest = np.bincount(index, masses[masses > SMALLEST]), rest * (points[-1] < limit)
-    tails = np.append(np.cumsum(masses[:0:-1])[::-1], 0.0)
-    edges, errors = np.append(points, points[-1]), np.full(len(points), error)
     lower, upper = paid(support, deductible, limit)
     lower, upper = values[0] if lower > -math.inf else lower, values[-1] if log_rest == -math.inf else upper
-    return Payment(0.0, edges, tails[None], errors, points, masses, 0 * points, lower, upper, rest)
+    kept = masses > SMALLEST
+    points, index = np.unique(values[kept], return_inverse=True)
+    masses, rest = np.bincount(index, masses[kept]) / masses.sum(), max(rest, SMALLEST) * (points[-1] < upper)
+    return _of_atoms(points, masses, error + SMALLEST, (lower, upper), rest)
+
+
+def _of_atoms(
+    points: np.ndarray, masses: np.ndarray, error: float, support: tuple[float, float], rest: float
+) -> Payment:
+    tails = np.append(np.cumsum(masses[:0:-1])[::-1], 0.0)
+    edges, errors = np.append(points, points[-1]), np.full(len(points), error)
+    return Payment(0.0, edges, tails[None], errors, points, masses, 0 * points, *support, rest)
 
 
 @quiet()
 def from_continuous(step: Step, deductible: float, limit: float) -> Payment:
     """Return the payment for a step that is declared to be continuous. Its sf may hide atoms all the same."""
     lower, upper = paid(step.loc + step.scale * np.array([step.lower, step.upper]), deductible, limit)
-    if lower == upper:
-        return from_discrete(_constant(lower), (lower, upper), 0.0, math.inf)
     # The tail is read outwards from the least payment, or from the law's location if there is no least one.
     offset = lower if lower > -math.inf else step.loc
-    origin = (
-        (offset + deductible - step.loc) / step.scale if offset == 0 or lower == -math.inf else step.lower
-    )
+    at_the_support = lower > -math.inf and offset != 0
+    origin = step.lower if at_the_support else (offset + deductible - step.loc) / step.scale
     length = (upper - offset) / step.scale
-    fitted = fit_tail(step, origin, lower - offset, length)
+    if not length or not (fitted := fit_tail(step, origin, lower - offset, length)):
+        return _of_atoms(np.array([lower]), np.ones(1), 0.0, (lower, upper), SMALLEST * (lower < upper))
     left, right, tails, errors, _ = fitted
     drops, jumps = tails[:, 0] - tails[:, -1], _jumps(fitted)
     if step.is_builtin:  # SciPy's own laws have no atoms, so their sf has failed where it jumps.
         errors, jumps = errors + drops * jumps, np.zeros_like(jumps)
 
     # Each group has points, their masses and their widths. A width of SMALLEST marks a narrow part that is no atom.
-    smooth, below = ~jumps & (drops > 0), max(1 - tails[0, 0], SMALLEST * (origin > step.lower))
+    smooth = ~jumps & (drops > 0)
     masses = -((tails[smooth] - tails[smooth, :1]) @ _SLOPES) * _WEIGHTS
     points = offset + step.scale * nodes_of(left[smooth], right[smooth])
-    groups = [(points, masses, step.scale * (right - left)[smooth, None])]
     places = _tidy(offset + step.scale * right[jumps], abs(step.loc) + step.scale * abs(origin))
-    groups.append((places, drops[jumps], 0.0))
-    is_atom = lower > -math.inf and (origin > step.lower or (below > SF_NOISE and not step.is_builtin))
-    groups.append((offset + step.scale * left[0] * (lower == -math.inf), below, 0.0 if is_atom else SMALLEST))
-    rest = (
-        0.0 if right[-1] == length or (jumps[-1] and tails[-1, -1] <= 0) else max(tails[-1, -1], errors[-1])
-    )
-    if right[-1] == length:
-        groups.append((upper, tails[-1, -1], 0.0 if upper == limit else SMALLEST))
-    elif rest:
-        groups.append((offset + step.scale * right[-1], rest, SMALLEST))
+    groups = [(points, masses, step.scale * (right - left)[smooth, None]), (places, drops[jumps], 0.0)]
+
+    # What is left lies at the two ends of the panels, or beyond them.
+    below, above, rest = 1 - tails[0, 0], tails[-1, -1], 0.0
+    if lower == -math.inf:
+        groups.append((offset + step.scale * left[0], below, SMALLEST))
+    elif origin > step.lower or (below > SF_NOISE and not step.is_builtin):
+        groups.append((lower, max(below, SMALLEST), 0.0))
     else:
+        groups.append((lower, below, SMALLEST))
+    if right[-1] == length:
+        groups.append((upper, above, 0.0 if upper == limit else SMALLEST))
+    elif jumps[-1] and above <= 0:
         upper = places[-1]
+    else:
+        groups.append((offset + step.scale * right[-1], rest := max(above, errors[-1]), SMALLEST))
+
     table = np.hstack([np.reshape(np.broadcast_arrays(*group), (3, -1)) for group in groups])
     table = table[:, table[1] > 0]
     points, masses, widths = table[:, np.argsort(table[0], kind="stable")]
-    edges = step.scale * np.append(left, right[-1])
-    return Payment(offset, edges, TO_SERIES @ tails.T, errors, points, masses, widths, lower, upper, rest)
+    edges, series = step.scale * fitted.edges, TO_SERIES @ tails.T
+    return Payment(offset, edges, series, errors, points, masses, widths, lower, upper, rest)
 
 
 def _jumps(fitted: Panels) -> np.ndarray:
@@ -105,9 +113,3 @@ def _jumps(fitted: Panels) -> np.ndarray:
     drops, reach = tails[:, 0] - tails[:, -1], _SURROUNDINGS * (right - left)
     around = np.interp(left - reach, left, tails[:, 0]) - np.interp(right + reach, right, tails[:, -1])
     return abrupt & (drops > 0.99 * around) & (drops > SAME)
-
-
-def _constant(value: float) -> Any:
-    from scipy import stats
-
-    return stats.rv_discrete(values=([value], [1.0]))

@@ -23,7 +23,7 @@ _LEVELS = 4
 _TRIALS = 200  # the points that a search tries at a time
 _HARMLESS = 1e-4  # a smaller relative error of the tail hardly moves a quantile
 _LEAP = 8.0  # the next aim is this many times further off, if the quantile lies beyond the cap
-_LOG_NEAREST = math.log(4 * SAME)  # the least relative error of a quantile that is no atom
+_LOG_NEAREST = math.log(4 * SAME)  # the least relative error of a quantile
 
 
 class Lattice(NamedTuple):
@@ -169,7 +169,7 @@ def refinements(layout: Layout) -> Iterator[Lattice]:
         unit_fits = not np.any(snapped(np.minimum(layout.payment.points, layout.cap) / unit) % 1)
         spacing = unit if unit_fits else spacing
     levels: list[Level] = []
-    while layout.period / spacing <= MOST_POINTS:
+    while spacing >= max(layout.period / MOST_POINTS, layout.payment.finest):
         levels = [*levels[1 - _LEVELS :], Level(layout, spacing)]
         if levels[-1].is_exact:
             yield Lattice(layout, levels[-1:])
