@@ -165,3 +165,10 @@ def test_the_mean_of_two_sided_steps():
 def test_a_quantile_beyond_the_first_cap_is_not_taken_for_the_cap(loc):
     for p in (0.00958, 0.03, 0.2):
         assert_agrees(RandomWalk(stats.expon(loc), 1).ppf(p), stats.expon(loc).ppf(p))
+
+
+def test_a_density_that_vanishes_at_the_top_is_read_to_its_end():
+    step = stats.triang(0.5)
+    for p in (3e-5, 2e-6, 1e-9):
+        assert_agrees(RandomWalk(step, 1).isf(p), step.isf(p))
+    assert_agrees(RandomWalk(step, 2).cdf(1.998), 1 - 16 * 0.002**4 / 24)

@@ -93,7 +93,7 @@ class Layout:
         if payment.discrete:  # The cap must be a point of the lattice too.
             self.unit = self.unit or abs(self.cap) or 1.0
             on_lattice = self.unit * math.ceil(self.cap / self.unit)
-            self.cap = min(on_lattice + abs(on_lattice) * SAME / 10, payment.points[-1])
+            self.cap = min(on_lattice + abs(on_lattice) * SAME / 10, payment.end)
         theta, k, log_count, others = _cumulants(payment, count, self.cap, aim)
         bounds = k - theta * aim
         self.log_scale = float(bounds.min())  # of the smaller tail at the aim; all values are in this unit
@@ -111,7 +111,7 @@ class Layout:
         self.aim, self.tilt, self.period = aim, float(fit[best]), float(periods[best])
 
         # Each bound on an error at x is the least exp(intercept − θx) over the tilts.
-        capped = payment.masses[payment.points > self.cap].sum() + payment.rest
+        capped = payment.tail(self.cap)
         each_step = math.log(count.generating.mean) + others
         self._theta = theta
         self._intercepts = {
@@ -143,7 +143,7 @@ def _cap(payment: Payment, count: Count, x: float, rtol: float) -> float:
     needed = max(needed, min(x, _largest_step(payment, count, -1.0)))  # The other steps are capped too.
     # A far tail leaves less room, since its tilt favours a capped step more strongly.
     room = abs(needed - (least if count.least else min(least, 0))) / (4 - bounds.min() / 4)
-    return float(min(needed + room, payment.points[-1]))
+    return float(min(needed + room, payment.end))
 
 
 def _log_tilted_error(payment: Payment, cap: float, theta: np.ndarray) -> np.ndarray:

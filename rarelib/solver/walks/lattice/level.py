@@ -73,15 +73,16 @@ class Level:
         return self._read(self._atoms, np.floor(places)) + (weights * smooth).sum(axis=-1)
 
     def errors(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        """Return bounds on the errors of the tail at x that come from rounding and from spikes."""
+        """Return bounds on the errors of the tail at x that come from spikes and from rounding."""
         places = snapped(x / self.spacing)
         cells = np.ceil(places)[..., None] - _CELLS
-        rounding = self._read(self._rounding, np.floor(places)[..., None] if self.is_exact else cells)
         sums, blur = self._spikes
         masses = np.abs(self._read(sums, cells))
+        units = self._read(np.ones(1), np.floor(places)[..., None] if self.is_exact else cells).max(axis=-1)
+        transforms, tilted_noise, noise = self._rounding
         return {
-            "rounding": rounding.max(axis=-1),
             "spikes": blur * masses.max(axis=-1) + _LONE * np.ptp(masses, axis=-1),
+            "rounding": transforms * units + np.fmin(tilted_noise * units, noise),
         }
 
     def option(self, x: np.ndarray) -> np.ndarray:
@@ -94,20 +95,26 @@ class Level:
         return self._inverted(self._sums * self._to_tail**2 * np.exp(self._s) * self.spacing)
 
     @cached_property
-    def _rounding(self) -> np.ndarray:
-        """A bound on the rounding error of a tilted tail, which grows with the count and with the tilt's exponents."""
+    def _rounding(self) -> tuple[float, float, float]:
+        """The rounding error that the transforms leave in a tilted tail, and two bounds on that of the masses."""
         growth = self._mean_count * (1 + abs(self._log_m)) + abs(self.layout.tilt * self.layout.aim)
         sizes = (
             1 + min(self._mean_count, _FEW_STEPS) + growth * (np.abs(self._sums) + np.abs(self._atom_sums))
         )
-        bound = ROUNDING * np.mean(sizes * np.abs(self._to_tail), keepdims=True)
+        transforms = ROUNDING * np.mean(sizes * np.abs(self._to_tail))
         if self.is_exact:
-            return bound
+            return transforms, 0.0, 0.0
         # The masses are differences of large integrals. That noise averages out, unless the other steps have an atom.
-        noise = math.ulp(1.0) * np.abs(self._tilted(self._integrals)).max()
-        return bound + noise * self._mean_count * np.abs(self._sums).mean() ** max(
-            1 - 1 / self._mean_count, 0
+        share = (
+            math.ulp(1.0) * self._mean_count * np.abs(self._sums).mean() ** max(1 - 1 / self._mean_count, 0)
         )
+        noise = (
+            math.ulp(1.0)
+            * self.layout.count.generating.mean
+            * self._integrals[0]
+            / np.exp(self.layout.log_scale)
+        )
+        return transforms, share * np.abs(self._tilted(self._integrals)).max(), noise
 
     @cached_property
     def _spikes(self) -> tuple[np.ndarray, float]:

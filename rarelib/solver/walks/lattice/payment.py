@@ -43,7 +43,7 @@ class Payment:
     @property
     def end(self) -> float:
         """The largest payment that is known."""
-        return float(self.offset + self.edges[-1])
+        return float(max(self.offset + self.edges[-1], self.points[-1]))
 
     @cached_property
     def atoms(self) -> tuple[np.ndarray, np.ndarray]:
@@ -76,6 +76,11 @@ class Payment:
                 break
             unit /= parts
         return float(unit)
+
+    def tail(self, z: float) -> float:
+        """Return P(Z > z), with all of the rest."""
+        _, known = evaluate(self.edges, self.series, np.array([z - self.offset]))
+        return self.rest + (0.0 if z >= self.end else abs(float(known[0])) if z >= self.lower else 1.0)
 
     def integral(self, z: np.ndarray, cap: float) -> np.ndarray:
         """Return the integral of the tail from each z to `cap`. It is the mean excess of min(Z, cap) over z."""

@@ -81,6 +81,8 @@ def from_continuous(step: Step, deductible: float, limit: float) -> Payment:
     # Each group has points, their masses and their widths. A width of SMALLEST marks a narrow part that is no atom.
     smooth = ~jumps & (drops > 0)
     masses = -((tails[smooth] - tails[smooth, :1]) @ _SLOPES) * _WEIGHTS
+    # A panel's right end keeps some mass even where the density vanishes, so that the points reach the end of the law.
+    masses[:, -1] = np.maximum(masses[:, -1], (tails[smooth, -2] - tails[smooth, -1]) / 10)
     points = offset + step.scale * nodes_of(left[smooth], right[smooth])
     places = _tidy(offset + step.scale * right[jumps], abs(step.loc) + step.scale * abs(origin))
     groups = [(points, masses, step.scale * (right - left)[smooth, None]), (places, drops[jumps], 0.0)]

@@ -20,6 +20,8 @@ Errors = dict[str, np.ndarray]  # bounds on the errors of some values, by their 
 _FIRST_POINTS = 2**10  # in the period of the coarsest level, at least
 _FEW_POINTS = 2**17  # an exact level with no more points than this is quicker than any refinement
 _LEVELS = 4
+_NEARLY_FOUR = 3.7  # the added variances are too rough to tell a larger ratio from 4
+_VARIANCE_ERROR = 0.01  # of an extrapolation, for each unit by which that ratio falls short of 4
 _TRIALS = 200  # the points that a search tries at a time
 _HARMLESS = 1e-4  # a smaller relative error of the tail hardly moves a quantile
 _LEAP = 8.0  # the next aim is this many times further off, if the quantile lies beyond the cap
@@ -107,7 +109,10 @@ class Lattice(NamedTuple):
     def _tail(self, x: np.ndarray) -> tuple[np.ndarray, Errors]:
         """Return the upper tail if the tilt is positive, and otherwise the lower one, in the unit of the layout."""
         value, error = self._extrapolated(lambda level: level.tail(x))
-        return value, {**self.layout.errors(x), "spacing": error, **self.levels[-1].errors(x)}
+        errors = {**self.layout.errors(x), "spacing": error, **self.levels[-1].errors(x)}
+        if not self.levels[-1].is_exact:  # A capped step may be shared with the point below the cap.
+            errors["cap"] = self.layout.errors(x + self.levels[0].spacing)["cap"]
+        return value, errors
 
     def _excess(self, x: np.ndarray) -> tuple[np.ndarray, Errors]:
         """Return E(S − x)⁺, in the unit of the layout."""
@@ -137,9 +142,12 @@ class Lattice(NamedTuple):
             return values[0], np.zeros_like(values[0])
         # The added variance falls fourfold from level to level, or only twofold while most steps lie within a cell.
         variances = np.array([level.added_variance for level in self.levels])
-        falls = np.fmin(np.fmax(4 * variances[:-1] / variances[1:], 2), 4)
-        first, second, last = (values[i + 1] + (values[i + 1] - values[i]) / (falls[i] - 1) for i in range(3))
-        return last, 2 * np.abs(last - second) + np.abs(second - first) / 2
+        falls = np.fmax(4 * variances[:-1] / variances[1:], 2)
+        falls[falls > _NEARLY_FOUR] = 4
+        changes = [(values[i + 1] - values[i]) / (falls[i] - 1) for i in range(3)]
+        first, second, last = np.add(values[1:], changes)
+        unsure = _VARIANCE_ERROR * (4 - falls[-1]) * np.abs(changes[-1])
+        return last, 3 * np.abs(last - second) + np.abs(second - first) + unsure
 
 
 def _total(errors: Errors) -> np.ndarray:
