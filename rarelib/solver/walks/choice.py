@@ -49,8 +49,8 @@ class Call:
         """Answer for "auto" or for "exact"."""
         compound = self._walk.continuous
         if compound and not len(self._walk.hidden_atoms[0]):
-            # A shortfall takes dozens of sampled tails, so the lattice is worth a try even for two-sided steps.
             is_slow = compound.step.is_builtin and compound.step.name.startswith(_SLOW_LAWS)
+            # A shortfall takes dozens of sampled tails, so the lattice is worth a try even for two-sided steps.
             if (compound.step.lower == -math.inf or is_slow) and self._kind != "shortfall":
                 return self._continuous(self._method, value, run)
             if self._lattice_is_second_best(compound, value):
@@ -82,10 +82,9 @@ class Call:
         """Return the better of a lattice's answer that missed `rtol` and the answer of another method."""
         cause, refusal = rough.diagnostics["limited_by"], ""
         if self._walk.continuous:
+            method = "exact" if rough.rel_error < _BEYOND_SAMPLING else self._method
             try:
-                other = self._continuous(
-                    "exact" if rough.rel_error < _BEYOND_SAMPLING else self._method, value, run
-                )
+                other = self._continuous(method, value, run)
                 if rough.rel_error > _USELESS or (other.reliable and other.rel_error < rough.rel_error):
                     return other
             except ValueError as error:

@@ -23,7 +23,7 @@ _SPARE = 4.0  # a shared lattice is this many times more precise than asked, for
 _CAREFUL = 1e4  # a second layout is this many times stricter about rounding and about the period
 _DISCRETE = 1e-9  # an exact level is shared only at this precision, since another one costs little
 _BONUS = 0.1  # while a lattice has few points, it is refined to this share of rtol
-_FEW_POINTS = 2**15
+_CHEAP = 2**15  # the most points that count as few
 _LOG_INVISIBLE = -50.0  # a tail with a smaller log-bound changes no digit of the other tail
 _CURABLE = "spacing", "spikes"  # the causes of error that a finer lattice lessens
 _CAUSES = {
@@ -96,7 +96,7 @@ class Question:
                 if estimate.rel_error > rtol and self.kind != "tail":
                     aim = lattice.better_aim(value, self.upper)
                 hopeless = estimate.diagnostics["cause"] not in _CURABLE and estimate.rel_error > 2 * rtol
-                goal = rtol if lattice.levels[-1].size > _FEW_POINTS else rtol * _BONUS
+                goal = rtol if lattice.levels[-1].size > _CHEAP else rtol * _BONUS
                 if estimate.rel_error <= goal or hopeless or aim != layout.aim:
                     break
             was_careless = not attempt and best.diagnostics["cause"] in ("rounding", "period")

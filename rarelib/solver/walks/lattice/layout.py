@@ -44,7 +44,7 @@ class _Cumulants(NamedTuple):
 
 
 def _cumulants(payment: Payment, count: Count, cap: float, x: float | None = None) -> _Cumulants:
-    """Return the cumulants at tilts of every size and both signs. They crowd around the best tilt for any x."""
+    """Return the cumulants at tilts of every size and both signs. Given an x, more lie near its best tilt."""
     values, masses = coarsened(np.minimum(payment.points, cap), payment.masses)
 
     def at(theta: np.ndarray) -> np.ndarray:
@@ -96,7 +96,8 @@ class Layout:
             self.cap = min(on_lattice + abs(on_lattice) * SAME / 10, payment.end)
         theta, k, log_count, others = _cumulants(payment, count, self.cap, aim)
         bounds = k - theta * aim
-        self.log_scale = float(bounds.min())  # of the smaller tail at the aim; all values are in this unit
+        # Tails are divided by a *scale*, so that they cannot underflow. It bounds the smaller tail at the aim.
+        self.log_scale = float(bounds.min())
 
         # Take the shortest period among the tilts that keep rounding errors small. A stronger tilt bounds the sums
         # that lie a period further out, and the tilt itself those that lie a period further in.
@@ -153,6 +154,5 @@ def _log_tilted_error(payment: Payment, cap: float, theta: np.ndarray) -> np.nda
     blocks = np.arange(0, used, 1 + used // _BLOCKS)
     ends = np.r_[max(payment.lower, -LARGEST), starts[blocks[1:]], cap]
     log_errors, exponents = np.log(np.maximum.reduceat(payment.errors[:used], blocks)), np.outer(theta, ends)
-    return np.fmax.reduce(
-        log_errors + np.maximum(exponents[:, :-1], exponents[:, 1:]), axis=1, initial=-np.inf
-    )
+    largest = np.maximum(exponents[:, :-1], exponents[:, 1:])
+    return np.fmax.reduce(log_errors + largest, axis=1, initial=-np.inf)

@@ -39,10 +39,8 @@ class Level:
 
         # Each narrow part of the law is an atom on the lattice, or else a spike. Places are counted in cells.
         narrow = (payment.widths < _NARROW * h) & ((payment.points <= cap) | payment.discrete)
-        self._places, self._masses = (
-            snapped(np.minimum(payment.points[narrow], cap) / h),
-            payment.masses[narrow],
-        )
+        self._places = snapped(np.minimum(payment.points[narrow], cap) / h)
+        self._masses = payment.masses[narrow]
         self._is_atom = payment.widths[narrow] == 0
         self._is_spike = ~self._is_atom | (self._places % 1 != 0)
         self.is_exact = payment.discrete and not self._is_spike.any()
@@ -56,6 +54,7 @@ class Level:
         self._mean_count, self._generating = np.exp(log_count), generating.transform(self._log_m)
         self._sums = self._generating(self._transform(masses))
         self._atom_sums = self._sums if self.is_exact else self._sums_of(atoms)
+        # Dividing a transform by exp(s) − 1 adds up the masses beyond each point.
         self._s = layout.tilt * h - 2j * np.pi * fft.rfftfreq(self.size)
         self._to_tail = math.copysign(1, layout.tilt) / np.expm1(self._s)
         self._atoms = self._inverted(self._atom_sums * self._to_tail)
@@ -66,7 +65,7 @@ class Level:
         self.added_variance = self._narrow_variance + max(1 - self._tilted(self._shared(1)).sum(), 0) / 6
 
     def tail(self, x: np.ndarray) -> np.ndarray:
-        """Return the tail at x, in the unit of the layout."""
+        """Return the tail at x, over the layout's scale."""
         places = snapped(x / self.spacing)
         weights = (places - np.ceil(places))[..., None] ** np.arange(4) @ _TO_CUBIC
         smooth = self._read(self._smooth, np.ceil(places)[..., None] - _CELLS)
@@ -78,43 +77,35 @@ class Level:
         cells = np.ceil(places)[..., None] - _CELLS
         sums, blur = self._spikes
         masses = np.abs(self._read(sums, cells))
-        units = self._read(np.ones(1), np.floor(places)[..., None] if self.is_exact else cells).max(axis=-1)
+        untilt = self._read(np.ones(1), np.floor(places)[..., None] if self.is_exact else cells).max(axis=-1)
         transforms, tilted_noise, noise = self._rounding
         return {
             "spikes": blur * masses.max(axis=-1) + _LONE * np.ptp(masses, axis=-1),
-            "rounding": transforms * units + np.fmin(tilted_noise * units, noise),
+            "rounding": transforms * untilt + np.fmin(tilted_noise * untilt, noise),
         }
 
-    def option(self, x: np.ndarray) -> np.ndarray:
+    def excess(self, x: np.ndarray) -> np.ndarray:
         """Return the integral of the tail from x outwards: E(S − x)⁺ or E(x − S)⁺, for capped steps."""
         cell, share = np.divmod(x / self.spacing, 1)
-        return (1 - share) * self._read(self._option, cell) + share * self._read(self._option, cell + 1)
+        return (1 - share) * self._read(self._excess, cell) + share * self._read(self._excess, cell + 1)
 
     @cached_property
-    def _option(self) -> np.ndarray:
+    def _excess(self) -> np.ndarray:
         return self._inverted(self._sums * self._to_tail**2 * np.exp(self._s) * self.spacing)
 
     @cached_property
     def _rounding(self) -> tuple[float, float, float]:
         """The rounding error that the transforms leave in a tilted tail, and two bounds on that of the masses."""
-        growth = self._mean_count * (1 + abs(self._log_m)) + abs(self.layout.tilt * self.layout.aim)
-        sizes = (
-            1 + min(self._mean_count, _FEW_STEPS) + growth * (np.abs(self._sums) + np.abs(self._atom_sums))
-        )
+        layout, steps, sums = self.layout, self._mean_count, np.abs(self._sums)
+        growth = steps * (1 + abs(self._log_m)) + abs(layout.tilt * layout.aim)
+        sizes = 1 + min(steps, _FEW_STEPS) + growth * (sums + np.abs(self._atom_sums))
         transforms = ROUNDING * np.mean(sizes * np.abs(self._to_tail))
         if self.is_exact:
             return transforms, 0.0, 0.0
         # The masses are differences of large integrals. That noise averages out, unless the other steps have an atom.
-        share = (
-            math.ulp(1.0) * self._mean_count * np.abs(self._sums).mean() ** max(1 - 1 / self._mean_count, 0)
-        )
-        noise = (
-            math.ulp(1.0)
-            * self.layout.count.generating.mean
-            * self._integrals[0]
-            / np.exp(self.layout.log_scale)
-        )
-        return transforms, share * np.abs(self._tilted(self._integrals)).max(), noise
+        noise, largest_atom = math.ulp(1.0) * self._integrals, sums.mean() ** max(1 - 1 / steps, 0)
+        untilted = layout.count.generating.mean * noise[0] / np.exp(layout.log_scale)
+        return transforms, steps * largest_atom * np.abs(self._tilted(noise)).max(), untilted
 
     @cached_property
     def _spikes(self) -> tuple[np.ndarray, float]:
@@ -126,11 +117,8 @@ class Level:
         # not spread, since they can only move a sum to the right.
         at_the_start = ~self._is_atom & (self._places < 2 * _NARROW) & (self.layout.payment.lower == 0)
         blurred = self._shared(self._is_spike & ~at_the_start)
-        spread = (
-            np.diff(blurred, 2, prepend=0, append=0)
-            / 4
-            / max(self._mean_count * self._tilted(blurred).sum(), 1)
-        )
+        each = 4 * max(self._mean_count * self._tilted(blurred).sum(), 1)
+        spread = np.diff(blurred, 2, prepend=0, append=0) / each
         sums = self._inverted(self._sums_of(self._shared(1) + spread) - self._atom_sums)
         return sums, self._blur() if sums.any() else 0.0
 
@@ -145,9 +133,8 @@ class Level:
         hidden = (omega**2 * variance * self._mean_count > 1) & (omega * _LEAST_BLUR < np.pi)
         restored = np.minimum(np.abs(phi[hidden]) + variance / 2 * omega[hidden] ** 2, phi[0].real)
         shares = np.abs(self._generating(np.append(restored * np.sign(phi[hidden]), phi[0])))
-        return float(
-            np.fmax.reduce(2 * np.pi / omega[hidden] * shares[:-1] / shares[-1], initial=_LEAST_BLUR)
-        )
+        widths = 2 * np.pi / omega[hidden] * shares[:-1] / shares[-1]
+        return float(np.fmax.reduce(widths, initial=_LEAST_BLUR))
 
     def _shared(self, factors: np.ndarray | int) -> np.ndarray:
         """Multiply the masses of the narrow parts by some factors, and share them between the nearest points."""

@@ -85,9 +85,8 @@ class Payment:
     def integral(self, z: np.ndarray, cap: float) -> np.ndarray:
         """Return the integral of the tail from each z to `cap`. It is the mean excess of min(Z, cap) over z."""
         t, top = np.minimum(z, cap) - self.offset, cap - self.offset
-        count = max(
-            int(np.searchsorted(self.edges[:-1], top)), 1
-        )  # Later panels would only add rounding errors.
+        # The panels beyond the cap would only add rounding errors.
+        count = max(int(np.searchsorted(self.edges[:-1], top)), 1)
         edges = self.edges[: count + 1]
         _, total = evaluate(edges, integrals(edges, self.series[:, :count]), np.append(t, top))
         before_the_edges = np.minimum(edges[0], top) - np.minimum(edges[0], t)  # The tail is 1 there.

@@ -107,7 +107,7 @@ class Lattice(NamedTuple):
         return np.exp(np.log(tails + ties) - self.layout.log_scale)
 
     def _tail(self, x: np.ndarray) -> tuple[np.ndarray, Errors]:
-        """Return the upper tail if the tilt is positive, and otherwise the lower one, in the unit of the layout."""
+        """Return the upper tail if the tilt is positive, and otherwise the lower one, over the layout's scale."""
         value, error = self._extrapolated(lambda level: level.tail(x))
         errors = {**self.layout.errors(x), "spacing": error, **self.levels[-1].errors(x)}
         if not self.levels[-1].is_exact:  # A capped step may be shared with the point below the cap.
@@ -115,24 +115,23 @@ class Lattice(NamedTuple):
         return value, errors
 
     def _excess(self, x: np.ndarray) -> tuple[np.ndarray, Errors]:
-        """Return E(S − x)⁺, in the unit of the layout."""
+        """Return E(S − x)⁺, over the layout's scale."""
         layout, finest, h = self.layout, self.levels[-1], self.levels[-1].spacing
-        payment, count, unit = layout.payment, layout.count.generating, np.exp(layout.log_scale)
-        value, error = self._extrapolated(lambda level: level.option(x))
+        payment, count, scale = layout.payment, layout.count.generating, np.exp(layout.log_scale)
+        value, error = self._extrapolated(lambda level: level.excess(x))
         # The excess is an integral of the tail, and so are its errors. Those from blurring cover only a few cells.
         errors = {cause: bound * layout.period for cause, bound in self._tail(x)[1].items()}
-        errors["spacing"] = error + np.abs(finest.tail(x - h) - finest.tail(x + h)) * h * (
-            not finest.is_exact
-        )
+        interpolation = 0.0 if finest.is_exact else h * np.abs(finest.tail(x - h) - finest.tail(x + h))
+        errors["spacing"] = error + interpolation
         errors["spikes"] *= h * (1 + math.sqrt(count.mean)) / layout.period
         # Whatever the steps pay above the cap adds to the excess in full.
         (above_cap, unsure), capped_mean = payment.excess(layout.cap), payment.mean(layout.cap)
-        value += count.mean * above_cap / unit
-        errors["mean"] = np.full(x.shape, count.mean * unsure / unit)
-        errors["count"] += count.mean_lost * (abs(capped_mean) + above_cap) / unit
+        value += count.mean * above_cap / scale
+        errors["mean"] = np.full(x.shape, count.mean * unsure / scale)
+        errors["count"] += count.mean_lost * (abs(capped_mean) + above_cap) / scale
         if layout.tilt < 0:  # E(S − x)⁺ = E(x − S)⁺ + E S − x
-            value += (count.mean * capped_mean - x) / unit
-            errors["rounding"] += 10 * SAME * (count.mean * abs(capped_mean) + np.abs(x)) / unit
+            value += (count.mean * capped_mean - x) / scale
+            errors["rounding"] += 10 * SAME * (count.mean * abs(capped_mean) + np.abs(x)) / scale
         return value, errors
 
     def _extrapolated(self, read: Callable[[Level], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
