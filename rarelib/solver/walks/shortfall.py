@@ -22,9 +22,7 @@ _QUANTILE_DRAWS = 2**15  # these suffice, since the error of q counts only squar
 _FIRST_STRIDE = 0.1  # in spreads of the sum
 _GROWTH = 3.0  # of the distance from q, in the search for the end of the quadrature
 _ORDERS = 8, 12, 18, 27, 40, 60  # of the Gauss rules, which are tried until two in a row agree
-_LEAST_LEVERAGE = (
-    0.25  # a shortfall that is nearly 0 is not pursued further, since no precision might meet rtol
-)
+_LEAST_LEVERAGE = 0.25  # a shortfall near 0 is pursued no further, since no precision might meet rtol
 
 
 @quiet()

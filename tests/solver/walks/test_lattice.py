@@ -172,3 +172,10 @@ def test_a_density_that_vanishes_at_the_top_is_read_to_its_end():
     for p in (3e-5, 2e-6, 1e-9):
         assert_agrees(RandomWalk(step, 1).isf(p), step.isf(p))
     assert_agrees(RandomWalk(step, 2).cdf(1.998), 1 - 16 * 0.002**4 / 24)
+
+
+def test_a_tighter_rtol_loses_no_precision_when_the_lattice_runs_out_of_points():
+    walk = RandomWalk(stats.lognorm(1), stats.poisson(100_000))
+    usual, tight = walk.sf(169_700), walk.sf(169_700, rtol=5e-5)
+    assert tight.rel_error <= 5e-5
+    assert_agrees(usual, tight.value)

@@ -11,6 +11,7 @@ import numpy as np
 
 from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import Estimate
+from rarelib.core.run import DEFAULT_RTOL
 from rarelib.solver.walks.count import Count
 from rarelib.solver.walks.lattice.ends import settled
 from rarelib.solver.walks.lattice.layout import MOST_POINTS, Layout, first_guess
@@ -82,8 +83,9 @@ class Question:
         """Refine until the estimate at one value meets `rtol`. Return the best estimate, and its lattice."""
         best, best_lattice = Estimate(-math.inf, math.inf, diagnostics={"cause": "spacing"}), None
         aim = value if self.kind == "tail" else first_guess(self.payment, self.count, value, self.upper)
+        layout_rtol = rtol
         for attempt in range(_AIMS):
-            layout = Layout(self.payment, self.count, aim, rtol / _CAREFUL if attempt else rtol)
+            layout = Layout(self.payment, self.count, aim, layout_rtol)
             if self.kind == "tail" and (layout.tilt > 0) != self.upper and layout.log_scale < _LOG_INVISIBLE:
                 each_step = self.payment.errors.max() + self.payment.rest
                 return Estimate(
@@ -99,8 +101,14 @@ class Question:
                 goal = rtol if lattice.levels[-1].size > _CHEAP else rtol * _BONUS
                 if estimate.rel_error <= goal or hopeless or aim != layout.aim:
                     break
-            was_careless = not attempt and best.diagnostics["cause"] in ("rounding", "period")
-            if best.rel_error <= rtol or (aim == layout.aim and not was_careless):
+            if best.rel_error <= rtol:
+                break
+            cause = best.diagnostics["cause"]
+            if aim != layout.aim or (not attempt and cause in ("rounding", "period")):
+                layout_rtol = rtol / _CAREFUL
+            elif cause == "spacing" and layout_rtol < DEFAULT_RTOL:
+                layout_rtol = DEFAULT_RTOL  # A looser layout has a shorter period, and so a finer spacing.
+            else:
                 break
         return best, best_lattice
 

@@ -30,6 +30,7 @@ _DISCRETE_RTOL = 1e-6  # discrete steps get at least this precision, since it co
 _INWARDS = 6.0  # the period also serves thresholds at which the tail is about e to this power times as large
 _MARGIN = 0.01  # of the range of a step, which the first guess at a quantile keeps from the ends of the sum
 _ZOOMS = 4  # each adds tilts around the best one so far, at a finer spacing
+_RELATIVE = 5e-13  # the relative error that fitting may leave in the tail of a step
 _BLOCKS = 300  # the panels' errors are bounded in about this many blocks
 _SAFETY = 10.0  # on the bounds for the cap and the period, which come from a coarse copy of the law
 
@@ -111,14 +112,17 @@ class Layout:
         best = np.lexsort((np.abs(fit), periods))[0]
         self.aim, self.tilt, self.period = aim, float(fit[best]), float(periods[best])
 
+        # If the tail of each step has a small relative error, then the sum's upper tail has at most their total.
+        relative = _RELATIVE * (self.tilt > 0 and not payment.discrete)
+        self.relative_error = 2 * relative * math.exp(log_count[theta == self.tilt][0])
+
         # Each bound on an error at x is the least exp(intercept − θx) over the tilts.
-        capped = payment.tail(self.cap)
-        each_step = math.log(count.generating.mean) + others
+        capped, each_step = payment.tail(self.cap), math.log(count.generating.mean) + others
         self._theta = theta
         self._intercepts = {
             "count": np.where(theta == 0, np.log(count.generating.lost), np.inf),
             "cap": np.where(theta <= 0, each_step + theta * self.cap + np.log(_SAFETY * capped), np.inf),
-            "law": each_step + _log_tilted_error(payment, self.cap, theta),
+            "law": each_step + _log_tilted_error(payment, self.cap, theta, relative),
             "period": np.where(gaps[best] > 0, k - gaps[best] * self.period + math.log(_SAFETY), np.inf),
         }
 
@@ -147,12 +151,13 @@ def _cap(payment: Payment, count: Count, x: float, rtol: float) -> float:
     return float(min(needed + room, payment.end))
 
 
-def _log_tilted_error(payment: Payment, cap: float, theta: np.ndarray) -> np.ndarray:
-    """Return for each tilt the logarithm of the largest exp(θz) times the error of the payment's tail at z."""
+def _log_tilted_error(payment: Payment, cap: float, theta: np.ndarray, relative: float) -> np.ndarray:
+    """Return for each tilt the logarithm of the largest exp(θz) times the tail's error at z, beyond a relative one."""
     starts = payment.offset + payment.edges[:-1]
     used = max(int(np.searchsorted(starts, cap)), 1)
     blocks = np.arange(0, used, 1 + used // _BLOCKS)
     ends = np.r_[max(payment.lower, -LARGEST), starts[blocks[1:]], cap]
-    log_errors, exponents = np.log(np.maximum.reduceat(payment.errors[:used], blocks)), np.outer(theta, ends)
+    errors = (payment.errors[:used] - relative * payment.series[:, :used].sum(axis=0)).clip(min=0)
+    log_errors, exponents = np.log(np.maximum.reduceat(errors, blocks)), np.outer(theta, ends)
     largest = np.maximum(exponents[:, :-1], exponents[:, 1:])
     return np.fmax.reduce(log_errors + largest, axis=1, initial=-np.inf)
