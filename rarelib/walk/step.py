@@ -65,6 +65,9 @@ class Step:
         """Check a frozen SciPy distribution, or one of SciPy's newer random variables like ``Normal()``."""
         from scipy import stats
 
+        # A histogram, or a user's own law without parameters, is complete even if it is not frozen.
+        if isinstance(law, stats.rv_continuous) and not (law.numargs or law is getattr(stats, law.name, 0)):
+            law = law()
         family = getattr(law, "dist", law)
         if isinstance(law, stats.rv_continuous | type):
             raise ValueError(
@@ -91,7 +94,9 @@ class Step:
 
 def name_of(thing: Any) -> str:
     """Return what to call a law, or a class, in a message."""
-    return str(getattr(thing, "__name__", None) or getattr(thing, "name", None) or type(thing).__name__)
+    name = getattr(thing, "__name__", None) or getattr(thing, "name", None)
+    is_unnamed = name in (None, "Distribution")  # SciPy gives that name to a law that has none.
+    return type(thing).__name__ if is_unnamed else str(name)
 
 
 def is_discrete(law: Any) -> bool:

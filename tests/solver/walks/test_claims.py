@@ -227,6 +227,14 @@ def test_a_hidden_point_mass_is_found(place):
     assert_within_its_bound(walk.ppf(walk.cdf(3 * place).value - 0.01), 3 * place)
 
 
+def test_a_law_without_parameters_need_not_be_frozen():
+    uniform = stats.rv_histogram(([1, 1], [0, 0.5, 1]))
+    assert_within_its_bound(RandomWalk(uniform, 3).sf(2.5), 0.5**3 / 6)
+    capped = RandomWalk(type(CAPPED.dist)(a=0, b=20), 1)
+    assert_within_its_bound(capped.sf(19), LOGNORMAL.sf(19))
+    assert repr(capped) == "RandomWalk(Own(), n_steps=1)"
+
+
 def test_a_sampler_takes_a_hidden_point_mass_where_it_does_no_harm():
     walk = RandomWalk(own_law(cdf=lambda x: 0.3 * (x >= 2.5) - 0.7 * np.expm1(-x)), 3)
     estimate = walk.sf(9, method="tilted", rng=1)
