@@ -110,16 +110,16 @@ def discrete_claims(rng: Generator) -> Problem:
 
 @family(GROUP)
 def unaligned_claims(rng: Generator) -> Problem:
-    """Two amounts with no common unit, and up to 10,000 claims."""
-    amounts, share, mean = (
-        np.array([1, rng.uniform(1, 10)]),
-        rng.uniform(0.05, 0.95),
-        log_uniform(rng, 1, 1e4),
-    )
-    means = mean * np.array([share, 1 - share])
-    x = means @ amounts + rng.uniform(1, 6) * math.sqrt(means @ amounts**2)
-    walk = rl.RandomWalk(stats.rv_discrete(values=(amounts, means / mean)), stats.poisson(mean))
-    return ask(walk, "sf", x, claims.two_amounts_tail(amounts, means, x), 1e-9)
+    """Two to four amounts with no common unit, and up to 10,000 claims. The threshold is often an atom of the sum."""
+    size = rng.integers(2, 5)
+    others = [rng.uniform(1, 10, 3), log_uniform(rng, 1, 1e4, 3), np.arange(2, 5) + rng.uniform(0, 1e-3, 3)]
+    amounts = np.sort(np.append(1, others[rng.integers(3)][: size - 1]))
+    shares, mean = rng.dirichlet(np.full(size, 2)), log_uniform(rng, 1, 1e4 if size < 4 else 100)
+    means, depth = mean * shares, rng.uniform(1, 6)
+    times = means + depth * means * amounts / math.sqrt(means @ amounts**2)  # a likely way to be that far out
+    x = (np.ceil(times) if rng.random() < 0.5 else times) @ amounts
+    walk = rl.RandomWalk(stats.rv_discrete(values=(amounts, shares)), stats.poisson(mean))
+    return ask(walk, "sf", x, claims.few_amounts_tail(amounts, means, x), 1e-9)
 
 
 @family(GROUP, models=30)

@@ -106,19 +106,25 @@ def discrete_sums(masses: np.ndarray, count: Any, size: int) -> np.ndarray:
     return np.pad(sums, (0, size))[:size]
 
 
-def two_amounts_tail(amounts: np.ndarray, means: np.ndarray, x: float) -> float:
-    """Return ln P(S > x) for two amounts that each come a Poisson number of times."""
-    first = np.arange(int(x / amounts[0]) + 1)
-    terms = stats.poisson.pmf(first, means[0]) * stats.poisson.sf(
-        (x - first * amounts[0]) // amounts[1], means[1]
-    )
-    return math.log(terms.sum() + stats.poisson.sf(first[-1], means[0]))
+def few_amounts_tail(amounts: np.ndarray, means: np.ndarray, x: float) -> float:
+    """Return ln P(S > x) for positive amounts that each come a Poisson number of times, independently."""
+    totals, chances = np.zeros(1), np.ones(1)
+    for amount, mean in zip(amounts[:-1], means[:-1], strict=True):
+        reach = 14 * math.sqrt(mean) + 30
+        times = np.arange(max(math.floor(mean - reach), 0), mean + reach)
+        totals = np.add.outer(totals, amount * times).ravel()
+        chances = np.outer(chances, stats.poisson.pmf(times, mean)).ravel()
+    most, index = np.unique((x * (1 + 1e-14) - totals) // amounts[-1], return_inverse=True)
+    return math.log(chances @ stats.poisson.sf(most, means[-1])[index])
 
 
 def gamma_sums(count: Any, shape: float, x: float) -> tuple[float, float, float]:
     """Return P(S > x), P(S ≤ x) and E(S − x)⁺ for gamma claims. The count may be fixed, or have a huge mean."""
     if hasattr(count, "dist"):
-        m = np.arange(1, max(count.mean() + 40 * count.std(), 2 * x / shape) + 100)
+        top = count.support()[1]
+        m = np.arange(
+            1, (top if top < math.inf else max(count.mean() + 40 * count.std(), 2 * x / shape)) + 100
+        )
         chances, nothing = count.pmf(m), count.pmf(0)
     else:
         m, chances, nothing = np.array([count]), np.ones(1), 0.0

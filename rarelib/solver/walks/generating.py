@@ -1,8 +1,9 @@
 """The generating function G(z) = E zᴺ of a count, which turns the transform of one step into that of the sum.
 
-The transform of a tilted step is M·φ, with M = E exp(θY) and |φ| ≤ 1. So both kinds of count have two methods.
+The transform of a tilted step is M·φ, with M = E exp(θY) and |φ| ≤ 1. Both kinds of count have three methods.
 `tilted` takes values of ln M. It returns ln G(M), and the logarithm of the mean count when its law is tilted by Mᴺ.
-`transform` takes one ln M, and returns the function that maps φ to G(Mφ) / G(M).
+`transform` takes one ln M, and returns the function that maps φ to G(Mφ) / G(M). `listed` returns up to `most`
+values that are not negligible, their probabilities, and the probability of all other values.
 """
 
 import math
@@ -53,6 +54,23 @@ class Panjer(NamedTuple):
         )  # The tilted count has the same shift and size.
         return lambda phi: phi**self.shift * np.exp(self._log(rate * (phi - 1)))
 
+    def listed(self, negligible: float, most: int) -> tuple[np.ndarray, np.ndarray, float]:
+        from scipy import stats
+
+        dispersion, depth = 1 - self.rate / self.size, -math.log(negligible)  # the variance over the mean
+        if self.size < 0:
+            law = stats.nbinom(-self.size, 1 / dispersion)
+        else:
+            law = (
+                stats.poisson(self.rate)
+                if self.size == math.inf
+                else stats.binom(self.size, self.rate / self.size)
+            )
+        reach = math.sqrt(2 * depth * self.rate * dispersion) + depth * max(dispersion, 1)
+        least = max(math.floor(self.rate - reach), 0)
+        m = np.arange(least, min(self.rate + reach, least + most))
+        return self.shift + m, law.pmf(m), law.cdf(m[0] - 1) + law.sf(m[-1])
+
 
 class Listed(NamedTuple):
     """Any other count, as a list of its values and their probabilities."""
@@ -81,6 +99,10 @@ class Listed(NamedTuple):
         p = special.softmax(np.log(self.p) + log_m * self.m)
         kept = p > _NEGLIGIBLE / len(p)
         return partial(_power_series, self.m[kept].astype(float), p[kept])
+
+    def listed(self, negligible: float, most: int) -> tuple[np.ndarray, np.ndarray, float]:
+        kept = np.flatnonzero(self.p > negligible)[:most]
+        return self.m[kept], self.p[kept], self.lost + np.delete(self.p, kept).sum()
 
 
 Generating = Panjer | Listed

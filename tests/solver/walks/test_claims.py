@@ -34,6 +34,7 @@ def assert_within_its_bound(estimate, truth, truth_error=1e-12, rtol=1e-3):
 
 
 CAPPED = own_law(cdf=LOGNORMAL.cdf, b=20)
+TWO_ATOMS = own_law(cdf=lambda x: 0.4 * (x >= 1) + 0.4 * (x >= math.e) - 0.2 * np.expm1(-x))
 LIMITED = RandomWalk(LOGNORMAL, stats.poisson(3), limit=10)
 LAYER = RandomWalk(stats.gamma(2, scale=100), stats.nbinom(2, 0.4), deductible=50, limit=125)
 TEN_CLAIMS = RandomWalk(LOGNORMAL, stats.poisson(10), limit=20)
@@ -176,7 +177,6 @@ def test_a_deductible_leaves_decimal_amounts_as_they_are_written():
     np.testing.assert_allclose(walk.sf([0, 0.1, 0.2, 0.3, 0.4]).value, np.array([12, 8, 3, 1, 0]) / 16)
 
 
-@pytest.mark.filterwarnings("ignore::rarelib.ReliabilityWarning")
 def test_amounts_that_nearly_share_a_unit_are_not_smeared_in_silence():
     """Such sums lie in narrow clusters. A lattice that blurs them converges well, but to the wrong number."""
     rng = np.random.default_rng(0)
@@ -184,7 +184,33 @@ def test_amounts_that_nearly_share_a_unit_are_not_smeared_in_silence():
         amounts, means = np.array([1, ratio]), np.full(2, mean / 2)
         x = means @ amounts + rng.uniform(2, 5) * math.sqrt(means @ amounts**2)
         estimate = RandomWalk(listed(amounts, [0.5, 0.5]), stats.poisson(mean)).sf(x)
-        assert_within_its_bound(estimate, math.exp(claims.two_amounts_tail(amounts, means, x)), rtol=0.1)
+        assert_within_its_bound(estimate, math.exp(claims.few_amounts_tail(amounts, means, x)), 1e-10)
+
+
+@pytest.mark.parametrize(
+    "amounts", [[999.99, 25_000.5, 1e6], [1, math.e, math.pi], [-math.pi, 0, math.e], [1, 2, 1e9]], ids=str
+)
+@pytest.mark.parametrize(
+    "count", [4, stats.binom(4, 0.6), stats.binom(3, 0.6, loc=1), listed([0, 1, 4], [0.2, 0.3, 0.5])]
+)
+def test_amounts_with_no_common_unit_at_every_atom(amounts, count):
+    chances, law = [0.6, 0.3, 0.1], listed([4], [1]) if count == 4 else count
+    outcomes = [way for m in range(5) for way in itertools.product(range(3), repeat=m)]
+    sums = np.array([math.fsum(amounts[i] for i in way) for way in outcomes])
+    masses = np.array([law.pmf(len(way)) * math.prod(chances[i] for i in way) for way in outcomes])
+    walk = RandomWalk(listed(amounts, chances), count)
+    for x in np.unique(sums[masses > 0])[1:-1:3]:
+        assert_within_its_bound(walk.sf(x), masses[sums > x].sum())
+        assert_within_its_bound(walk.cdf(x), masses[sums <= x].sum())
+
+
+def test_amounts_with_no_common_unit_and_a_geometric_count():
+    """The sum stays within 1 + e only with no claim, one claim, three small ones, or two that are not both large."""
+    walk = RandomWalk(listed([1, math.e], [0.5, 0.5]), stats.geom(0.2, loc=-1))
+    below = 0.2 * 0.8 ** np.arange(4) @ [1, 1, 3 / 4, 1 / 8]
+    estimates = walk.cdf([1 + math.e, 3.7])
+    assert estimates.value == pytest.approx([below, below - 0.2 * 0.8**2 / 2], rel=1e-3)
+    assert_within_its_bound(walk.sf(1 + math.e, method="exact"), 1 - below, rtol=1e-8)
 
 
 def test_nearly_equal_claims_keep_their_stairs():
@@ -272,7 +298,7 @@ def test_exact_keeps_its_digits_and_n_does_not_force_draws():
         (RandomWalk(own_law(cdf=stats.lomax(2).cdf), 3, deductible=1).sf, 1e12, "steps beyond"),
         (RandomWalk(stats.lomax(2), 3, deductible=1).sf, 1e200, "steps beyond .*underflows"),
         (RandomWalk(stats.expon(), stats.zipf(2.5), limit=1).sf, 1e6, "far tail of n_steps"),
-        (RandomWalk(listed([1, math.e, math.pi], [0.3, 0.3, 0.4]), 2).sf, 1 + math.e, "has an atom"),
+        (RandomWalk(TWO_ATOMS, 2).sf, 1 + math.e, "has an atom"),
     ],
 )
 def test_what_cannot_be_reached_names_its_cause(call, at, message):

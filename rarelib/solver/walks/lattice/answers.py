@@ -13,8 +13,10 @@ from rarelib.core.diagnostics import rounding_error
 from rarelib.core.estimate import Estimate
 from rarelib.core.run import DEFAULT_RTOL
 from rarelib.solver.walks.count import Count
+from rarelib.solver.walks.exact.enumeration import enumerated_tail
 from rarelib.solver.walks.lattice.ends import settled
 from rarelib.solver.walks.lattice.layout import MOST_POINTS, Layout, first_guess
+from rarelib.solver.walks.lattice.panels import SMALLEST
 from rarelib.solver.walks.lattice.payment import Payment
 from rarelib.solver.walks.lattice.refinement import Lattice, refinements
 from rarelib.walk.step import quiet
@@ -25,6 +27,8 @@ _CAREFUL = 1e4  # a second layout is this many times stricter about rounding and
 _DISCRETE = 1e-9  # an exact level is shared only at this precision, since another one costs little
 _BONUS = 0.1  # while a lattice has few points, it is refined to this share of rtol
 _CHEAP = 2**15  # the most points that count as few
+_POINTS_A_ROW = 4  # a row of an enumeration takes about as long as this many points of a lattice
+_ROW_SHARE = 1e-8  # an enumeration drops the rows that hold less than this share of the error that is allowed
 _LOG_INVISIBLE = -50.0  # a tail with a smaller log-bound changes no digit of the other tail
 _CURABLE = "spacing", "spikes"  # the causes of error that a finer lattice lessens
 _CAUSES = {
@@ -55,9 +59,13 @@ class Question:
         known = {value: settled(self.payment, self.count, self.kind, self.upper, value) for value in values}
         found = {value: estimate for value, estimate in known.items() if estimate}
         pending = sorted(set(values) - set(found), reverse=self.kind == "tail" or not self.upper)
+        has_enumerated = False
         while pending:
             first, *pending = pending
-            found[first], lattice = self._refined(first, rtol / _SPARE if pending else rtol)
+            # An enumeration serves only one value. So an array keeps to the lattice, until that has failed it once.
+            patience = MOST_POINTS // 2 if pending and not has_enumerated else 0
+            found[first], lattice = self._refined(first, rtol / _SPARE if pending else rtol, patience)
+            has_enumerated |= "lattice_points" not in found[first].diagnostics
             if lattice and pending:
                 shared = zip(pending, self._read(lattice, np.array(pending)), strict=True)
                 is_exact = lattice.levels[-1].is_exact and found[first].rel_error < _DISCRETE
@@ -79,8 +87,11 @@ class Question:
             diagnostics["signed"] = bool(self.payment.lower < 0)
         return replace(estimate, diagnostics=diagnostics)
 
-    def _refined(self, value: float, rtol: float) -> tuple[Estimate, Lattice | None]:
-        """Refine until the estimate at one value meets `rtol`. Return the best estimate, and its lattice."""
+    def _refined(self, value: float, rtol: float, patience: int) -> tuple[Estimate, Lattice | None]:
+        """Refine until the estimate at one value meets `rtol`. Return the best estimate, and its lattice.
+
+        Whenever a lattice with more than `patience` points falls short, an enumeration gets about as much time.
+        """
         best, best_lattice = Estimate(-math.inf, math.inf, diagnostics={"cause": "spacing"}), None
         aim = value if self.kind == "tail" else first_guess(self.payment, self.count, value, self.upper)
         layout_rtol = rtol
@@ -93,6 +104,8 @@ class Question:
                 ), None
             for lattice in refinements(layout):
                 (estimate,) = self._read(lattice, np.array([value]))
+                if estimate.rel_error > rtol and (size := lattice.levels[-1].size) > patience:
+                    estimate = self._enumerated(value, estimate, rtol, size // _POINTS_A_ROW)
                 if estimate.rel_error <= best.rel_error:
                     best, best_lattice = estimate, lattice
                 if estimate.rel_error > rtol and self.kind != "tail":
@@ -111,6 +124,16 @@ class Question:
             else:
                 break
         return best, best_lattice
+
+    def _enumerated(self, x: float, rough: Estimate, rtol: float, budget: int) -> Estimate:
+        """Return the tail of discrete claims by enumeration, if that meets `rtol`, and otherwise the `rough` one."""
+        if self.kind != "tail" or not self.payment.discrete:
+            return rough
+        negligible = max(_ROW_SHARE * min(rtol, 1) * rough.value, SMALLEST)
+        found = enumerated_tail(self.payment, self.count, x, self.upper, negligible, budget)
+        return (
+            replace(found, diagnostics={"cause": "rounding"}) if found and found.rel_error <= rtol else rough
+        )
 
     def _read(self, lattice: Lattice, values: np.ndarray) -> list[Estimate]:
         """Return the estimates that one lattice gives. Each has the largest cause of its error as a diagnostic."""
