@@ -2,7 +2,7 @@
 
 A user's `model` is checked once. A fixed number of steps is treated as a random `count` with one value. `discrete`
 reads such laws, and `generating` gives their generating functions. `choice` decides how a question is answered. Steps
-that are bounded below go to the `lattice`, which is the only method that can take point masses.
+that are bounded below go to the `lattice`, and so do all steps with point masses.
 
 The other methods are for continuous steps. `compound` adds up a tail over the values of the count, either by the
 `exact` methods or by `sampling`, and holds the result to `bounds`. A `quantile` comes from a `search` among such tails,

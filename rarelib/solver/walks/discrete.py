@@ -39,9 +39,8 @@ def read_discrete(law: Any, least: float, most: float, horizon: int) -> tuple[np
     if hasattr(family, "xk"):
         values, log_p = family.xk + (least - family.xk[0]), np.log(family.pk)
         return values[log_p > -np.inf], log_p[log_p > -np.inf], -math.inf
-    if (
-        family is not law and least % 1
-    ):  # SciPy loses values to rounding if their location is no whole number.
+    # SciPy loses values to rounding if their location is no whole number.
+    if family is not law and least % 1:
         shapes = {name: value for name, value in law.kwds.items() if name != "loc"}
         loc = law.args[-1] if len(law.args) > family.numargs else law.kwds.get("loc", 0.0)
         law = family(*law.args[: family.numargs], **shapes)

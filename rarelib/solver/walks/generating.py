@@ -49,9 +49,8 @@ class Panjer(NamedTuple):
         return self.shift * log_m + self._log(change), log_mean
 
     def transform(self, log_m: float) -> Transform:
-        rate = np.exp(
-            self._replace(shift=0).tilted(log_m)[1]
-        )  # The tilted count has the same shift and size.
+        # The tilted count has the same shift and size.
+        rate = np.exp(self._replace(shift=0).tilted(log_m)[1])
         return lambda phi: phi**self.shift * np.exp(self._log(rate * (phi - 1)))
 
     def listed(self, negligible: float, most: int) -> tuple[np.ndarray, np.ndarray, float]:
@@ -60,12 +59,10 @@ class Panjer(NamedTuple):
         dispersion, depth = 1 - self.rate / self.size, -math.log(negligible)  # the variance over the mean
         if self.size < 0:
             law = stats.nbinom(-self.size, 1 / dispersion)
+        elif self.size < math.inf:
+            law = stats.binom(self.size, self.rate / self.size)
         else:
-            law = (
-                stats.poisson(self.rate)
-                if self.size == math.inf
-                else stats.binom(self.size, self.rate / self.size)
-            )
+            law = stats.poisson(self.rate)
         reach = math.sqrt(2 * depth * self.rate * dispersion) + depth * max(dispersion, 1)
         least = max(math.floor(self.rate - reach), 0)
         m = np.arange(least, min(self.rate + reach, least + most))

@@ -25,13 +25,14 @@ def enumerated_tail(
     """Return a tail, or None if it needs more than `budget` rows. Rows with a `negligible` weight join the error."""
     from scipy.stats import binom
 
+    budget -= _OVERHEAD * len(payment.points)
+    if budget <= 0:
+        return None
     amounts, shares = payment.points, payment.masses / np.cumsum(payment.masses)
     claims, weights, lost = count.generating.listed(negligible, budget)
     room = x + SAME * (abs(x) + claims * max(-amounts[0], 0))  # what the claims that are left may add up to
     lost += count.generating.mean * (payment.errors.max() + payment.rest)
-    known, budget = 0.0, budget - len(claims) - _OVERHEAD * len(amounts)
-    if budget < 0:
-        return None
+    known, budget = 0.0, budget - len(claims)
     # A share that is close to 1 leaves few digits for the chance of a smaller claim.
     rounding = _ROUNDING + count.error + claims.max(initial=0) * np.sum(math.ulp(1.0) / (1 - shares[1:]))
     for i in range(len(amounts) - 1, 0, -1):

@@ -1,7 +1,8 @@
 """Answer a question at many values from as few lattices as possible, and say why if `rtol` cannot be reached.
 
 The lattices are refined for the most extreme value. Every other value that they serve well enough is read from the
-last one. The values that remain are treated in the same way.
+last one. The values that remain are treated in the same way. If the lattices blur a few discrete amounts too much, then
+a tail comes from an enumeration instead.
 """
 
 import math
@@ -129,11 +130,11 @@ class Question:
         """Return the tail of discrete claims by enumeration, if that meets `rtol`, and otherwise the `rough` one."""
         if self.kind != "tail" or not self.payment.discrete:
             return rough
-        negligible = max(_ROW_SHARE * min(rtol, 1) * rough.value, SMALLEST)
+        negligible = np.fmax(_ROW_SHARE * min(rtol, 1) * rough.value, SMALLEST)
         found = enumerated_tail(self.payment, self.count, x, self.upper, negligible, budget)
-        return (
-            replace(found, diagnostics={"cause": "rounding"}) if found and found.rel_error <= rtol else rough
-        )
+        if found and found.rel_error <= rtol:
+            return replace(found, diagnostics={"cause": "rounding"})
+        return rough
 
     def _read(self, lattice: Lattice, values: np.ndarray) -> list[Estimate]:
         """Return the estimates that one lattice gives. Each has the largest cause of its error as a diagnostic."""

@@ -110,7 +110,8 @@ class Lattice(NamedTuple):
         """Return the upper tail if the tilt is positive, and otherwise the lower one, over the layout's scale."""
         value, error = self._extrapolated(lambda level: level.tail(x))
         errors = {**self.layout.errors(x), "spacing": error, **self.levels[-1].errors(x)}
-        errors["law"] += self.layout.relative_error * np.abs(value)
+        # If the value overflows, then the spacing is at fault, and not the law.
+        errors["law"] += self.layout.relative_error * np.abs(np.nan_to_num(value))
         if not self.levels[-1].is_exact:  # A capped step may be shared with the point below the cap.
             errors["cap"] = self.layout.errors(x + self.levels[0].spacing)["cap"]
         return value, errors
