@@ -213,6 +213,13 @@ def test_amounts_with_no_common_unit_and_a_geometric_count():
     assert_within_its_bound(walk.sf(1 + math.e, method="exact"), 1 - below, rtol=1e-8)
 
 
+def test_an_all_but_certain_threshold_leaves_the_others_on_their_lattice():
+    walk, x = RandomWalk(listed([10.01, 25.03], [0.7, 0.3]), stats.poisson(60)), np.linspace(700, 1200, 20)
+    alone, beside = walk.cdf(x), walk.cdf(np.append(x, 1e4))
+    assert np.all(beside.diagnostics["lattice_points"][:-1] > 0)
+    np.testing.assert_array_equal(beside.value[:-1], alone.value)
+
+
 def test_nearly_equal_claims_keep_their_stairs():
     count, shape = stats.poisson(2000), 1e6
     walk = RandomWalk(stats.gengamma(shape, 1, scale=1 / shape), count)

@@ -31,7 +31,7 @@ def enumerated_tail(
     amounts, shares = payment.points, payment.masses / np.cumsum(payment.masses)
     claims, weights, lost = count.generating.listed(negligible, budget)
     room = x + SAME * (abs(x) + claims * max(-amounts[0], 0))  # what the claims that are left may add up to
-    lost += count.generating.mean * (payment.errors.max() + payment.rest)
+    lost += count.generating.mean * payment.largest_error
     known, budget = 0.0, budget - len(claims)
     # A share that is close to 1 leaves few digits for the chance of a smaller claim.
     rounding = _ROUNDING + count.error + claims.max(initial=0) * np.sum(math.ulp(1.0) / (1 - shares[1:]))

@@ -60,13 +60,16 @@ class Question:
         known = {value: settled(self.payment, self.count, self.kind, self.upper, value) for value in values}
         found = {value: estimate for value, estimate in known.items() if estimate}
         pending = sorted(set(values) - set(found), reverse=self.kind == "tail" or not self.upper)
-        has_enumerated = False
+        # An enumeration serves only one value. So an array keeps to the lattice, until that has failed it once.
+        patience = MOST_POINTS // 2
         while pending:
             first, *pending = pending
-            # An enumeration serves only one value. So an array keeps to the lattice, until that has failed it once.
-            patience = MOST_POINTS // 2 if pending and not has_enumerated else 0
-            found[first], lattice = self._refined(first, rtol / _SPARE if pending else rtol, patience)
-            has_enumerated |= "lattice_points" not in found[first].diagnostics
+            if pending:
+                found[first], lattice = self._refined(first, rtol / _SPARE, patience)
+            else:
+                found[first], lattice = self._refined(first, rtol, patience=0)
+            if found[first].diagnostics.get("cause") == "enumeration":
+                patience = 0
             if lattice and pending:
                 shared = zip(pending, self._read(lattice, np.array(pending)), strict=True)
                 is_exact = lattice.levels[-1].is_exact and found[first].rel_error < _DISCRETE
@@ -99,10 +102,8 @@ class Question:
         for attempt in range(_AIMS):
             layout = Layout(self.payment, self.count, aim, layout_rtol)
             if self.kind == "tail" and (layout.tilt > 0) != self.upper and layout.log_scale < _LOG_INVISIBLE:
-                each_step = self.payment.errors.max() + self.payment.rest
-                return Estimate(
-                    0.0, self.count.generating.mean * each_step + self.count.generating.lost
-                ), None
+                generating = self.count.generating
+                return Estimate(0.0, generating.mean * self.payment.largest_error + generating.lost), None
             for lattice in refinements(layout):
                 (estimate,) = self._read(lattice, np.array([value]))
                 if estimate.rel_error > rtol and (size := lattice.levels[-1].size) > patience:
@@ -133,7 +134,7 @@ class Question:
         negligible = np.fmax(_ROW_SHARE * min(rtol, 1) * rough.value, SMALLEST)
         found = enumerated_tail(self.payment, self.count, x, self.upper, negligible, budget)
         if found and found.rel_error <= rtol:
-            return replace(found, diagnostics={"cause": "rounding"})
+            return replace(found, diagnostics={"cause": "enumeration"})
         return rough
 
     def _read(self, lattice: Lattice, values: np.ndarray) -> list[Estimate]:

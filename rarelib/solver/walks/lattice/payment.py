@@ -45,6 +45,11 @@ class Payment:
         """The largest payment that is known."""
         return float(max(self.offset + self.edges[-1], self.points[-1]))
 
+    @property
+    def largest_error(self) -> float:
+        """A bound on the absolute error of the tail at any payment, including those beyond the last edge."""
+        return self.errors.max() + self.rest
+
     @cached_property
     def atoms(self) -> tuple[np.ndarray, np.ndarray]:
         """The places and the masses of the atoms, the heaviest first."""
